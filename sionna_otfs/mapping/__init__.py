@@ -1,0 +1,1 @@
+"""Bits to delay-Doppler frames and back."""

@@ -1,0 +1,118 @@
+"""Averages over a constellation under a Gaussian likelihood."""
+
+import operator
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .logdomain import below
+
+
+class Likelihood(NamedTuple):
+    """``log p(x) = re Re(x) + im Im(x) - precision |x|^2``, which is 0 for an empty unit.
+
+    Observing z = x + noise of variance v gives ``(2 Re(z), 2 Im(z), 1) / v``. Products of likelihoods are
+    sums of these fields.
+    """
+
+    re: tf.Tensor
+    im: tf.Tensor
+    precision: tf.Tensor
+
+    def at(self, re: tf.Tensor, im: tf.Tensor) -> tf.Tensor:
+        """The log-likelihood of the point ``re + j im``."""
+        return self.re * re + self.im * im - self.precision * (re * re + im * im)
+
+
+class Moments(NamedTuple):
+    """E[Re x], E[Im x] and E[|x|^2]."""
+
+    re: tf.Tensor
+    im: tf.Tensor
+    energy: tf.Tensor
+
+    @property
+    def variance(self) -> tf.Tensor:
+        return tf.maximum(self.energy - self.re * self.re - self.im * self.im, 0.0)
+
+
+class Evidence(NamedTuple):
+    """What a likelihood says of a unit that is known to carry a point."""
+
+    peak: tf.Tensor  # the log-likelihood of the likeliest point
+    share: tf.Tensor  # that point's probability
+    moments: Moments
+
+    @property
+    def log_total(self) -> tf.Tensor:
+        """The log of the summed likelihoods."""
+        return self.peak - tf.math.log(self.share)
+
+    def weighted(self, probability: tf.Tensor | float) -> Moments:
+        """The moments of a unit that carries a point with this probability, and is empty otherwise."""
+        return Moments(*(moment * probability for moment in self.moments))
+
+
+def _add(terms: list[tf.Tensor]) -> tf.Tensor:
+    return reduce(operator.add, terms)
+
+
+def _axis_evidence(field: tf.Tensor, precision: tf.Tensor, levels: list[float]) -> Evidence:
+    """The evidence in one real dimension with the points +-`levels`."""
+    zeros = tf.zeros_like(field)
+    scores = [level * tf.abs(field) - level**2 * precision for level in levels]
+    if len(levels) == 1:
+        sign = tf.tanh(levels[0] * field)
+        return Evidence(scores[0], (1 + tf.abs(sign)) / 2, Moments(levels[0] * sign, zeros, zeros + levels[0] ** 2))
+    peak = reduce(tf.maximum, scores)
+    weights = [tf.exp(below(score, peak)) for score in scores]
+    mirrored = [tf.exp(-2 * level * tf.abs(field)) for level in levels]
+    pairs = [weight * (1 + mirror) for weight, mirror in zip(weights, mirrored)]
+    size = _add([level * weight * (1 - mirror) for level, weight, mirror in zip(levels, weights, mirrored)])
+    energy = _add([level**2 * pair for level, pair in zip(levels, pairs)])
+    share = 1 / _add(pairs)
+    return Evidence(peak, share, Moments(tf.where(field < 0, -size, size) * share, zeros, energy * share))
+
+
+class Alphabet:
+    """One constellation.
+
+    Parameters
+    ----------
+    points : ``[label]``, complex.
+    standard : The same points in NumPy if they are BPSK or square QAM, which factor into I and Q.
+    """
+
+    def __init__(self, points: tf.Tensor, standard: np.ndarray | None) -> None:
+        self.re, self.im = tf.math.real(points), tf.math.imag(points)
+        self.size: int = points.shape[0]
+        self._levels = None if standard is None else np.unique(np.abs(standard.real)).tolist()
+
+    def log_likelihoods(self, likelihood: Likelihood, axis: int) -> tf.Tensor:
+        """The log-likelihood of each point, along a new `axis` (not negative)."""
+        shape = [-1] + [1] * (likelihood.re.shape.rank - axis)
+        expanded = Likelihood(*(tf.expand_dims(field, axis) for field in likelihood))
+        return expanded.at(tf.reshape(self.re, shape), tf.reshape(self.im, shape))
+
+    def weighted_sums(self, weights: tf.Tensor, axis: int) -> Moments:
+        """The sums of Re x, Im x and |x|^2 under `weights`, whose `axis` runs over the points."""
+        shape = [-1] + [1] * (weights.shape.rank - axis - 1)
+        values = (self.re, self.im, self.re * self.re + self.im * self.im)
+        return Moments(*(tf.reduce_sum(weights * tf.reshape(value, shape), axis) for value in values))
+
+    def evidence(self, likelihood: Likelihood) -> Evidence:
+        """Element by element."""
+        if self._levels is None:
+            scores = self.log_likelihoods(likelihood, 0)
+            peak = tf.reduce_max(scores, 0)
+            weights = tf.exp(below(scores, peak))
+            share = 1 / tf.reduce_sum(weights, 0)
+            return Evidence(peak, share, Moments(*(moment * share for moment in self.weighted_sums(weights, 0))))
+        i = _axis_evidence(likelihood.re, likelihood.precision, self._levels)
+        if self.size == 2:
+            return i
+        q = _axis_evidence(likelihood.im, likelihood.precision, self._levels)
+        moments = Moments(i.moments.re, q.moments.re, i.moments.energy + q.moments.energy)
+        return Evidence(i.peak + q.peak, i.share * q.share, moments)

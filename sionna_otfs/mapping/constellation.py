@@ -1,0 +1,111 @@
+"""Constellation points, fixed or trainable."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy import mapping
+
+from .._values import choice, instance
+from ..layer import Layer, register
+from . import combinations
+from .scheme import BITS_PER_SYMBOL, IndexModulation
+
+
+def standard_points(modulation: str) -> np.ndarray:
+    """Sionna's points of unit mean energy, in the order of their labels."""
+    if modulation == "bpsk":
+        return mapping.pam(1, precision="double").astype(complex)
+    return mapping.qam(BITS_PER_SYMBOL[modulation], precision="double")
+
+
+def _second_mode(first: np.ndarray) -> np.ndarray:
+    """As many points again, around the first and no closer to any point than those are to each other."""
+    if first.size == 2:
+        return 1j * np.sqrt(3) * first
+    if first.size == 4:
+        return (1 + np.sqrt(3)) / np.sqrt(2) * np.array([1, 1j, -1j, -1])
+    step = np.abs(first.real).min()
+    side = round(np.sqrt(first.size))
+    axis = np.arange(1 - 2 * side, 2 * side, 2)
+    outer = np.array([complex(a, b) for a in axis for b in axis if max(abs(a), abs(b)) > side])
+    energy = outer.real**2 + outer.imag**2
+    quadrant = (outer.real > 0) & (outer.imag > 0)
+    nearest = outer[quadrant][np.argsort(energy[quadrant], kind="stable")[: first.size // 4]]
+    ring = np.concatenate([nearest * turn for turn in (1, 1j, -1, -1j)])
+    ring = ring[np.lexsort((np.abs(ring), np.round(np.angle(ring), 9)))]
+    order = np.arange(first.size)
+    return step * ring[np.argsort(order ^ (order >> 1))]  # Gray labels along the ring
+
+
+def scheme_points(scheme: IndexModulation) -> np.ndarray:
+    """``[mode, label]``: one constellation, or the two of dual mode, with unit mean energy together."""
+    first = standard_points(scheme.modulation)
+    if scheme.kind != "dual":
+        return first[None]
+    second = _second_mode(first)
+    share = scheme.num_active / scheme.num_blocks
+    return np.stack([first, second]) / np.sqrt(share + (1 - share) * np.mean(np.abs(second) ** 2))
+
+
+def mean_energy(scheme: IndexModulation) -> np.ndarray:
+    """``[N, M]``: each unit's energy, averaged over all messages, pilot included."""
+    selected, other = [*np.mean(np.abs(scheme_points(scheme)) ** 2, axis=1), 0.0][:2]
+    rates = combinations.activity_rates(scheme.num_blocks, scheme.num_active)
+    energy = scheme.pilot_frame().ravel() ** 2
+    energy[scheme.unit_indices()] = (rates * selected + (1 - rates) * other)[:, None]
+    return energy.reshape(scheme.grid.shape)
+
+
+@register
+class TrainableConstellation(Layer):
+    """Points that start as Sionna's and are learned, always centred and of unit mean energy.
+
+    Pass one instance as `constellation` to the mapper and to the demapper or detector. `OTFSLink` takes
+    it from its detector. Calling it returns the points, ``[2^bits]``, complex.
+
+    Parameters
+    ----------
+    modulation : The starting points, named as in `IndexModulation`.
+    """
+
+    def __init__(self, modulation: str = "qpsk", *, precision: str | None = None, **kwargs: Any) -> None:
+        super().__init__(precision=precision, **kwargs)
+        self.modulation = choice("modulation", modulation, BITS_PER_SYMBOL)
+        start = standard_points(modulation)
+        self.coordinates = self.add_weight(shape=(2, start.size), initializer=keras.initializers.Zeros())
+        self.coordinates.assign(np.stack([start.real, start.imag]))
+
+    def call(self) -> tf.Tensor:
+        centred = self.coordinates.value - tf.reduce_mean(self.coordinates.value, axis=1, keepdims=True)
+        scaled = centred * tf.math.rsqrt(2 * tf.reduce_mean(tf.square(centred)))
+        return tf.complex(scaled[0], scaled[1])
+
+
+class SchemeLayer(Layer):
+    """A layer that works on the frames of a scheme, with its standard points or learned ones."""
+
+    def __init__(
+        self, scheme: IndexModulation, *, constellation: TrainableConstellation | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.scheme: IndexModulation = instance("scheme", scheme, IndexModulation)
+        self.constellation = constellation
+        self._standard_points = scheme_points(scheme)
+        if constellation is None:
+            return
+        instance("constellation", constellation, TrainableConstellation)
+        if scheme.kind == "dual":
+            raise ValueError("Dual mode has two fixed constellations. Leave out `constellation`.")
+        if constellation.modulation != scheme.modulation:
+            raise ValueError(
+                f"The constellation is {constellation.modulation!r} and the scheme {scheme.modulation!r}. "
+                "Give both the same modulation."
+            )
+
+    def _points(self) -> tf.Tensor:
+        """``[mode, label]``."""
+        if self.constellation is None:
+            return tf.constant(self._standard_points, self.cdtype)
+        return tf.cast(self.constellation(), self.cdtype)[None]

@@ -1,0 +1,88 @@
+"""Equalised frames to bits."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from .._values import choice
+from ..layer import cast, register
+from .alphabet import Likelihood
+from .constellation import SchemeLayer, TrainableConstellation
+from .posterior import SubframePosterior, Subframes
+from .scheme import IndexModulation
+
+
+class BitsLayer(SchemeLayer):
+    """A layer that ends in bits or their LLRs."""
+
+    def __init__(self, scheme: IndexModulation, *, hard_out: bool = False, **kwargs: Any) -> None:
+        super().__init__(scheme, **kwargs)
+        self.hard_out = bool(hard_out)
+        self._subframes = Subframes(scheme)
+        # The least noise that the arithmetic resolves, relative to the received power.
+        self._noise_floor = 1e-12 if self.precision == "double" else 1e-6
+
+    def _posterior(self, points: tf.Tensor) -> SubframePosterior:
+        standard = self._standard_points if self.constellation is None else None
+        return SubframePosterior(self._subframes, points, standard)
+
+    def _prior(self, prior: Any) -> tf.Tensor:
+        """Checked LLRs. Infinite ones, for known bits, become large."""
+        prior = self._tensor("prior", prior, self.rdtype, [("LLRs", self.scheme.num_bits)])
+        return tf.where(tf.math.is_inf(prior), 1e4 * tf.sign(prior), prior)
+
+    def _output(self, llrs: tf.Tensor) -> tf.Tensor:
+        return tf.cast(llrs > 0, self.rdtype) if self.hard_out else llrs
+
+
+@register
+class IMDemapper(BitsLayer):
+    """Demaps ``y = x + noise`` by the posterior of each subframe over its legal patterns.
+
+    Parameters
+    ----------
+    scheme : The scheme.
+    method : ``"app"`` for exact LLRs, or ``"maxlog"``, whose hard output is the likeliest subframe.
+    hard_out : Return bits in place of LLRs.
+    constellation : Learned points to use in place of Sionna's.
+
+    Input
+    -----
+    y : ``[batch, N, M]``, complex.
+    no : The noise variance: a scalar, ``[batch]`` or ``[batch, N, M]``. With `hard_out` it may be left out.
+    prior : Optional LLRs, ``[batch, scheme.num_bits]``. The output includes them, as Sionna's does.
+
+    Output
+    ------
+    ``[batch, scheme.num_bits]``: LLRs, log P(1)/P(0), or bits.
+    """
+
+    def __init__(
+        self,
+        scheme: IndexModulation,
+        method: str = "app",
+        *,
+        hard_out: bool = False,
+        constellation: TrainableConstellation | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(scheme, hard_out=hard_out, constellation=constellation, precision=precision, **kwargs)
+        self.method = choice("method", method, ("app", "maxlog"))
+
+    def call(self, y: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> tf.Tensor:
+        y = self._frame("y", y, self.scheme.grid.shape)
+        if no is None and self.hard_out and prior is None:
+            no = 0.0
+        if no is not None and len(getattr(no, "shape", ())) == 3:
+            no = cast("no", no, self.rdtype)
+        else:
+            no = self._noise(no, y)[:, None, None]
+        precision = tf.broadcast_to(1 / tf.maximum(no, self._noise_floor), tf.shape(y))
+        fields = (2 * precision * tf.math.real(y), 2 * precision * tf.math.imag(y), precision)
+        llrs = self._posterior(self._points()).llrs(
+            Likelihood(*map(self._subframes.to_blocks, fields)),
+            None if prior is None else self._subframes.prior(self._prior(prior)),
+            maxlog=self.method == "maxlog",
+        )
+        return self._output(llrs)

@@ -1,0 +1,70 @@
+"""Bits to delay-Doppler frames."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ..layer import register
+from .constellation import SchemeLayer, TrainableConstellation
+from .logdomain import bits_to_labels
+from .posterior import Subframes
+from .scheme import IndexModulation
+
+
+@register
+class IMMapper(SchemeLayer):
+    """Maps bits to a frame, with the scheme's pilot if it has one.
+
+    Subframes follow each other delay first. In each come the index bits, most significant first, then the
+    symbols of the active blocks in rising order, then in dual mode those of the other units.
+
+    Parameters
+    ----------
+    scheme : The scheme.
+    constellation : Learned points to use in place of Sionna's.
+
+    Input
+    -----
+    bits : ``[batch, scheme.num_bits]``, 0 or 1.
+
+    Output
+    ------
+    x : ``[batch, N, M]``, complex.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(4, 1), "delay", 4, 1, 2, "bpsk")
+    >>> IMMapper(scheme)(np.array([[1, 0, 0, 1]])).numpy().real.tolist()
+    [[[1.0, 0.0, 0.0, -1.0]]]
+    """
+
+    _complex_input = False
+
+    def __init__(
+        self,
+        scheme: IndexModulation,
+        *,
+        constellation: TrainableConstellation | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(scheme, constellation=constellation, precision=precision, **kwargs)
+        self._subframes = Subframes(scheme)
+
+    def call(self, bits: tf.Tensor) -> tf.Tensor:
+        scheme, p1 = self.scheme, self.scheme.num_index_bits_per_subframe
+        bits = self._tensor("bits", bits, self.rdtype, [("bits", scheme.num_bits)])
+        if tf.executing_eagerly() and (stray := np.setdiff1d(bits, [0, 1])).size:
+            raise ValueError(f"bits must be 0 or 1, but they include {stray[0]}. Threshold LLRs first.")
+        bits = tf.reshape(tf.cast(bits, tf.int32), [-1, scheme.num_subframes, scheme.num_bits_per_subframe])
+        shape = [-1, scheme.num_subframes, scheme.num_slots, scheme.block_size, scheme.num_bits_per_symbol]
+        # Labels count through [0, first constellation, second constellation].
+        second_mode = np.arange(scheme.num_slots)[:, None] >= scheme.num_active
+        labels = bits_to_labels(tf.reshape(bits[..., p1:], shape)) + 1 + second_mode * 2**scheme.num_bits_per_symbol
+        if p1:
+            slots = tf.minimum(self._subframes.patterns.slots(bits[..., :p1]), scheme.num_slots)
+            labels = tf.gather(tf.pad(labels, [[0, 0], [0, 0], [0, 1], [0, 0]]), slots, batch_dims=2)
+        labels = self._subframes.to_frames(tf.transpose(labels, [0, 2, 3, 1]))
+        x = tf.gather(tf.pad(tf.reshape(self._points(), [-1]), [[1, 0]]), labels)
+        return x if scheme.pilot is None else x + tf.constant(scheme.pilot_frame(), self.cdtype)

@@ -1,0 +1,165 @@
+"""The legal activation patterns of a subframe, large sets by trellis. `patterns` explains the terms.
+
+The trellis steps through the blocks. Its state is the number of active blocks so far, and whether the
+pattern is still *tied* to the last legal one or already *free*, that is, certain to come before it.
+"""
+
+import numpy as np
+import tensorflow as tf
+
+from . import combinations
+from .logdomain import IMPOSSIBLE, log_add, log_sum, softmax
+from .patterns import PatternTable, slots_of_blocks
+from .ranks import Ranks
+from .scheme import IndexModulation
+
+MAX_TABLE_BITS = 8
+_SWAPS = 6  # the index LLRs weigh exchanges among this many weakest active and strongest inactive blocks
+
+Pair = tuple[tf.Tensor, tf.Tensor]
+
+
+def patterns_of(scheme: IndexModulation) -> "PatternTable | PatternTrellis":
+    """Whichever suits the size of the scheme's pattern set."""
+    return PatternTable(scheme) if scheme.num_index_bits_per_subframe <= MAX_TABLE_BITS else PatternTrellis(scheme)
+
+
+def _shift(states: tf.Tensor, by: int, axis: int = 0) -> tf.Tensor:
+    """Move the states one count up (1) or down (-1)."""
+    padding = [[0, 0]] * axis + [[1, 0] if by > 0 else [0, 1]] + [[0, 0]] * 2
+    kept = states[..., :-1, :, :] if by > 0 else states[..., 1:, :, :]
+    return tf.pad(kept, padding, constant_values=IMPOSSIBLE)
+
+
+class PatternTrellis:
+    """The methods of `PatternTable`, at a cost of n k a subframe.
+
+    All are exact but for the index bits, whose LLRs come from the best pattern and its nearest rivals,
+    and whose priors enter only those LLRs.
+    """
+
+    def __init__(self, scheme: IndexModulation) -> None:
+        self._n, self._k, self._num_slots = scheme.num_blocks, scheme.num_active, scheme.num_slots
+        self._ranks = Ranks(self._n, self._k)
+        self._last = combinations.last_pattern(self._n, self._k) > 0
+
+    def slots(self, index_bits: tf.Tensor) -> tf.Tensor:
+        return slots_of_blocks(self._ranks.activity(index_bits), self._k)
+
+    def _branches(self, scores: tf.Tensor) -> Pair:
+        """``[block, count, frame, subframe]``: the scores of switching a block on and of leaving it off."""
+        by_block = tf.transpose(scores, [2, 1, 0, 3])
+        on = tf.pad(by_block[:, : self._k], [[0, 0], [0, 1], [0, 0], [0, 0]], constant_values=IMPOSSIBLE)
+        if scores.shape[1] == self._k:
+            return on, tf.zeros_like(on)
+        slot = self._k + np.arange(self._n)[:, None] - np.arange(self._k + 1)
+        return on, tf.gather(by_block, np.clip(slot, self._k, self._n - 1), batch_dims=1)
+
+    def _only(self, count: int, like: tf.Tensor) -> tf.Tensor:
+        mask = np.where(np.arange(self._k + 1) == count, 0.0, IMPOSSIBLE)[:, None, None]
+        return tf.zeros_like(like[0]) + tf.constant(mask, like.dtype)
+
+    def _backward(self, on: tf.Tensor, off: tf.Tensor, maxlog: bool) -> Pair:
+        """For the free and the tied states after each block, the score of all ways to finish."""
+
+        def step(after: Pair, branch: tuple[tf.Tensor, ...]) -> Pair:
+            (free, tied), (on, off, last) = after, branch
+            breaking_free = on + _shift(free, -1)
+            return (
+                log_add(off + free, breaking_free, maxlog),
+                tf.where(last, on + _shift(tied, -1), log_add(off + tied, breaking_free, maxlog)),
+            )
+
+        end = self._only(self._k, on)
+        before = tf.scan(step, (on, off, tf.constant(self._last)), (end, end), reverse=True)
+        return tf.concat([before[0][1:], end[None]], 0), tf.concat([before[1][1:], end[None]], 0)
+
+    def _forward(self, on: tf.Tensor, off: tf.Tensor, maxlog: bool) -> Pair:
+        """For the free and the tied states before each block, the score of all ways to get there."""
+
+        def step(before: Pair, branch: tuple[tf.Tensor, ...]) -> Pair:
+            (free, tied), (on, off, last) = before, branch
+            entering = tf.where(last, free, log_add(free, tied, maxlog))
+            return (
+                log_add(free + off, _shift(entering + on, 1), maxlog),
+                tf.where(last, _shift(tied + on, 1), tied + off),
+            )
+
+        start = self._only(-1, on), self._only(0, on)
+        after = tf.scan(step, (on, off, tf.constant(self._last)), start)
+        return tf.concat([start[0][None], after[0][:-1]], 0), tf.concat([start[1][None], after[1][:-1]], 0)
+
+    def slot_posterior(self, scores: tf.Tensor, prior: tf.Tensor | None, maxlog: bool) -> tf.Tensor:
+        on, off = self._branches(scores)
+        free, tied = self._forward(on, off, maxlog)
+        free_after, tied_after = self._backward(on, off, maxlog)
+        last = self._last[:, None, None, None]
+        tied_on = tied + _shift(tf.where(last, tied_after, free_after), -1, axis=1)
+        slots = (on + log_add(free + _shift(free_after, -1, axis=1), tied_on, maxlog))[:, : self._k]
+        if scores.shape[1] > self._k:
+            impossible = tf.constant(IMPOSSIBLE, on.dtype)
+            left_off = off + log_add(free + free_after, tf.where(last, impossible, tied + tied_after), maxlog)
+            count = np.arange(self._n)[:, None] - np.arange(self._n - self._k)
+            others = tf.gather(left_off, np.clip(count, 0, self._k), batch_dims=1)
+            possible = ((count >= 0) & (count <= self._k))[:, :, None, None]
+            slots = tf.concat([slots, tf.where(possible, others, impossible)], 1)
+        slots = tf.transpose(slots, [2, 1, 0, 3])
+        return slots - tf.stop_gradient(tf.reduce_max(slots, axis=2, keepdims=True))
+
+    def activity(self, block_scores: tf.Tensor) -> tf.Tensor:
+        slots = self.slot_posterior(tf.tile(block_scores[:, None], [1, self._k, 1, 1]), None, False)
+        return tf.minimum(tf.reduce_sum(softmax(slots, 2), axis=1), 1.0)
+
+    def _best(self, on: tf.Tensor, off: tf.Tensor) -> tf.Tensor:
+        """``[frame, subframe, block]``: the legal pattern of the highest score."""
+        free, tied = self._backward(on, off, maxlog=True)
+        last = self._last[:, None, None, None]
+        free_on = on + _shift(free, -1, axis=1) >= off + free
+        tied_on = last | (on + _shift(free, -1, axis=1) >= off + tied)
+
+        def step(state: tuple[tf.Tensor, ...], branch: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, ...]:
+            (count, is_tied, _), (free_on, tied_on, last) = state, branch
+            here = tf.range(self._k + 1)[:, None, None] == count
+            active = tf.reduce_any(here & tf.where(is_tied, tied_on, free_on), axis=0)
+            return count + tf.cast(active, tf.int32), is_tied & (active == last), active
+
+        count = tf.zeros_like(on[0, 0], tf.int32)
+        active = tf.scan(step, (free_on, tied_on, tf.constant(self._last)), (count, count == 0, count != 0))[2]
+        return tf.transpose(tf.cast(active, tf.int32), [1, 2, 0])
+
+    def _rivals(self, scores: tf.Tensor) -> tf.Tensor:
+        """``[frame, subframe, rival, block]``: the best pattern, then its likeliest single exchanges."""
+        best = self._best(*self._branches(scores))
+        strength = tf.reduce_mean(scores[:, : self._k], axis=1)
+        if self._num_slots > self._k:
+            strength -= tf.reduce_mean(scores[:, self._k :], axis=1)
+        strength = tf.transpose(strength, [0, 2, 1])
+        impossible = tf.constant(IMPOSSIBLE, scores.dtype)
+        leaving = tf.math.top_k(tf.where(best > 0, -strength, impossible), min(_SWAPS, self._k)).indices
+        joining = tf.math.top_k(tf.where(best > 0, impossible, strength), min(_SWAPS, self._n - self._k)).indices
+        leaving, joining = (tf.one_hot(blocks, self._n, dtype=tf.int32) for blocks in (leaving, joining))
+        swaps = tf.concat([joining - leaving[:, :, i, None] for i in range(leaving.shape[2])], axis=2)
+        return best[:, :, None] + tf.pad(swaps, [[0, 0], [0, 0], [1, 0], [0, 0]])
+
+    def index_llrs(self, scores: tf.Tensor, prior: tf.Tensor | None, maxlog: bool) -> tf.Tensor:
+        rivals = self._rivals(tf.stop_gradient(scores))
+        bits, legal = self._ranks.bits(rivals)  # [frame, subframe, rival, bit]
+        table = tf.pad(tf.transpose(scores, [0, 3, 2, 1]), [[0, 0]] * 3 + [[0, 1]])  # an empty block scores 0
+        slots = tf.minimum(slots_of_blocks(rivals, self._k), self._num_slots)
+        totals = tf.reduce_sum(tf.gather(table, tf.transpose(slots, [0, 1, 3, 2]), batch_dims=3), axis=2)
+        totals -= totals[..., :1]
+        # A bit value that no rival shows is taken to be as unlikely as the most distant rival.
+        unseen = -tf.reduce_max(tf.abs(totals), axis=2, keepdims=True)
+        own = 0.0
+        if prior is not None:
+            own = tf.transpose(prior, [0, 2, 1])
+            agreement = tf.cast(bits - bits[:, :, :1], scores.dtype) * own[:, :, None]
+            totals = totals[..., None] + tf.reduce_sum(agreement, axis=3, keepdims=True) - agreement
+        else:
+            totals = totals[..., None]
+        sides = []
+        for value in (0, 1):
+            shown = legal[..., None] & (bits == value)
+            side = log_sum(tf.where(shown, totals, tf.constant(IMPOSSIBLE, scores.dtype)), 2, maxlog)
+            sides.append(tf.where(tf.reduce_any(shown, axis=2), side, unseen))
+        return tf.transpose(sides[1] - sides[0] + own, [0, 2, 1])
