@@ -1,0 +1,1 @@
+"""Delay-Doppler frames to time samples and back, and pilots."""

@@ -1,0 +1,64 @@
+"""The embedded pilot."""
+
+import math
+from dataclasses import dataclass
+
+from .._values import Value, integer, real
+from ..grid import DelayDopplerGrid
+
+
+@dataclass(frozen=True)
+class EmbeddedPilot(Value):
+    """One pilot symbol, with empty delay bins on both sides. Pass it to `IndexModulation` as `pilot`.
+
+    The guard spans all Doppler bins, because a fractional Doppler shift leaks into every one. The pilot
+    sits near the middle of the delay axis, or against zero padding, which then doubles as its guard.
+
+    Parameters
+    ----------
+    guard_delay_bins : Empty delay bins on each side. A channel of P taps needs P - 1. The default is the
+        grid's `prefix_length`, the span of the longest channel that the frame can take.
+    power_db : The pilot's energy over that of an active data symbol. By default it gets the mean energy of
+        the data that it displaces, so that the frame's energy stays the same.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(64, 16), pilot=EmbeddedPilot())
+    >>> scheme.num_bits, scheme.pilot_position, scheme.pilot_energy
+    (440, (8, 32), 80.0)
+    """
+
+    guard_delay_bins: int | None = None
+    power_db: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.guard_delay_bins is not None:
+            self._set("guard_delay_bins", integer("guard_delay_bins", self.guard_delay_bins, 0))
+        if self.power_db is not None:
+            self._set("power_db", real("power_db", self.power_db, -math.inf, 100))
+
+    def guard(self, grid: DelayDopplerGrid) -> int:
+        """Empty delay bins on each side of the pilot."""
+        return grid.prefix_length if self.guard_delay_bins is None else self.guard_delay_bins
+
+    def position(self, grid: DelayDopplerGrid, alignment: int) -> tuple[int, int]:
+        """The (Doppler bin, delay bin) that displaces the fewest subframes of `alignment` delay bins."""
+        guard, bins = self.guard(grid), grid.num_delay_bins
+        needed = guard + 1 + max(guard, grid.num_padded_bins)
+        if needed > bins:
+            raise ValueError(
+                f"A pilot with a guard of {guard} on each side needs {needed} delay bins, but the grid has "
+                f"{bins}. Use more delay bins, or a shorter guard."
+            )
+        if grid.num_padded_bins:
+            return grid.num_doppler_bins // 2, bins - needed + guard
+        start = min(max(bins // 2 - guard, 0), bins - needed) // alignment * alignment
+        return grid.num_doppler_bins // 2, start + guard
+
+    def check_taps(self, grid: DelayDopplerGrid, num_taps: int) -> None:
+        """Refuse a channel that would carry data into the pilot's bins."""
+        if num_taps - 1 > self.guard(grid):
+            raise ValueError(
+                f"A guard of {self.guard(grid)} delay bins is shorter than the channel's {num_taps} taps need. "
+                f"Set guard_delay_bins to at least {num_taps - 1}."
+            )
