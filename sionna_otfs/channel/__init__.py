@@ -1,0 +1,1 @@
+"""Everything that produces or applies the taps ``h[batch, sample, tap]``."""

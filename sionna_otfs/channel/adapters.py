@@ -1,0 +1,156 @@
+"""Sionna's channel models as sources of taps."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config
+from sionna.phy.channel import ChannelModel, CIRDataset, tr38901
+
+from .._values import choice, instance, integer, real
+from ..layer import Layer, register
+from .span import STANDARD_SPANS, doppler_shift
+from .taps import PathsToTaps
+
+_POOL_BYTES = 2**29
+
+
+def _check_single_antenna(shape: Any) -> None:
+    """`shape` is that of one channel's gains: [rx, rx antennas, tx, tx antennas, paths, time steps]."""
+    if tuple(shape[:4]) != (1, 1, 1, 1):
+        raise ValueError(
+            f"The channel model has {shape[0]} receivers of {shape[1]} antennas and {shape[2]} transmitters of "
+            f"{shape[3]}. sionna_otfs is single-antenna: use one of each, with a single polarisation."
+        )
+
+
+def _read_dataset(dataset: CIRDataset, max_channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The dataset's channels. Its iterator cannot run under XLA, and ignores the batch size asked for."""
+    gains: list[np.ndarray] = []
+    delays = []
+    for gain, delay in dataset._cir_generator():
+        _check_single_antenna(np.shape(gain))
+        if len(gains) == max_channels or len(gains) * np.asarray(gain).nbytes > _POOL_BYTES:
+            warnings.warn(
+                f"Frames draw from the first {len(gains)} channels of the CIRDataset only. To use more, wrap it in "
+                "SionnaChannel(dataset, max_channels=...); the gains may take up to 512 MiB.",
+                stacklevel=2,
+            )
+            break
+        gains.append(np.asarray(gain)[0, 0, 0, 0])
+        delays.append(np.asarray(delay)[0, 0])
+    if not gains:
+        raise ValueError("The CIRDataset's generator yields no channel.")
+    return np.stack(gains), np.stack(delays)
+
+
+@register
+class SionnaChannel(Layer):
+    """A single-antenna Sionna `ChannelModel` as a source of taps. Links wrap a bare model in it themselves.
+
+    The model's path gains are taken at every sample and its delays go through the raised-cosine pulse.
+    Nothing is normalised, so the fading stays. A `CIRDataset` is read into memory once. Its channels must
+    have one time step, or one for each sample of the frame at the grid's bandwidth.
+
+    Parameters
+    ----------
+    model : The Sionna model.
+    max_delay : In seconds. By default the largest in the dataset, or in 256 draws. Set it for a model
+        whose delays are random.
+    max_channels : The most channels to read from a `CIRDataset`, whose generator may never end.
+
+    Input
+    -----
+    batch_size : int
+    to_taps : The `PathsToTaps` that sets the grid and the pulse.
+
+    Output
+    ------
+    h : ``[batch, grid.num_time_samples, P]``, complex.
+    """
+
+    _complex_input = False
+
+    def __init__(
+        self,
+        model: ChannelModel,
+        max_delay: float | None = None,
+        max_channels: int = 10_000,
+        *,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision=precision or getattr(model, "precision", None), **kwargs)
+        if not isinstance(model, ChannelModel):
+            raise TypeError(f"model must be a sionna.phy.channel.ChannelModel, not a {type(model).__name__}.")
+        self.model, self.max_channels = model, integer("max_channels", max_channels)
+        self._pool = None
+        if isinstance(model, CIRDataset):
+            gains, delays = _read_dataset(model, max_channels)
+            self._pool = tf.cast(gains, self.cdtype), tf.cast(np.where(gains.any(axis=-1), delays, 0.0), self.rdtype)
+            delays = self._pool[1]
+        else:
+            state = config.tf_rng.state.numpy()
+            gains, delays = model(256, 1, 1e6)
+            config.tf_rng.reset(state)
+            _check_single_antenna(gains.shape[1:])
+        self.max_delay = float(np.max(delays)) if max_delay is None else real("max_delay", max_delay)
+
+    def check_length(self, num_samples: int) -> None:
+        """Refuse a dataset whose channels end before the frame does."""
+        if self._pool is not None and 1 < self._pool[0].shape[-1] < num_samples:
+            raise ValueError(
+                f"The CIRDataset has {self._pool[0].shape[-1]} time steps, but the frame has {num_samples} samples. "
+                "Sample it at the grid's bandwidth for that many steps, or give one step for a static channel."
+            )
+
+    def call(self, batch_size: int | tf.Tensor, to_taps: PathsToTaps) -> tf.Tensor:
+        grid = instance("to_taps", to_taps, PathsToTaps).grid
+        self.check_length(grid.num_time_samples)
+        if self._pool is None:
+            gains, delays = self.model(batch_size, grid.num_time_samples, grid.bandwidth)
+            gains, delays = gains[:, 0, 0, 0, 0], delays[:, 0, 0]
+        else:
+            rows = config.tf_rng.uniform([batch_size], 0, self._pool[0].shape[0], dtype=tf.int32)
+            gains, delays = (tf.gather(field, rows) for field in self._pool)
+        h = to_taps.from_gains(gains[..., : grid.num_time_samples], delays)
+        shape = [grid.num_time_samples, to_taps.num_taps]
+        return tf.ensure_shape(tf.broadcast_to(h, [batch_size, *shape]), [None, *shape])
+
+
+@register
+class StandardChannel(SionnaChannel):
+    """Sionna's 3GPP TR 38.901 models by name. Unlike a bare Sionna model, it can be saved with a link.
+
+    CDL runs on the downlink between two vertically polarised omnidirectional antennas.
+
+    Parameters
+    ----------
+    profile : ``"TDL-A"`` to ``"TDL-E"``, or ``"CDL-A"`` to ``"CDL-E"``.
+    delay_spread : RMS, in seconds.
+    carrier_frequency : In hertz.
+    speed : In metres per second.
+    """
+
+    def __init__(
+        self,
+        profile: str,
+        delay_spread: float,
+        carrier_frequency: float,
+        speed: float,
+        *,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        family, letter = choice("profile", profile, STANDARD_SPANS).split("-")
+        spread, carrier = real("delay_spread", delay_spread), real("carrier_frequency", carrier_frequency, above=True)
+        common = {"min_speed": real("speed", speed), "precision": precision}
+        if family == "TDL":
+            model = tr38901.TDL(letter, spread, carrier, **common)
+        else:
+            ends = [tr38901.Antenna("single", "V", "omni", carrier, precision=precision) for _ in range(2)]
+            model = tr38901.CDL(letter, spread, carrier, *ends, "downlink", **common)
+        super().__init__(model, STANDARD_SPANS[profile] * spread, precision=precision, **kwargs)
+        self.profile, self.delay_spread, self.carrier_frequency, self.speed = profile, spread, carrier, float(speed)
+        self.max_doppler = doppler_shift(speed, carrier)

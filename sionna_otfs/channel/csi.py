@@ -1,0 +1,48 @@
+"""Imperfect knowledge of the paths."""
+
+from typing import Any
+
+import tensorflow as tf
+from sionna.phy import config
+
+from .._values import real
+from ..layer import Layer, register
+from .paths import Paths, as_paths
+from .taps import phasor
+
+
+@register
+class CSIError(Layer):
+    """The paper's bounded error: ``|true - estimate| <= epsilon |estimate|`` for each gain, delay and Doppler.
+
+    The estimate is ``true / (1 + d)``, with d uniform on the disc of radius `epsilon` for a gain and on
+    ``[-epsilon, epsilon]`` for a delay or a Doppler shift, all independent.
+
+    Parameters
+    ----------
+    epsilon : From 0 to 0.9.
+
+    Input
+    -----
+    paths : The true `Paths`.
+
+    Output
+    ------
+    The estimated `Paths`.
+    """
+
+    _complex_input = False
+
+    def __init__(self, epsilon: float, *, precision: str | None = None, **kwargs: Any) -> None:
+        super().__init__(precision=precision, **kwargs)
+        self.epsilon = real("epsilon", epsilon, 0, 0.9)
+
+    def call(self, paths: Paths) -> Paths:
+        gain, delay, doppler = as_paths(paths, self.cdtype, self.rdtype)
+        area, turn, *spreads = (
+            tf.ensure_shape(config.tf_rng.uniform(tf.shape(delay), dtype=self.rdtype), delay.shape)
+            for _ in range(4)
+        )
+        in_disc = tf.cast(self.epsilon * tf.sqrt(area), self.cdtype) * phasor(turn)
+        delay_error, doppler_error = (self.epsilon * (2 * spread - 1) for spread in spreads)
+        return Paths(gain / (1 + in_disc), delay / (1 + delay_error), doppler / (1 + doppler_error))

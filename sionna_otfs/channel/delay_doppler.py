@@ -1,0 +1,91 @@
+"""The taps, seen from the delay-Doppler domain."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._values import instance
+from ..grid import DelayDopplerGrid
+from ..split import Split, cyclic_extension, doppler_dft
+from ..waveform.modem import strip_prefixes
+
+MAX_DENSE_UNITS = 8192
+
+
+def align_to_input(by_tap: list[tf.Tensor]) -> tf.Tensor:
+    """Stack arrays ``[frame, row, received delay]``, one a tap, as ``[frame, tap, row, sent delay]``."""
+    bins = by_tap[0].shape[-1]
+    return tf.stack([cyclic_extension(x, 0, len(by_tap) - 1)[..., tap : tap + bins] for tap, x in enumerate(by_tap)], 1)
+
+
+def doppler_spectra(taps: Split) -> Split:
+    """Taps ``[frame, tap, N, M]`` to their DFT over the symbols, ``[frame, tap, Doppler shift, sent delay]``."""
+    spectra = doppler_dft(taps).scaled(1 / np.sqrt(taps.re.shape[2]))
+    return spectra.map(lambda x: align_to_input(tf.unstack(x, axis=1)))
+
+
+def symbol_taps(grid: DelayDopplerGrid, h: tf.Tensor) -> Split:
+    """``h[batch, sample, tap]`` without its prefixes, as ``[batch, tap, N, M]``."""
+    return Split.of(h).map(lambda x: tf.transpose(strip_prefixes(grid, x), [0, 3, 1, 2]))
+
+
+def wrap_phases(grid: DelayDopplerGrid, num_taps: int) -> np.ndarray:
+    """``[tap, N, M]``: the phase that a unit takes on when a tap delays it into a later symbol."""
+    symbols = (np.arange(num_taps)[:, None, None] + np.arange(grid.num_delay_bins)) // grid.num_delay_bins
+    if grid.frame_format == "symbol_cp":
+        symbols = 0 * symbols
+    return np.exp(-2j * np.pi * symbols * np.arange(grid.num_doppler_bins)[:, None] / grid.num_doppler_bins)
+
+
+def couplings(grid: DelayDopplerGrid, taps: Split) -> Split:
+    """The non-zero part of H, from `symbol_taps`.
+
+    Entry ``[frame, p, j, k, l]`` carries x[k, l] into y[j, (l + p) mod M]. Taps that are a multiple of M
+    apart join the same two units, and are summed.
+    """
+    rows, bins = grid.shape
+    num_taps = taps.re.shape[1]
+    shifts = ((np.arange(rows)[:, None] - np.arange(rows)) % rows).astype(np.int32)
+    edges = doppler_spectra(taps).map(lambda x: tf.gather(x, shifts, axis=2))
+    edges = edges.times(Split.constant(wrap_phases(grid, num_taps)[:, None], taps.re.dtype))
+    if num_taps <= bins:
+        return edges
+    edges = edges.map(lambda x: tf.pad(x, [[0, 0], [0, -num_taps % bins], [0, 0], [0, 0], [0, 0]]))
+    return edges.map(lambda x: tf.reduce_sum(tf.reshape(x, [-1, -(-num_taps // bins), bins, rows, rows, bins]), 1))
+
+
+def dense_matrix(grid: DelayDopplerGrid, taps: Split) -> tf.Tensor:
+    """``[frame, M N, M N]``, from `symbol_taps`."""
+    rows, bins = grid.shape
+    edges = tf.transpose(couplings(grid, taps).joined(), [0, 2, 3, 1, 4])  # [frame, j, k, p, l]
+    depth = edges.shape[3]
+    edges = tf.reshape(tf.pad(edges, [[0, 0]] * 3 + [[0, 1], [0, 0]]), [-1, rows, rows, (depth + 1) * bins])
+    tap = np.minimum((np.arange(bins)[:, None] - np.arange(bins)) % bins, depth)  # [received, sent]
+    blocks = tf.gather(edges, (tap * bins + np.arange(bins)).astype(np.int32), axis=3)
+    return tf.reshape(tf.transpose(blocks, [0, 1, 3, 2, 4]), [-1, grid.num_units, grid.num_units])
+
+
+def delay_doppler_matrix(grid: DelayDopplerGrid, h: Any) -> tf.Tensor:
+    """The dense H of ``y = H x``, for frames flattened to the index l + k M.
+
+    Parameters
+    ----------
+    grid : The frame geometry, of at most 8,192 units.
+    h : ``[batch, grid.num_time_samples, P]``, complex.
+
+    Returns
+    -------
+    ``[batch, M N, M N]``, of the dtype of `h`.
+    """
+    instance("grid", grid, DelayDopplerGrid)
+    if grid.num_units > MAX_DENSE_UNITS:
+        raise ValueError(f"A dense matrix of {grid.num_units} units is over the limit of {MAX_DENSE_UNITS}. Use ApplyTaps.")
+    h = tf.convert_to_tensor(h)
+    if h.shape.rank != 3 or h.shape[1] != grid.num_time_samples or not h.dtype.is_complex:
+        raise ValueError(
+            f"h must be complex, of shape [batch, {grid.num_time_samples} time samples, taps], not "
+            f"{h.dtype.name} {h.shape.as_list()}."
+        )
+    grid.check_taps(h.shape[2])
+    return dense_matrix(grid, symbol_taps(grid, h))

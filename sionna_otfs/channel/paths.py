@@ -1,0 +1,201 @@
+"""Path models: where the gains, delays and Doppler shifts of a channel come from."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config
+from sionna.phy.utils import complex_normal
+
+from .._values import choice, instance, integer, real
+from ..grid import DelayDopplerGrid
+from ..layer import Layer, cast, register
+from .span import PROFILES, SLACK, doppler_shift
+
+
+class Paths(NamedTuple):
+    """The paths of a batch of channels, each field ``[batch, L]``.
+
+    Attributes
+    ----------
+    gain : Complex, at the first sample after the prefix.
+    delay : In seconds.
+    doppler : In hertz.
+    """
+
+    gain: Any
+    delay: Any
+    doppler: Any
+
+
+def as_paths(paths: Any, cdtype: tf.DType, rdtype: tf.DType) -> Paths:
+    """Checked tensors. A loaded Keras model hands named tuples on as lists, so any triple will do."""
+    if not isinstance(paths, tuple | list) or len(paths) != 3:
+        raise TypeError(f"Expected sionna_otfs.Paths(gain, delay, doppler), not a {type(paths).__name__}.")
+    fields = [cast(name, field, dtype) for name, field, dtype in zip(Paths._fields, paths, (cdtype, rdtype, rdtype))]
+    if any(field.shape.rank != 2 or not field.shape.is_compatible_with(fields[0].shape) for field in fields):
+        shapes = ", ".join(f"{name} {field.shape.as_list()}" for name, field in zip(Paths._fields, fields))
+        raise ValueError(f"The fields of Paths must all have the shape [batch, num_paths], not {shapes}.")
+    return Paths(*fields)
+
+
+def _per_path(name: str, values: Sequence[float], num_paths: int) -> np.ndarray:
+    array = np.array([real(name, value) for value in values])
+    if array.size != num_paths:
+        raise ValueError(f"{name} holds {array.size} values for num_paths={num_paths}. Give one for each path.")
+    return array
+
+
+@register
+class RandomPaths(Layer):
+    """Rayleigh paths with Jakes's Doppler shifts, drawn anew for each frame.
+
+    Gains are CN(0, 1/L), delays uniform on ``[0, max_delay]``, and Doppler shifts ``nu_max cos(theta)``
+    with theta uniform.
+
+    Parameters
+    ----------
+    num_paths : L.
+    carrier_frequency : In hertz.
+    speed : In metres per second.
+    max_delay : In seconds. Give this or `delays`.
+    delays : A fixed delay for each path, in seconds.
+    power_profile : A linear mean power for each path, scaled to sum to 1.
+    fractional_delay : If False, delays are whole samples of `grid`: drawn evenly, or rounded if fixed.
+    fractional_doppler : If False, Doppler shifts are rounded to the bins of `grid`.
+    grid : Needed by the two switches.
+
+    Input
+    -----
+    batch_size : int
+
+    Output
+    ------
+    paths : `Paths`
+
+    Examples
+    --------
+    >>> model = RandomPaths(4, carrier_frequency=4e9, speed=300 / 3.6, max_delay=4 / 960e3)
+    >>> round(model.max_doppler), model(8).gain.shape.as_list()
+    (1112, [8, 4])
+    """
+
+    _complex_input = False
+
+    def __init__(
+        self,
+        num_paths: int = 4,
+        carrier_frequency: float = 4e9,
+        speed: float = 300 / 3.6,
+        max_delay: float | None = None,
+        *,
+        delays: Sequence[float] | None = None,
+        power_profile: Sequence[float] | None = None,
+        fractional_delay: bool = True,
+        fractional_doppler: bool = True,
+        grid: DelayDopplerGrid | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision=precision, **kwargs)
+        self.num_paths = integer("num_paths", num_paths)
+        self.carrier_frequency = real("carrier_frequency", carrier_frequency, above=True)
+        self.speed = real("speed", speed)
+        self.delays = None if delays is None else _per_path("delays", delays, num_paths)
+        if max_delay is None and self.delays is not None:
+            max_delay = self.delays.max()
+        if max_delay is None:
+            raise ValueError("RandomPaths needs max_delay in seconds, such as 4 / grid.bandwidth, or fixed delays.")
+        self.max_delay = real("max_delay", max_delay)
+        if self.delays is not None and self.delays.max() > self.max_delay:
+            raise ValueError(f"delays reach {self.delays.max():g} s, past max_delay={max_delay:g}. Leave max_delay out.")
+        self.power_profile = None if power_profile is None else _per_path("power_profile", power_profile, num_paths)
+        if self.power_profile is not None and not self.power_profile.any():
+            raise ValueError("power_profile is all zero. Its values are linear powers, not decibels.")
+        self.fractional_delay, self.fractional_doppler = bool(fractional_delay), bool(fractional_doppler)
+        self.grid = None if grid is None else instance("grid", grid, DelayDopplerGrid)
+        if grid is None and not (fractional_delay and fractional_doppler):
+            raise ValueError("To put delays or Doppler shifts on the grid, RandomPaths needs it: pass grid=grid.")
+
+    @classmethod
+    def from_profile(cls, name: str, carrier_frequency: float, speed: float, **kwargs: Any) -> "RandomPaths":
+        """The delays and powers of ``"EPA"``, ``"EVA"`` or ``"ETU"``, with one Doppler shift a path."""
+        delays, powers = PROFILES[choice("name", name, PROFILES)]
+        profile = [10 ** (power / 10) for power in powers]
+        return cls(
+            len(delays), carrier_frequency, speed, delays=[d * 1e-9 for d in delays], power_profile=profile, **kwargs
+        )
+
+    @property
+    def max_doppler(self) -> float:
+        """The largest Doppler shift that can be drawn, in hertz."""
+        shift = doppler_shift(self.speed, self.carrier_frequency)
+        if self.fractional_doppler or self.grid is None:
+            return shift
+        return round(shift / self.grid.doppler_resolution) * self.grid.doppler_resolution
+
+    @property
+    def powers(self) -> np.ndarray:
+        """The variance of each path's gain."""
+        profile = np.ones(self.num_paths) if self.power_profile is None else self.power_profile
+        return profile / profile.sum()
+
+    def _delay(self, uniform: tf.Tensor) -> tf.Tensor:
+        rate = None if self.fractional_delay or self.grid is None else self.grid.bandwidth
+        if self.delays is not None:
+            fixed = self.delays if rate is None else np.round(self.delays * rate) / rate
+            return tf.zeros_like(uniform) + tf.constant(fixed, self.rdtype)
+        if rate is None:
+            return uniform * self.max_delay
+        last = math.floor(self.max_delay * rate + SLACK)
+        return tf.minimum(tf.floor(uniform * (last + 1)), last) / rate
+
+    def call(self, batch_size: int | tf.Tensor) -> Paths:
+        shape = [batch_size, self.num_paths]
+        gain = complex_normal(shape, precision=self.precision) * tf.constant(np.sqrt(self.powers), self.cdtype)
+        delay = self._delay(config.tf_rng.uniform(shape, dtype=self.rdtype))
+        angle = config.tf_rng.uniform(shape, -np.pi, np.pi, dtype=self.rdtype)
+        doppler = doppler_shift(self.speed, self.carrier_frequency) * tf.cos(angle)
+        if not self.fractional_doppler and self.grid is not None:
+            doppler = tf.round(doppler / self.grid.doppler_resolution) * self.grid.doppler_resolution
+        return Paths(*(tf.ensure_shape(field, [None, self.num_paths]) for field in (gain, delay, doppler)))
+
+
+@register
+class FixedPaths(Layer):
+    """Paths that you give: one channel for every frame, or a set from which each frame draws one.
+
+    Parameters
+    ----------
+    gain : Complex, ``[L]`` or ``[num_channels, L]``.
+    delay : In seconds, of the same shape.
+    doppler : In hertz, of the same shape.
+
+    Input
+    -----
+    batch_size : int
+
+    Output
+    ------
+    paths : `Paths`
+    """
+
+    _complex_input = False
+
+    def __init__(self, gain: Any, delay: Any, doppler: Any, *, precision: str | None = None, **kwargs: Any) -> None:
+        super().__init__(precision=precision, **kwargs)
+        fields = as_paths([np.atleast_2d(field) for field in (gain, delay, doppler)], tf.complex128, tf.float64)
+        self.gain, self.delay, self.doppler = (field.numpy() for field in fields)
+        for name in Paths._fields:
+            if not getattr(self, name).size or not np.isfinite(getattr(self, name)).all():
+                raise ValueError(f"{name} must hold finite numbers, and at least one, not {getattr(self, name)}.")
+        if self.delay.min() < 0:
+            raise ValueError(f"A delay is {self.delay.min():g} s. Shift the delays so that none is negative.")
+        self.max_delay, self.max_doppler = float(self.delay.max()), float(np.abs(self.doppler).max())
+
+    def call(self, batch_size: int | tf.Tensor) -> Paths:
+        rows = config.tf_rng.uniform([batch_size], 0, len(self.gain), dtype=tf.int32)
+        fields = as_paths((self.gain, self.delay, self.doppler), self.cdtype, self.rdtype)
+        return Paths(*(tf.gather(field, rows) for field in fields))

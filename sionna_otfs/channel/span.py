@@ -1,0 +1,57 @@
+"""Sizes and tabulated profiles of channels, which need no TensorFlow."""
+
+import math
+
+from ..grid import DelayDopplerGrid
+
+SPEED_OF_LIGHT = 299_792_458.0
+SLACK = 1e-3  # samples by which rounding may push a delay over a whole number
+
+# Delays in nanoseconds and powers in decibels, from 3GPP TS 36.104, annex B.2.
+PROFILES = {
+    "EPA": ((0, 30, 70, 90, 110, 190, 410), (0.0, -1.0, -2.0, -3.0, -8.0, -17.2, -20.8)),
+    "EVA": (
+        (0, 30, 150, 310, 370, 710, 1090, 1730, 2510),
+        (0.0, -1.5, -1.4, -3.6, -0.6, -9.1, -7.0, -12.0, -16.9),
+    ),
+    "ETU": ((0, 50, 120, 200, 230, 500, 1600, 2300, 5000), (-1.0, -1.0, -1.0, 0.0, 0.0, 0.0, -3.0, -5.0, -7.0)),
+}
+
+# The last delay of each 3GPP TR 38.901 model, in units of its delay spread.
+STANDARD_SPANS = {
+    "TDL-A": 9.6586,
+    "TDL-B": 4.7834,
+    "TDL-C": 8.6523,
+    "TDL-D": 12.525,
+    "TDL-E": 20.6519,
+    "CDL-A": 9.6586,
+    "CDL-B": 4.7834,
+    "CDL-C": 8.6523,
+    "CDL-D": 12.525,
+    "CDL-E": 20.6419,
+}
+
+
+def doppler_shift(speed: float, carrier_frequency: float) -> float:
+    """The largest Doppler shift in hertz."""
+    return speed * carrier_frequency / SPEED_OF_LIGHT
+
+
+def taps_needed(bandwidth: float, max_delay: float, precursor: int) -> int:
+    """Taps that hold delays up to `max_delay`, with `precursor` side lobes at both ends.
+
+    >>> taps_needed(960e3, 4 / 960e3, precursor=2)
+    9
+    """
+    return math.ceil(max_delay * bandwidth - SLACK) + 2 * precursor + 1
+
+
+def check_span(grid: DelayDopplerGrid, max_delay: float, num_taps: int, precursor: int) -> None:
+    """Refuse taps that end before the last path."""
+    last = max_delay * grid.bandwidth + precursor
+    if not last <= num_taps - 1 + SLACK:
+        raise ValueError(
+            f"A delay of {max_delay:.4g} s ({max_delay * grid.bandwidth:.4g} samples, plus a precursor of "
+            f"{precursor}) lies beyond the {num_taps} taps. Raise num_taps and the prefix to "
+            f"{last + 1:.0f} or more, and check that delays are in seconds."
+        )

@@ -1,0 +1,153 @@
+"""From paths to time-varying taps, and applying taps to a signal."""
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.channel import AWGN
+
+from .._values import instance, integer, real
+from ..grid import DelayDopplerGrid
+from ..layer import Layer, register
+from ..split import Split
+from .paths import Paths, as_paths
+from .span import SLACK, check_span
+
+
+def sinc(t: tf.Tensor) -> tf.Tensor:
+    """sin(pi t) / (pi t), with a finite gradient at 0."""
+    tiny = tf.abs(t) < 1e-8
+    angle = np.pi * tf.where(tiny, tf.ones_like(t), t)
+    return tf.where(tiny, tf.ones_like(t), tf.sin(angle) / angle)
+
+
+def raised_cosine(t: tf.Tensor, rolloff: float) -> tf.Tensor:
+    """The pulse at `t` samples.
+
+    ``cos(pi b t) / (1 - (2 b t)^2)`` is written as a sum of two sincs, which has no pole to remove.
+    """
+    return sinc(t) * (np.pi / 4) * (sinc(rolloff * t + 0.5) + sinc(rolloff * t - 0.5))
+
+
+def phasor(cycles: tf.Tensor) -> tf.Tensor:
+    """exp(j 2 pi cycles)."""
+    return tf.complex(tf.cos(2 * np.pi * cycles), tf.sin(2 * np.pi * cycles))
+
+
+@register
+class PathsToTaps(Layer):
+    """Samples paths through a raised-cosine pulse::
+
+        h[u, p] = sum_i g_i exp(j 2 pi nu_i (u - p) Ts) Prc((p - precursor) Ts - tau_i)
+
+    with u = 0 at the first sample after the prefix. A delay outside the taps is an error. XLA cannot raise
+    one, so there the taps of that frame are NaN.
+
+    Parameters
+    ----------
+    grid : The frame geometry. Its prefix must be at least ``num_taps - 1``.
+    num_taps : P.
+    rolloff : Of the raised cosine, from 0 to 1.
+    precursor : Samples of bulk delay, which keep the pulse's leading side lobes.
+
+    Input
+    -----
+    paths : `Paths`, each field ``[batch, L]``.
+
+    Output
+    ------
+    h : ``[batch, grid.num_time_samples, num_taps]``, complex.
+    """
+
+    _complex_input = False
+
+    def __init__(
+        self,
+        grid: DelayDopplerGrid,
+        num_taps: int = 9,
+        rolloff: float = 0.4,
+        precursor: int = 2,
+        *,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision=precision, **kwargs)
+        self.grid: DelayDopplerGrid = instance("grid", grid, DelayDopplerGrid)
+        self.num_taps = integer("num_taps", num_taps)
+        self.rolloff = real("rolloff", rolloff, 0, 1)
+        self.precursor = integer("precursor", precursor, 0, num_taps - 1)
+        grid.check_taps(num_taps)
+
+    def _pulses(self, delay: tf.Tensor) -> tf.Tensor:
+        """``[batch, L, P]`` in double precision."""
+        centre = tf.cast(delay, tf.float64) * self.grid.bandwidth + self.precursor
+        inside = (centre >= -SLACK) & (centre <= self.num_taps - 1 + SLACK)
+        if tf.executing_eagerly():
+            check_span(self.grid, float(np.max(delay, initial=0.0)), self.num_taps, self.precursor)
+            if not np.all(inside):
+                raise ValueError(f"A delay of {np.min(delay):.4g} s lies before the first tap. Shift the delays.")
+        elif not _under_xla():
+            message = f"A delay lies outside the {self.num_taps} taps. Raise num_taps; delays are in seconds."
+            tf.debugging.Assert(tf.reduce_all(inside), [message, delay])
+        pulses = raised_cosine(tf.range(self.num_taps, dtype=tf.float64) - centre[..., None], self.rolloff)
+        return tf.where(inside[..., None], pulses, tf.constant(np.nan, tf.float64))
+
+    def responses(self, delay: tf.Tensor, doppler: tf.Tensor) -> tf.Tensor:
+        """``[batch, L, P]``, complex128: the taps at u = 0 of each path with a gain of 1."""
+        cycles = tf.cast(doppler, tf.float64)[..., None] / self.grid.bandwidth
+        return tf.cast(self._pulses(delay), tf.complex128) * phasor(-cycles * np.arange(self.num_taps))
+
+    def call(self, paths: Paths) -> tf.Tensor:
+        gain, delay, doppler = as_paths(paths, tf.complex128, tf.float64)
+        # Sines are slow under XLA, so each rotation is the product of a coarse one and a fine one.
+        samples, root = self.grid.num_time_samples, math.isqrt(self.grid.num_time_samples)
+        fine = next((size for size in range(root, root // 3, -1) if samples % size == 0), root)
+        coarse = np.arange(0, samples, fine) - self.grid.num_leading_samples
+        cycles = doppler[..., None] / self.grid.bandwidth
+        outer, inner = (Split.of(tf.cast(phasor(cycles * steps), self.cdtype)) for steps in (coarse, np.arange(fine)))
+        weights = Split.of(tf.cast(gain[..., None] * self.responses(delay, doppler), self.cdtype))
+        left = weights.part(..., None).times(outer.part(..., None, slice(None)))  # [batch, L, P, coarse]
+        left = tf.reshape(tf.concat(left, 1), [-1, 2 * tf.shape(gain)[1], self.num_taps * coarse.size])
+        right = Split(tf.concat([inner.re, -inner.im], 1), tf.concat([inner.im, inner.re], 1))
+        h = right.map(lambda x: tf.reshape(tf.matmul(left, x, transpose_a=True), [-1, self.num_taps, coarse.size * fine]))
+        return h.map(lambda x: tf.linalg.matrix_transpose(x[..., :samples])).joined()
+
+    def from_gains(self, gains: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
+        """The taps of paths whose `gains`, ``[batch, L, sample]``, are given for each sample."""
+        return tf.matmul(tf.cast(gains, self.cdtype), tf.cast(self._pulses(delay), self.cdtype), transpose_a=True)
+
+
+def _under_xla() -> bool:
+    return tf.__internal__.get_enclosing_xla_context() is not None
+
+
+@register
+class ApplyTaps(Layer):
+    """The channel: ``r[u] = sum_p h[u, p] s[u - p] + n[u]``, with silence before the frame.
+
+    Input
+    -----
+    s : ``[batch, num_time_samples]``, complex.
+    h : ``[batch, num_time_samples, P]``, complex. A batch of 1 serves every frame.
+    no : The variance of the white complex noise, a scalar or ``[batch]``. Without it there is none.
+
+    Output
+    ------
+    r : Of the shape of `s`.
+    """
+
+    def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
+        super().__init__(precision=precision, **kwargs)
+        self._awgn = AWGN(precision=self.precision)
+
+    def call(self, s: tf.Tensor, h: tf.Tensor, no: Any = None) -> tf.Tensor:
+        s = self._tensor("s", s, self.cdtype, [("time samples", None)])
+        h = self._taps(h, s.shape[1], s)
+        samples, num_taps = tf.shape(s)[1], h.shape[2]
+        past = Split.of(s).map(lambda x: tf.pad(x, [[0, 0], [num_taps - 1, 0]]))
+        taps, starts = Split.of(h), range(num_taps - 1, -1, -1)
+        terms = [taps.part(..., tap).times(past.part(..., slice(at, at + samples))) for tap, at in enumerate(starts)]
+        r = tf.ensure_shape(reduce(Split.plus, terms).joined(), s.shape)
+        return r if no is None else tf.ensure_shape(self._awgn(r, self._noise(no, r)), s.shape)
