@@ -56,11 +56,6 @@ class Split(NamedTuple):
         return self.dot(self)
 
 
-def frame_mean(x: tf.Tensor) -> tf.Tensor:
-    """``[frame, rows, columns]`` to ``[frame, 1, 1]``."""
-    return tf.reduce_mean(x, axis=[1, 2], keepdims=True)
-
-
 def select(condition: tf.Tensor, new: Any, old: Any) -> Any:
     """For each frame, the tensors of `new` where `condition` (one value a frame) holds, else of `old`."""
     return tf.nest.map_structure(

@@ -108,15 +108,24 @@ class PathsToTaps(Layer):
         cycles = doppler[..., None] / self.grid.bandwidth
         outer, inner = (Split.of(tf.cast(phasor(cycles * steps), self.cdtype)) for steps in (coarse, np.arange(fine)))
         weights = Split.of(tf.cast(gain[..., None] * self.responses(delay, doppler), self.cdtype))
-        left = weights.part(..., None).times(outer.part(..., None, slice(None)))  # [batch, L, P, coarse]
-        left = tf.reshape(tf.concat(left, 1), [-1, 2 * tf.shape(gain)[1], self.num_taps * coarse.size])
-        right = Split(tf.concat([inner.re, -inner.im], 1), tf.concat([inner.im, inner.re], 1))
-        h = right.map(lambda x: tf.reshape(tf.matmul(left, x, transpose_a=True), [-1, self.num_taps, coarse.size * fine]))
-        return h.map(lambda x: tf.linalg.matrix_transpose(x[..., :samples])).joined()
+        # Real matrix products, into which XLA cannot fuse the sines and compute them again for each sample.
+        rotations = tf.matmul(_real_form(outer), tf.stack(inner, axis=2), transpose_a=True)
+        rows = 2 * tf.shape(gain)[1]  # path, then real or imaginary
+        planes = tf.matmul(
+            tf.reshape(_real_form(weights), [-1, rows, 2 * self.num_taps]),
+            tf.reshape(rotations, [-1, rows, coarse.size * fine]),
+            transpose_a=True,
+        )
+        return Split(*tf.split(planes[..., :samples], 2, axis=1)).map(tf.linalg.matrix_transpose).joined()
 
     def from_gains(self, gains: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
         """The taps of paths whose `gains`, ``[batch, L, sample]``, are given for each sample."""
         return tf.matmul(tf.cast(gains, self.cdtype), tf.cast(self._pulses(delay), self.cdtype), transpose_a=True)
+
+
+def _real_form(x: Split) -> tf.Tensor:
+    """``[batch, L, n]`` to ``[batch, L, 2, 2 n]``: what x makes of a real and of an imaginary part."""
+    return tf.stack([tf.concat([x.re, x.im], 2), tf.concat([-x.im, x.re], 2)], axis=2)
 
 
 def _under_xla() -> bool:

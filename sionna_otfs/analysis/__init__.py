@@ -1,0 +1,1 @@
+"""What can be said of a scheme without simulating a link."""

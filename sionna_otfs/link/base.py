@@ -1,0 +1,166 @@
+"""What the OTFS and OFDM links share: the channel, the SNR definitions and the call that Sionna makes."""
+
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy.channel import ChannelModel
+
+from .._values import choice, integer
+from ..channel.adapters import SionnaChannel
+from ..channel.importance import faded_gains
+from ..channel.paths import Paths, RandomPaths, as_paths
+from ..channel.span import check_span, taps_needed
+from ..channel.taps import ApplyTaps, PathsToTaps
+from ..grid import DelayDopplerGrid
+from ..layer import Layer, cast
+from ..split import power
+from .codes import CustomCode, LDPCCode
+from .payload import CodedPayload, Payload
+
+
+class Trial(NamedTuple):
+    """A batch of simulated frames.
+
+    Attributes
+    ----------
+    bits : The information bits: ``[batch, num_bits]``, or ``[batch, num_codewords, k]`` with a code.
+    bits_hat : Decisions or LLRs, of the same shape. NaN for a frame whose channel was not finite.
+    weight : ``[batch]``: each frame's importance weight; 1 without importance sampling.
+    channel_power : ``[batch]``: the mean power of the true channel.
+    csi_error : ``[batch]``: the mean squared error of the channel that the receiver used.
+    """
+
+    bits: Any
+    bits_hat: Any
+    weight: Any
+    channel_power: Any
+    csi_error: Any
+
+
+class Fading(NamedTuple):
+    """A batch of channels."""
+
+    h: tf.Tensor
+    paths: Paths | None
+    weight: tf.Tensor
+
+
+def mean_power(h: tf.Tensor) -> tf.Tensor:
+    """``[batch]``: the power of taps, summed over the taps and averaged over time."""
+    return tf.reduce_sum(power(h), axis=[1, 2]) / h.shape[1]
+
+
+class Link(Layer, keras.Model):
+    """A link from random bits to decisions. A subclass supplies the waveform and its energy."""
+
+    _complex_input = False
+    # Set by the subclass: a frame's mean energy with and without prefixes, and the squared distance
+    # between the two closest frames.
+    _frame_energy: float
+    _grid_energy: float
+    _min_distance: float
+
+    def __init__(
+        self,
+        grid: DelayDopplerGrid,
+        channel: Any,
+        snr: str,
+        num_taps: int | None,
+        rolloff: float,
+        precursor: int,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.grid, self.snr = grid, choice("snr", snr, ("symbol", "average", "ebno"))
+        self.channel = SionnaChannel(channel) if isinstance(channel, ChannelModel) else channel
+        if not callable(self.channel):
+            raise TypeError(
+                f"channel must be a path model or a Sionna ChannelModel, not a {type(channel).__name__}. "
+                "Wrap fixed paths in FixedPaths(gain, delay, doppler)."
+            )
+        self.precursor = integer("precursor", precursor, 0)
+        max_delay = getattr(self.channel, "max_delay", None)
+        if num_taps is None:
+            if max_delay is None:
+                raise ValueError(f"{type(channel).__name__} has no max_delay attribute. Give it one, or pass num_taps.")
+            num_taps = taps_needed(grid.bandwidth, max_delay, precursor)
+        self.to_taps = PathsToTaps(grid, num_taps, rolloff, precursor, precision=self.precision)
+        self.num_taps, self.rolloff = self.to_taps.num_taps, self.to_taps.rolloff
+        if max_delay is not None:
+            check_span(grid, max_delay, num_taps, precursor)
+        if isinstance(self.channel, SionnaChannel):
+            self.channel.check_length(grid.num_time_samples)
+        self.apply_taps = ApplyTaps(precision=self.precision)
+
+    def _set_payload(self, num_bits: int, code: LDPCCode | CustomCode | None) -> None:
+        self.code = code
+        self._payload = Payload(num_bits, self.precision) if code is None else CodedPayload(num_bits, self.precision, code)
+
+    @property
+    def num_info_bits(self) -> int:
+        """Information bits in a frame."""
+        return self._payload.num_info_bits
+
+    @property
+    def spectral_efficiency(self) -> float:
+        """Information bits per second and hertz, with prefixes, pilots and the code charged."""
+        return self.num_info_bits / self.grid.num_time_samples
+
+    def noise_variance(self, snr_db: Any) -> tf.Tensor:
+        """N0 for an SNR in decibels, under the link's definition."""
+        energy = {
+            "symbol": 1.0,
+            "average": self._grid_energy / self.grid.num_units,
+            "ebno": self._frame_energy / self.num_info_bits,
+        }[self.snr]
+        return energy * tf.exp(cast("the SNR", snr_db, self.rdtype) * (-np.log(10) / 10))
+
+    def _draw_channel(self, batch_size: tf.Tensor, no: tf.Tensor, importance_sampling: bool) -> Fading:
+        if importance_sampling and not isinstance(self.channel, RandomPaths):
+            raise ValueError(f"Importance sampling needs the Gaussian gains of RandomPaths, not {type(self.channel).__name__}.")
+        weight = tf.ones([batch_size], tf.float64)
+        if isinstance(self.channel, SionnaChannel):
+            return Fading(self.channel(batch_size, to_taps=self.to_taps), None, weight)
+        drawn = self.channel(batch_size)
+        if tf.is_tensor(drawn):
+            return Fading(self._taps(drawn, self.grid.num_time_samples, weight), None, weight)
+        paths = as_paths(drawn, tf.complex128, tf.float64)
+        if importance_sampling:
+            gain, weight = faded_gains(self.to_taps, paths, self.channel.powers, self._min_distance / (4 * no))
+            paths = paths._replace(gain=gain)
+        return Fading(self.to_taps(paths), paths, weight)
+
+    def _transceive(self, sent: tf.Tensor, fading: Fading, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """From the bits to send to their LLRs or decisions, and the receiver's CSI error."""
+        raise NotImplementedError
+
+    def simulate(self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool = False) -> Trial:
+        """Run a batch and return a `Trial`. The channel is drawn first, so links that start from the same
+        random state and batch size see the same fading."""
+        if not tf.is_tensor(batch_size):
+            integer("batch_size", batch_size)
+        batch_size = tf.cast(batch_size, tf.int32)
+        no = self._noise(self.noise_variance(snr_db), tf.zeros([batch_size]))
+        fading = self._draw_channel(batch_size, no, importance_sampling)
+        bits, sent = self._payload.draw(batch_size)
+        received, csi_error = self._transceive(sent, fading, no)
+        bits_hat = self._payload.decode(tf.cast(received, self.rdtype))
+        if self.hard_out:
+            bits_hat = tf.cast(bits_hat > 0, self.rdtype)
+        # Every path reaches the first sample. Thresholding must not turn a broken channel into bits.
+        broken = tf.math.is_nan(tf.math.real(fading.h[:, 0, 0]))
+        broken = tf.reshape(broken, [-1] + [1] * (bits.shape.rank - 1))
+        bits_hat = tf.where(broken, tf.constant(np.nan, self.rdtype), bits_hat)
+        return Trial(bits, bits_hat, fading.weight, mean_power(fading.h), csi_error)
+
+    def call(self, batch_size: int | tf.Tensor, ebno_db: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """``bits, bits_hat``. Sionna names the second argument; it is the SNR under the link's definition."""
+        return self.simulate(batch_size, ebno_db)[:2]
+
+
+def min_distance(points: np.ndarray) -> float:
+    """The least squared distance between two of `points`."""
+    distances = np.abs(points.ravel()[:, None] - points.ravel()) ** 2
+    return float(distances[distances > 0].min())

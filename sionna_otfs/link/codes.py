@@ -1,0 +1,97 @@
+"""Channel codes for the links. A frame holds as many whole codewords as fit; random bits fill the rest."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .._values import Value, integer, real
+
+
+class CodeSize(NamedTuple):
+    """The codewords in a frame, and the information bits and coded bits of each."""
+
+    num_codewords: int
+    k: int
+    n: int
+
+
+def _check_fit(n: int, num_bits: int) -> int:
+    if n > num_bits:
+        raise ValueError(f"A codeword of {n} bits does not fit in a frame of {num_bits}. Use a shorter codeword.")
+    return num_bits // n
+
+
+@dataclass(frozen=True)
+class LDPCCode(Value):
+    """Sionna's 5G LDPC code.
+
+    Parameters
+    ----------
+    rate : From 1/5 to 0.92.
+    num_iter : Iterations of the decoder.
+    codeword_length : n. By default a frame is cut into as few codewords as the standard allows.
+
+    Examples
+    --------
+    >>> LDPCCode(rate=0.5).size(40_000)
+    CodeSize(num_codewords=3, k=6666, n=13333)
+    """
+
+    rate: float = 0.5
+    num_iter: int = 20
+    codeword_length: int | None = None
+
+    def __post_init__(self) -> None:
+        self._set("rate", real("rate", self.rate, 0.2, 0.92))
+        self._set("num_iter", integer("num_iter", self.num_iter))
+        if self.codeword_length is not None:
+            self._set("codeword_length", integer("codeword_length", self.codeword_length))
+
+    def size(self, num_bits: int) -> CodeSize:
+        """The layout in a frame of `num_bits`."""
+        most = 8448 if self.rate > 0.334 else 3824  # only the smaller base graph goes below rate 1/3
+        n = self.codeword_length or num_bits // math.ceil(num_bits * self.rate / most)
+        k = max(round(n * self.rate), math.ceil(n / 5))
+        if not 12 <= k <= most:
+            raise ValueError(
+                f"Rate {self.rate:g} on {n} coded bits gives k={k}, and 5G LDPC needs 12 to {most} at this rate. "
+                "Change the frame or codeword_length."
+            )
+        return CodeSize(_check_fit(n, num_bits), k, n)
+
+    def blocks(self, size: CodeSize, precision: str) -> tuple[Any, Any, Any]:
+        """The encoder, the decoder, and the decoder that returns codeword LLRs."""
+        from sionna.phy.fec import ldpc  # here, so that scenarios are checked without TensorFlow
+
+        encoder = ldpc.LDPC5GEncoder(size.k, size.n, precision=precision)
+        options = {"num_iter": self.num_iter, "hard_out": False, "precision": precision}
+        decoders = (ldpc.LDPC5GDecoder(encoder, return_infobits=final, **options) for final in (True, False))
+        return encoder, *decoders  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class CustomCode:
+    """Any Sionna encoder and decoder. A link that holds one cannot be saved whole.
+
+    Parameters
+    ----------
+    encoder : ``[..., k]`` bits to ``[..., n]``.
+    decoder : ``[..., n]`` LLRs to ``[..., k]`` bits or LLRs.
+    k, n : Information bits and coded bits in a codeword.
+    feedback_decoder : ``[..., n]`` LLRs to ``[..., n]`` posterior LLRs, for iterations with the detector.
+    """
+
+    encoder: Any
+    decoder: Any
+    k: int
+    n: int
+    feedback_decoder: Any = None
+
+    def size(self, num_bits: int) -> CodeSize:
+        """The layout in a frame of `num_bits`."""
+        n = integer("n", self.n)
+        return CodeSize(_check_fit(n, num_bits), integer("k", self.k, 1, n), n)
+
+    def blocks(self, size: CodeSize, precision: str) -> tuple[Any, Any, Any]:
+        """The encoder, the decoder, and the decoder that returns codeword LLRs."""
+        return self.encoder, self.decoder, self.feedback_decoder

@@ -1,0 +1,70 @@
+"""The bits of a frame: drawn, encoded and interleaved, and the way back."""
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.fec.interleaving import RandomInterleaver
+from sionna.phy.mapping import BinarySource
+
+from .codes import CustomCode, LDPCCode
+
+LLR_LIMIT = 20.0  # where Sionna's decoders clip
+
+
+class Payload:
+    """Uncoded bits, ``[batch, num_bits]``."""
+
+    def __init__(self, num_bits: int, precision: str) -> None:
+        self.num_bits = self.num_info_bits = num_bits
+        self._source = BinarySource(precision=precision)
+
+    def _random(self, batch_size: tf.Tensor, *shape: int) -> tf.Tensor:
+        return tf.ensure_shape(self._source([batch_size, *shape]), [None, *shape])
+
+    def draw(self, batch_size: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The information bits, and the bits to send."""
+        bits = self._random(batch_size, self.num_bits)
+        return bits, bits
+
+    def decode(self, llrs: tf.Tensor) -> tf.Tensor:
+        return llrs
+
+
+class CodedPayload(Payload):
+    """Codewords, ``[batch, num_codewords, k]``, spread over the frame by one fixed random interleaver."""
+
+    def __init__(self, num_bits: int, precision: str, code: LDPCCode | CustomCode) -> None:
+        super().__init__(num_bits, precision)
+        if not isinstance(code, LDPCCode | CustomCode):
+            raise TypeError(f"code must be a sionna_otfs.LDPCCode or CustomCode, not a {type(code).__name__}.")
+        self.size = code.size(num_bits)
+        self.num_info_bits = self.size.num_codewords * self.size.k
+        self._num_coded = self.size.num_codewords * self.size.n
+        self._encoder, self._decoder, self.feedback_decoder = code.blocks(self.size, precision)
+        if (length := self._encoder(tf.zeros([1, self.size.k])).shape[-1]) != self.size.n:
+            raise ValueError(f"The encoder turns k={self.size.k} bits into {length}, not n={self.size.n}. Correct n.")
+        # Sionna's interleaver sorts random numbers on every call, so its permutation is taken once.
+        interleaver = RandomInterleaver(seed=1, precision="double")
+        self._order = interleaver(np.arange(num_bits, dtype=float)[None])[0].numpy().astype(np.int32)
+
+    def _interleave(self, codewords: tf.Tensor, filler: tf.Tensor) -> tf.Tensor:
+        coded = tf.cast(tf.reshape(codewords, [-1, self._num_coded]), filler.dtype)
+        return tf.gather(tf.concat([coded, filler], axis=1), self._order, axis=1)
+
+    def _codewords(self, llrs: tf.Tensor) -> tf.Tensor:
+        coded = tf.gather(llrs, np.argsort(self._order)[: self._num_coded], axis=1)
+        return tf.reshape(tf.clip_by_value(coded, -LLR_LIMIT, LLR_LIMIT), [-1, self.size.n])
+
+    def draw(self, batch_size: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        bits = self._random(batch_size, self.size.num_codewords, self.size.k)
+        filler = self._random(batch_size, self.num_bits - self._num_coded)
+        return bits, self._interleave(self._encoder(tf.reshape(bits, [-1, self.size.k])), filler)
+
+    def decode(self, llrs: tf.Tensor) -> tf.Tensor:
+        decoded = tf.cast(self._decoder(self._codewords(llrs)), llrs.dtype)
+        return tf.reshape(decoded, [-1, self.size.num_codewords, self.size.k])
+
+    def feedback(self, llrs: tf.Tensor) -> tf.Tensor:
+        """What the code adds to `llrs`, in the order of the frame."""
+        codewords = self._codewords(llrs)
+        added = tf.cast(self.feedback_decoder(codewords), llrs.dtype) - codewords
+        return self._interleave(added, tf.zeros_like(llrs[:, self._num_coded :]))

@@ -1,0 +1,1 @@
+"""Detectors, channel estimators and the pieces that they share."""

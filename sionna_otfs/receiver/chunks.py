@@ -1,0 +1,106 @@
+"""Runs a function over a batch a few frames at a time, compiled with XLA.
+
+Small chunks keep a frame's working set in the cache, bound the memory, and let each chunk stop iterating
+when its own frames are done. The gradient recomputes one chunk at a time, so it stores nothing either.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+Tensors = dict[str, tf.Tensor]
+
+
+def _map(function: Callable[[Any], Any], inputs: Any, chunk_size: int) -> Any:
+    """Apply `function` to chunks of `inputs`. Results keep a leading axis of chunks."""
+    batch = tf.shape(tf.nest.flatten(inputs)[0])[0]
+    num_chunks = (batch + chunk_size - 1) // chunk_size
+
+    def split(x: tf.Tensor) -> tf.Tensor:
+        if chunk_size > 1:
+            x = tf.pad(x, [[0, num_chunks * chunk_size - batch]] + [[0, 0]] * (x.shape.rank - 1))
+        return tf.reshape(x, [num_chunks, chunk_size, *x.shape[1:]])
+
+    specs = tf.nest.map_structure(lambda x: tf.TensorSpec([chunk_size, *x.shape[1:]], x.dtype), inputs)
+    traced = tf.function(functools.partial(function), autograph=False).get_concrete_function(specs)
+    signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, traced.structured_outputs)
+    return tf.map_fn(traced, tf.nest.map_structure(split, inputs), fn_output_signature=signature)
+
+
+def _join(chunks: Tensors, like: Tensors) -> Tensors:
+    batch = tf.shape(next(iter(like.values())))[0]
+    return {name: tf.reshape(x, [-1, *x.shape[2:]])[:batch] for name, x in chunks.items()}
+
+
+def _compiled(function: Callable[..., Any], *arguments: tuple[Tensors, bool]) -> Any:
+    """`function` under XLA for arguments like these, those marked True with any batch size."""
+    signature = [
+        {name: tf.TensorSpec([None, *x.shape[1:]] if batched else x.shape, x.dtype) for name, x in tensors.items()}
+        for tensors, batched in arguments
+    ]
+    # The partial stops TensorFlow from counting all detectors as one function that is traced too often.
+    return tf.function(functools.partial(function), input_signature=signature, jit_compile=True, autograph=False)
+
+
+class Chunked:
+    """``function(frames, shared)`` over any batch.
+
+    `frames` and the result are dictionaries of tensors that lead with the batch axis. `shared` holds what
+    is the same for all frames, such as trainable weights.
+    """
+
+    def __init__(self, function: Callable[[Tensors, Tensors], Tensors], chunk_size: int) -> None:
+        self._function, self._chunk_size = function, chunk_size
+        self._cache: dict[Any, Any] = {}
+
+    def _forward(self, frames: Tensors, shared: Tensors) -> Tensors:
+        return _join(_map(lambda chunk: self._function(chunk, shared), frames, self._chunk_size), frames)
+
+    def _backward(self, frames: Tensors, shared: Tensors, upstream: Tensors) -> tuple[Tensors, Tensors]:
+        def gradients(chunk: tuple[Tensors, Tensors]) -> tuple[Tensors, Tensors]:
+            sources = chunk[0], {name: tf.identity(x) for name, x in shared.items()}
+            outputs = self._function(*sources)
+            found = tf.gradients(
+                [outputs[name] for name in chunk[1]], tf.nest.flatten(sources), list(chunk[1].values())
+            )
+            dense = [
+                tf.zeros_like(x) if gradient is None else tf.ensure_shape(tf.convert_to_tensor(gradient), x.shape)
+                for x, gradient in zip(tf.nest.flatten(sources), found)
+            ]
+            return tf.nest.pack_sequence_as(sources, dense)
+
+        by_frame, by_chunk = _map(gradients, (frames, upstream), self._chunk_size)
+        return _join(by_frame, frames), {name: tf.reduce_sum(x, 0) for name, x in by_chunk.items()}
+
+    def _run(self, function: Callable[..., Any], *arguments: tuple[Tensors, bool]) -> Any:
+        shapes = [(name, *x.shape[batched:]) for tensors, batched in arguments for name, x in tensors.items()]
+        key = (function.__name__, *shapes)
+        if key not in self._cache:
+            self._cache[key] = _compiled(function, *arguments)
+        # Without stop_gradient, a tape would ask XLA to hand out every loop's history.
+        return self._cache[key](*(tf.nest.map_structure(tf.stop_gradient, tensors) for tensors, _ in arguments))
+
+    def __call__(self, frames: Tensors, shared: Tensors) -> Tensors:
+        names: list[str] = []
+
+        @tf.custom_gradient
+        def run(*flat: tf.Tensor) -> Any:
+            own_frames, own_shared = tf.nest.pack_sequence_as((frames, shared), flat)
+            outputs = self._run(self._forward, (own_frames, True), (own_shared, False))
+            names.extend(outputs)
+
+            def gradient(*upstream: tf.Tensor | None) -> list[tf.Tensor]:
+                given = {
+                    name: tf.ensure_shape(tf.convert_to_tensor(x), outputs[name].shape)
+                    for name, x in zip(names, upstream)
+                    if x is not None and not outputs[name].dtype.is_integer
+                }
+                return tf.nest.flatten(self._run(self._backward, (own_frames, True), (own_shared, False), (given, True)))
+
+            return list(outputs.values()), gradient
+
+        values = run(*tf.nest.flatten((frames, shared)))
+        batch = next(iter(frames.values())).shape[0]
+        return {name: tf.ensure_shape(x, [batch, *x.shape[1:]]) for name, x in zip(names, values)}

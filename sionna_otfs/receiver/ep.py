@@ -1,0 +1,135 @@
+"""Expectation propagation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._values import integer, real
+from ..layer import register
+from ..mapping.alphabet import Likelihood, Moments
+from ..mapping.scheme import IndexModulation
+from ..split import Split, select
+from .chunks import Tensors
+from .detector import IterativeDetector, Received, damp
+from .linear import LinearStep
+from .time_domain import frame_mean, inner, to_samples
+
+_CERTAIN = 1e-7  # a variance at which less than one frame in 10,000 holds an error
+_SETTLED = 0.02  # a move of the prior, relative to the noise at the demapper, that changes nothing
+_MAX_SHARE = 0.7  # of the channel message's variance that the posterior may keep; at 1 the division fails
+_FIRST_LOADING = 0.04  # over the number of points: the least noise assumed, relative to the interference
+_TIGHTENING = 0.6  # of the tolerance and the loading's square root, from one round to the next
+
+
+class _Gaussian(NamedTuple):
+    """A belief about the transmitted samples."""
+
+    mean: tf.Tensor  # planes
+    variance: tf.Tensor  # [frame, 1, 1, 1]
+
+
+class _State(NamedTuple):
+    iteration: tf.Tensor
+    live: tf.Tensor  # [frame, 1, 1, 1]
+    prior: _Gaussian
+    unexplained: tf.Tensor
+    likelihood: Likelihood
+
+
+@register
+class EPDetector(IterativeDetector):
+    """Expectation propagation between the time-domain taps and the exact posterior of each subframe.
+
+    A round takes the LMMSE estimate under a Gaussian prior, removes that prior, finds each subframe's
+    posterior over its legal patterns, and turns what that added into the next prior. A round costs in
+    proportion to M N P. Each frame stops when its prior settles or its symbols are certain.
+
+    It works for every scheme and constellation, and its LLRs are calibrated and differentiable.
+
+    Parameters
+    ----------
+    scheme : Any.
+    num_iter : The most rounds.
+    damping : The weight of a round's new prior, above 0 and up to 1.
+    tolerance : The first round's conjugate gradients stop when their error is this share of the
+        estimate's own. Later rounds tighten it.
+    max_steps : The most conjugate-gradient steps in a round.
+    trainable_damping : Learn a damping for each round.
+    hard_out, chunk_size, constellation, precision : As for `Detector`.
+
+    Input
+    -----
+    y, h, no : As for `Detector`.
+    prior : Optional LLRs from a decoder, ``[batch, scheme.num_bits]``. The output includes them, as
+        Sionna's detectors do: subtract them for the extrinsic part.
+
+    Output
+    ------
+    ``[batch, scheme.num_bits]``: LLRs, log P(1)/P(0), or their signs as bits.
+    """
+
+    def __init__(
+        self,
+        scheme: IndexModulation,
+        num_iter: int = 10,
+        damping: float = 0.9,
+        *,
+        tolerance: float = 0.2,
+        max_steps: int = 50,
+        trainable_damping: bool = False,
+        hard_out: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(scheme, num_iter, damping, trainable_damping, hard_out=hard_out, **kwargs)
+        self.tolerance = real("tolerance", tolerance, 0, 1)
+        self.max_steps = integer("max_steps", max_steps)
+
+    def _divide(self, moments: Moments, weighted: tf.Tensor, precision: tf.Tensor) -> _Gaussian:
+        """The Gaussian that has the posterior's moments once multiplied by the channel's message."""
+        variance = frame_mean(moments.variance)
+        mean = to_samples(self.scheme.grid, Split(moments.re, moments.im).map(self._subframes.to_frames))
+        variance = tf.minimum(variance, _MAX_SHARE / tf.maximum(precision, 1e-15))
+        scale = 1 / (1 - variance * precision)
+        return _Gaussian(scale * (mean - variance * weighted), scale * variance)
+
+    def _implied_variance(self, unexplained: tf.Tensor, no: tf.Tensor, energy: tf.Tensor) -> tf.Tensor:
+        """The prior's error as the received samples show it, less three standard errors of their noise.
+
+        It exposes a posterior that is confident and wrong, which would otherwise be a fixed point.
+        """
+        noise = no * (1 + 3 / np.sqrt(self.scheme.grid.num_units))
+        return tf.minimum((inner(unexplained, unexplained) - noise) / tf.maximum(energy, 1e-15), self.scheme.occupancy)
+
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
+        linear, posterior = LinearStep(self._subframes, received), self._posterior(shared["points"])
+        bit_prior = self._subframes.prior(frames["prior"]) if "prior" in frames else None
+        no, energy = received.no[..., None], linear.spectrum.energy
+        first_loading = _FIRST_LOADING / 2**self.scheme.num_bits_per_symbol * energy
+
+        def iterate(state: _State) -> tuple[_State]:
+            old, tightening = state.prior, _TIGHTENING ** tf.cast(state.iteration, self.rdtype)
+            loading = tf.maximum(no, first_loading * tightening**2 * old.variance)
+            tolerance = tf.maximum(self.tolerance * tightening, self.tolerance / 8)
+            solution = linear.solve(state.unexplained, old.variance, loading, tolerance, self.max_steps)
+            weighted, precision = linear.extrinsic(old.mean, solution)
+            likelihood = linear.likelihood(weighted, precision)
+            new = self._divide(posterior.moments(likelihood, bit_prior), weighted, precision)
+            weight = tf.where(new.variance > _CERTAIN, shared["damping"][state.iteration], 1.0)
+            mean, variance = damp(new, old, weight)
+            unexplained = linear.unexplained(mean)
+            implied = self._implied_variance(unexplained, no, energy)
+            moving = (inner(mean - old.mean, mean - old.mean) * precision > _SETTLED) & (variance > _CERTAIN)
+            live = state.live & (moving | (implied > 2 * variance + _CERTAIN))
+            likelihood = select(state.live, likelihood, state.likelihood)
+            return (_State(state.iteration + 1, live, _Gaussian(mean, tf.maximum(variance, implied)), unexplained, likelihood),)
+
+        zeros, ones = tf.zeros_like(linear.samples), tf.ones_like(no)
+        nothing = Likelihood(*received.y.map(tf.zeros_like).map(self._subframes.to_blocks), ones)
+        start = _State(tf.constant(0), ones > 0, _Gaussian(zeros, ones * self.scheme.occupancy), linear.samples, nothing)
+        (end,) = tf.while_loop(lambda state: tf.reduce_any(state.live), iterate, (start,), maximum_iterations=self.num_iter)
+        return end.likelihood._asdict()
+
+    def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> tf.Tensor:
+        more = {} if prior is None else {"prior": self._prior(prior)}
+        return self._output(self._llrs(self._run(y, h, no, **more) | more))

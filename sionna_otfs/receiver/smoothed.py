@@ -1,0 +1,146 @@
+"""Channel estimation off the grid."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._values import instance, integer, real
+from ..channel.span import taps_needed
+from ..layer import register
+from ..mapping.scheme import IndexModulation
+from ..split import Split, doppler_dft, power
+from .chunks import Chunked, Tensors
+from .estimator import Estimator
+from .limits import check_smoothing
+
+_NEGLIGIBLE = 1e-8  # the share of a tap's power that the basis may leave out
+_POWER_ROUNDS = 3
+
+
+def band_limited_basis(num_samples: int, max_frequency: float) -> np.ndarray:
+    """``[sample, Q]``, real: white coefficients give a unit-power process, flat up to `max_frequency`.
+
+    The frequency is in cycles a sample. The columns are Slepian sequences, scaled by their power.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(int(4 * max_frequency * num_samples) + 16)
+    angles = 2 * np.pi * max_frequency * np.outer(np.arange(num_samples) - (num_samples - 1) / 2, nodes)
+    waves = np.hstack([np.cos(angles), np.sin(angles)]) * np.sqrt(np.tile(weights, 2) / 2)
+    sequences, strengths, _ = np.linalg.svd(waves, full_matrices=False)
+    kept = strengths**2 > _NEGLIGIBLE * num_samples
+    return sequences[:, kept] * strengths[kept]
+
+
+@register
+class SmoothedEstimator(Estimator):
+    """Fits each tap over the frame in a band-limited basis, by LMMSE.
+
+    It needs only the largest delay and Doppler shift, and learns each tap's power from the frame.
+    Fractional delays cost it nothing, since it estimates taps and not paths.
+
+    Called as ``estimator(y, no=no, x=x)`` with the decided frame, it fits all received samples and not
+    only the pilot's. `OTFSLink` does that `num_refinements` times.
+
+    Parameters
+    ----------
+    scheme : A scheme with a pilot.
+    max_delay : In seconds.
+    max_doppler : In hertz. Too small a value sets an error floor; too large costs a little noise.
+    precursor : That of the channel.
+    num_taps : P, if it is not the count that `max_delay` and `precursor` give.
+
+    Its other input and its output are those of `Estimator`.
+    """
+
+    def __init__(
+        self,
+        scheme: IndexModulation,
+        max_delay: float,
+        max_doppler: float,
+        *,
+        precursor: int = 2,
+        num_taps: int | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        grid = instance("scheme", scheme, IndexModulation).grid
+        needed = taps_needed(grid.bandwidth, real("max_delay", max_delay), integer("precursor", precursor, 0))
+        super().__init__(scheme, needed if num_taps is None else num_taps, precision=precision, **kwargs)
+        self.max_delay, self.max_doppler, self.precursor = float(max_delay), real("max_doppler", max_doppler), precursor
+        check_smoothing(scheme, self.max_doppler)
+        self._basis = band_limited_basis(grid.num_time_samples, self.max_doppler / grid.bandwidth)
+        # For each tap, directions in which readings and coefficients pair up one to one.
+        left, strengths, right = np.linalg.svd(self._basis[self._times])
+        rank, size = strengths.shape[1], self._basis.shape[1]
+        self._signal_space = np.pad(left[..., :rank], [(0, 0), (0, 0), (0, size - rank)])
+        self._noise_space = left[..., rank:]
+        self._strengths = np.pad(strengths, [(0, 0), (0, size - rank)])
+        self._directions = right
+        self._direction_power = right**2 @ np.mean(self._basis**2, axis=0)
+        self._refit = Chunked(self._fit_all_samples, 1)
+
+    def _project(self, readings: tf.Tensor, space: np.ndarray) -> tf.Tensor:
+        return tf.reduce_sum(readings[..., None] * tf.constant(space, self.cdtype), axis=2)
+
+    def _reading_noise(self, readings: tf.Tensor) -> tf.Tensor:
+        if not self._noise_space.size:
+            raise ValueError(
+                f"The channel can fill all {self.scheme.grid.num_doppler_bins} Doppler bins, which leaves none to "
+                f"measure the noise in. Pass no=..., or use more than {self._basis.shape[1]} Doppler bins."
+            )
+        return tf.reduce_mean(power(self._project(readings, self._noise_space)), axis=[1, 2])
+
+    def _tap_powers(self, energies: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """``[batch, tap, 1]``, by fixed-point steps towards the powers that explain the readings best."""
+        gains = tf.constant(self._strengths**2, self.rdtype)
+        powers = (tf.reduce_sum(energies, axis=2, keepdims=True) + noise) / self.scheme.grid.num_doppler_bins
+        for _ in range(_POWER_ROUNDS):
+            variances = powers * gains + noise
+            seen = powers * gains / variances
+            found = tf.reduce_sum(seen * (energies / variances), axis=2, keepdims=True)
+            powers *= found / tf.maximum(tf.reduce_sum(seen, axis=2, keepdims=True), 1e-15)
+        return powers + noise / (4 * self.scheme.grid.num_doppler_bins)  # no tap is ever ruled out
+
+    def _fit_all_samples(self, frames: Tensors, shared: Tensors) -> Tensors:
+        grid, size = self.scheme.grid, self._basis.shape[1]
+        period = grid.period
+        samples = np.arange(grid.num_units)
+        times = grid.num_leading_samples + samples // grid.num_delay_bins * grid.symbol_length + samples % grid.num_delay_bins
+        sources = samples[:, None] // period * period + (samples[:, None] - np.arange(self.num_taps)) % period
+        sent, received = (tf.reshape(doppler_dft(Split.of(frames[name]), inverse=True).joined(), [-1, grid.num_units]) for name in "xy")
+        scales = tf.cast(tf.sqrt(frames["snr"]), self.cdtype)  # [frame, tap, 1]
+        design = (tf.gather(sent, sources, axis=1)[..., None] * scales[:, None]) * tf.constant(self._basis[times, None], self.cdtype)
+        design = tf.reshape(design, [-1, grid.num_units, self.num_taps * size])
+        identity = tf.eye(self.num_taps * size, dtype=self.cdtype)
+        gram = tf.matmul(design, design, adjoint_a=True)
+        # The loading keeps the factorisation within the reach of single precision.
+        loading = 1 + self._loading * tf.linalg.diag_part(gram)
+        root = tf.linalg.triangular_solve(tf.linalg.cholesky(gram + identity * loading[:, None]), identity)
+        fitted = tf.matmul(root, root @ tf.matmul(design, received[..., None], adjoint_a=True), adjoint_a=True)
+        spread = tf.reshape(tf.reduce_sum(power(root), axis=1), [-1, self.num_taps, size])
+        return {
+            "coefficients": tf.reshape(fitted, [-1, self.num_taps, size]) * scales,
+            "unexplained": tf.reduce_sum(spread * np.mean(self._basis**2, axis=0), axis=2),
+        }
+
+    @property
+    def _loading(self) -> float:
+        return 1e-14 if self.precision == "double" else 2e-6
+
+    def call(self, y: tf.Tensor, no: Any = None, x: tf.Tensor | None = None) -> tuple[tf.Tensor, tf.Tensor]:
+        y, no = self._inputs(y, no)
+        projections = self._project(self._readings(y), self._signal_space)
+        level = tf.reduce_mean(power(projections), axis=[1, 2], keepdims=True)
+        noise = tf.maximum(no[:, None, None] * self._noise_gain, _NEGLIGIBLE * level + 1e-30)
+        # From here on, powers are relative to the noise of a reading.
+        snr = self._tap_powers(power(projections) / noise, tf.ones_like(noise))
+        if x is None:
+            variances = snr * self._strengths**2 + 1
+            weights = tf.cast(snr * self._strengths / variances, self.cdtype)
+            coefficients = self._project(weights * projections, self._directions)
+            unexplained = tf.reduce_sum(self._direction_power / variances, axis=2)
+        else:
+            fit = self._refit({"y": y, "x": self._frame("x", x, self.scheme.grid.shape), "snr": snr * self._noise_gain}, {})
+            coefficients, unexplained = fit["coefficients"], fit["unexplained"]
+        h = tf.matmul(tf.constant(self._basis, self.cdtype), coefficients, transpose_b=True)
+        return self._outputs(h, (snr * noise)[..., 0] * unexplained)

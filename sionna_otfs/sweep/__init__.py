@@ -1,0 +1,1 @@
+"""Scenario files, the Monte Carlo runner, statistics, results and plots."""
