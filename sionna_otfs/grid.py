@@ -85,7 +85,9 @@ class DelayDopplerGrid(Value):
     @property
     def num_time_samples(self) -> int:
         """Samples in a frame, prefixes included."""
-        return self.num_leading_samples + (self.num_doppler_bins - 1) * self.symbol_length + self.num_delay_bins
+        return (
+            self.num_leading_samples + (self.num_doppler_bins - 1) * self.symbol_length + self.num_delay_bins
+        )
 
     @property
     def delay_resolution(self) -> float:
@@ -96,6 +98,16 @@ class DelayDopplerGrid(Value):
     def doppler_resolution(self) -> float:
         """Hertz between Doppler bins."""
         return self.bandwidth / (self.num_doppler_bins * self.symbol_length)
+
+    def sample_times(self) -> np.ndarray:
+        """``[M N]``: where each sample n M + l of the symbols stands among the transmitted samples."""
+        symbol, within = np.divmod(np.arange(self.num_units), self.num_delay_bins)
+        return self.num_leading_samples + symbol * self.symbol_length + within
+
+    def delayed_samples(self, num_taps: int) -> np.ndarray:
+        """``[M N, tap]``: the sample that each tap brings to each sample."""
+        periods, within = np.divmod(np.arange(self.num_units)[:, None], self.period)
+        return periods * self.period + (within - np.arange(num_taps)) % self.period
 
     def check_taps(self, num_taps: int) -> None:
         """Refuse a channel that is longer than the prefix."""

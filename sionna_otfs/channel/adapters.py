@@ -16,7 +16,7 @@ from .taps import PathsToTaps
 _POOL_BYTES = 2**29
 
 
-def _check_single_antenna(shape: Any) -> None:
+def check_single_antenna(shape: Any) -> None:
     """`shape` is that of one channel's gains: [rx, rx antennas, tx, tx antennas, paths, time steps]."""
     if tuple(shape[:4]) != (1, 1, 1, 1):
         raise ValueError(
@@ -30,7 +30,7 @@ def _read_dataset(dataset: CIRDataset, max_channels: int) -> tuple[np.ndarray, n
     gains: list[np.ndarray] = []
     delays = []
     for gain, delay in dataset._cir_generator():
-        _check_single_antenna(np.shape(gain))
+        check_single_antenna(np.shape(gain))
         if len(gains) == max_channels or len(gains) * np.asarray(gain).nbytes > _POOL_BYTES:
             warnings.warn(
                 f"Frames draw from the first {len(gains)} channels of the CIRDataset only. To use more, wrap it in "
@@ -88,13 +88,16 @@ class SionnaChannel(Layer):
         self._pool = None
         if isinstance(model, CIRDataset):
             gains, delays = _read_dataset(model, max_channels)
-            self._pool = tf.cast(gains, self.cdtype), tf.cast(np.where(gains.any(axis=-1), delays, 0.0), self.rdtype)
+            self._pool = (
+                tf.cast(gains, self.cdtype),
+                tf.cast(np.where(gains.any(axis=-1), delays, 0.0), self.rdtype),
+            )
             delays = self._pool[1]
         else:
             state = config.tf_rng.state.numpy()
             gains, delays = model(256, 1, 1e6)
             config.tf_rng.reset(state)
-            _check_single_antenna(gains.shape[1:])
+            check_single_antenna(gains.shape[1:])
         self.max_delay = float(np.max(delays)) if max_delay is None else real("max_delay", max_delay)
 
     def check_length(self, num_samples: int) -> None:
@@ -144,7 +147,10 @@ class StandardChannel(SionnaChannel):
         **kwargs: Any,
     ) -> None:
         family, letter = choice("profile", profile, STANDARD_SPANS).split("-")
-        spread, carrier = real("delay_spread", delay_spread), real("carrier_frequency", carrier_frequency, above=True)
+        spread, carrier = (
+            real("delay_spread", delay_spread),
+            real("carrier_frequency", carrier_frequency, above=True),
+        )
         common = {"min_speed": real("speed", speed), "precision": precision}
         if family == "TDL":
             model = tr38901.TDL(letter, spread, carrier, **common)
@@ -152,5 +158,10 @@ class StandardChannel(SionnaChannel):
             ends = [tr38901.Antenna("single", "V", "omni", carrier, precision=precision) for _ in range(2)]
             model = tr38901.CDL(letter, spread, carrier, *ends, "downlink", **common)
         super().__init__(model, STANDARD_SPANS[profile] * spread, precision=precision, **kwargs)
-        self.profile, self.delay_spread, self.carrier_frequency, self.speed = profile, spread, carrier, float(speed)
+        self.profile, self.delay_spread, self.carrier_frequency, self.speed = (
+            profile,
+            spread,
+            carrier,
+            float(speed),
+        )
         self.max_doppler = doppler_shift(speed, carrier)

@@ -11,6 +11,7 @@ from .._values import choice, integer
 from ..channel.adapters import SionnaChannel
 from ..channel.importance import faded_gains
 from ..channel.paths import Paths, RandomPaths, as_paths
+from ..channel.snr import SNR_DEFINITIONS
 from ..channel.span import check_span, taps_needed
 from ..channel.taps import ApplyTaps, PathsToTaps
 from ..grid import DelayDopplerGrid
@@ -56,10 +57,8 @@ class Link(Layer, keras.Model):
     """A link from random bits to decisions. A subclass supplies the waveform and its energy."""
 
     _complex_input = False
-    # Set by the subclass: a frame's mean energy with and without prefixes, and the squared distance
-    # between the two closest frames.
-    _frame_energy: float
-    _grid_energy: float
+    # Set by the subclass: the energy that the SNR refers to, and the least squared distance between symbols.
+    _energy: float
     _min_distance: float
 
     def __init__(
@@ -73,7 +72,7 @@ class Link(Layer, keras.Model):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.grid, self.snr = grid, choice("snr", snr, ("symbol", "average", "ebno"))
+        self.grid, self.snr = grid, choice("snr", snr, SNR_DEFINITIONS)
         self.channel = SionnaChannel(channel) if isinstance(channel, ChannelModel) else channel
         if not callable(self.channel):
             raise TypeError(
@@ -84,7 +83,9 @@ class Link(Layer, keras.Model):
         max_delay = getattr(self.channel, "max_delay", None)
         if num_taps is None:
             if max_delay is None:
-                raise ValueError(f"{type(channel).__name__} has no max_delay attribute. Give it one, or pass num_taps.")
+                raise ValueError(
+                    f"{type(channel).__name__} has no max_delay attribute. Give it one, or pass num_taps."
+                )
             num_taps = taps_needed(grid.bandwidth, max_delay, precursor)
         self.to_taps = PathsToTaps(grid, num_taps, rolloff, precursor, precision=self.precision)
         self.num_taps, self.rolloff = self.to_taps.num_taps, self.to_taps.rolloff
@@ -96,7 +97,11 @@ class Link(Layer, keras.Model):
 
     def _set_payload(self, num_bits: int, code: LDPCCode | CustomCode | None) -> None:
         self.code = code
-        self._payload = Payload(num_bits, self.precision) if code is None else CodedPayload(num_bits, self.precision, code)
+        self._payload = (
+            Payload(num_bits, self.precision)
+            if code is None
+            else CodedPayload(num_bits, self.precision, code)
+        )
 
     @property
     def num_info_bits(self) -> int:
@@ -110,16 +115,13 @@ class Link(Layer, keras.Model):
 
     def noise_variance(self, snr_db: Any) -> tf.Tensor:
         """N0 for an SNR in decibels, under the link's definition."""
-        energy = {
-            "symbol": 1.0,
-            "average": self._grid_energy / self.grid.num_units,
-            "ebno": self._frame_energy / self.num_info_bits,
-        }[self.snr]
-        return energy * tf.exp(cast("the SNR", snr_db, self.rdtype) * (-np.log(10) / 10))
+        return self._energy * tf.exp(cast("the SNR", snr_db, self.rdtype) * (-np.log(10) / 10))
 
     def _draw_channel(self, batch_size: tf.Tensor, no: tf.Tensor, importance_sampling: bool) -> Fading:
         if importance_sampling and not isinstance(self.channel, RandomPaths):
-            raise ValueError(f"Importance sampling needs the Gaussian gains of RandomPaths, not {type(self.channel).__name__}.")
+            raise ValueError(
+                f"Importance sampling needs the Gaussian gains of RandomPaths, not {type(self.channel).__name__}."
+            )
         weight = tf.ones([batch_size], tf.float64)
         if isinstance(self.channel, SionnaChannel):
             return Fading(self.channel(batch_size, to_taps=self.to_taps), None, weight)
@@ -128,7 +130,9 @@ class Link(Layer, keras.Model):
             return Fading(self._taps(drawn, self.grid.num_time_samples, weight), None, weight)
         paths = as_paths(drawn, tf.complex128, tf.float64)
         if importance_sampling:
-            gain, weight = faded_gains(self.to_taps, paths, self.channel.powers, self._min_distance / (4 * no))
+            gain, weight = faded_gains(
+                self.to_taps, paths, self.channel.powers, self._min_distance / (4 * no)
+            )
             paths = paths._replace(gain=gain)
         return Fading(self.to_taps(paths), paths, weight)
 

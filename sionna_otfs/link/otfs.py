@@ -3,14 +3,14 @@
 import inspect
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from .._values import instance, integer
 from ..channel.adapters import SionnaChannel
 from ..channel.csi import CSIError
+from ..channel.snr import reference_energy
 from ..layer import register
-from ..mapping.constellation import mean_energy, scheme_points
+from ..mapping.constellation import frame_energies, scheme_points
 from ..mapping.mapper import IMMapper
 from ..mapping.scheme import IndexModulation
 from ..receiver.estimator import Estimator
@@ -81,17 +81,18 @@ class OTFSLink(Link):
         self.estimate_noise = bool(estimate_noise)
         self.num_refinements = integer("num_refinements", num_refinements, 0)
         self.num_outer_iter = integer("num_outer_iter", num_outer_iter)
-        self.hard_out = (code is not None or getattr(detector, "hard_out", False)) if hard_out is None else hard_out
+        self.hard_out = (
+            (code is not None or getattr(detector, "hard_out", False)) if hard_out is None else hard_out
+        )
         self._set_payload(scheme.num_bits, code)
         self._check_detector()
         self._check_csi()
-        self.mapper = IMMapper(scheme, constellation=getattr(detector, "constellation", None), precision=precision)
+        self.mapper = IMMapper(
+            scheme, constellation=getattr(detector, "constellation", None), precision=precision
+        )
         self.modulator = OTFSModulator(grid, precision=precision)
         self.demodulator = OTFSDemodulator(grid, precision=precision)
-        energy = mean_energy(scheme)
-        self._grid_energy = float(energy.sum())
-        prefix = energy.mean(axis=0)[np.arange(-grid.num_leading_samples, 0) % grid.num_delay_bins].sum()
-        self._frame_energy = self._grid_energy + float(prefix) * (grid.num_units // grid.period)
+        self._energy = reference_energy(snr, grid, *frame_energies(scheme), self.num_info_bits)
         self._min_distance = min_distance(scheme_points(scheme))
 
     def _check_detector(self) -> None:
@@ -99,27 +100,37 @@ class OTFSLink(Link):
         if not callable(detector) or isinstance(detector, type):
             raise TypeError(f"detector must be a detector such as EPDetector(scheme), not {detector!r}.")
         if getattr(detector, "scheme", self.scheme) != self.scheme:
-            raise ValueError(f"{name} was built for {detector.scheme}, not the link's {self.scheme}. Use one scheme.")
+            raise ValueError(
+                f"{name} was built for {detector.scheme}, not the link's {self.scheme}. Use one scheme."
+            )
         if getattr(detector, "return_details", False):
             raise ValueError(f"A link needs bits alone from {name}. Build it with return_details=False.")
         if getattr(detector, "hard_out", False) and (self.code is not None or not self.hard_out):
             raise ValueError(f"This link needs LLRs. Build {name} with hard_out=False.")
         if self.num_outer_iter > 1:
             if not isinstance(self._payload, CodedPayload) or self._payload.feedback_decoder is None:
-                raise ValueError(f"num_outer_iter={self.num_outer_iter} needs an LDPCCode, or a feedback_decoder.")
+                raise ValueError(
+                    f"num_outer_iter={self.num_outer_iter} needs an LDPCCode, or a feedback_decoder."
+                )
             if "prior" not in inspect.signature(getattr(detector, "call", detector)).parameters:
-                raise ValueError(f"num_outer_iter={self.num_outer_iter} needs priors, and {name} takes none. Use EPDetector.")
+                raise ValueError(
+                    f"num_outer_iter={self.num_outer_iter} needs priors, and {name} takes none. Use EPDetector."
+                )
 
     def _check_csi(self) -> None:
         csi = self.csi
         if not isinstance(csi, CSIError | Estimator | None):
             raise TypeError(f"csi must be None, a CSIError or an estimator, not {csi!r}.")
         if isinstance(csi, CSIError) and isinstance(self.channel, SionnaChannel):
-            raise ValueError("CSIError perturbs each path's Doppler shift, which Sionna's models hide. Use RandomPaths.")
+            raise ValueError(
+                "CSIError perturbs each path's Doppler shift, which Sionna's models hide. Use RandomPaths."
+            )
         if isinstance(self.scheme.pilot, EmbeddedPilot):
             self.scheme.pilot.check_taps(self.grid, self.num_taps)
         if isinstance(csi, Estimator) and (csi.scheme != self.scheme or csi.num_taps != self.num_taps):
-            raise ValueError(f"The estimator has {csi.num_taps} taps and must have the link's {self.num_taps}, and its scheme.")
+            raise ValueError(
+                f"The estimator has {csi.num_taps} taps and must have the link's {self.num_taps}, and its scheme."
+            )
         if self.estimate_noise and not isinstance(csi, Estimator):
             raise ValueError("estimate_noise=True needs an estimator as csi.")
         if self.num_refinements and not isinstance(csi, SmoothedEstimator):

@@ -30,6 +30,17 @@ def pattern(rank: int, num_blocks: int, num_active: int) -> np.ndarray:
     return activity
 
 
+def legal_patterns(num_blocks: int, num_active: int) -> np.ndarray:
+    """``[rank, block]``: all of them."""
+    ranks = range(2 ** num_index_bits(num_blocks, num_active))
+    return np.stack([pattern(rank, num_blocks, num_active) for rank in ranks])
+
+
+def slot_orders(patterns: np.ndarray) -> np.ndarray:
+    """``[rank, slot]``: the blocks in the order of their bits, which is the active ones first."""
+    return np.argsort(1 - patterns, axis=1, kind="stable")
+
+
 def last_pattern(num_blocks: int, num_active: int) -> np.ndarray:
     """The legal pattern of the highest rank."""
     return pattern(2 ** num_index_bits(num_blocks, num_active) - 1, num_blocks, num_active)
@@ -50,5 +61,7 @@ def activity_rates(num_blocks: int, num_active: int) -> np.ndarray:
             remaining -= 1
         elif remaining:  # the patterns that follow the last one up to here, then switch this block on
             share = _count_if_active(later, remaining) / total
-            rates += share * np.concatenate([last[:block], [1], np.full(later, (remaining - 1) / max(later, 1))])
+            rates += share * np.concatenate(
+                [last[:block], [1], np.full(later, (remaining - 1) / max(later, 1))]
+            )
     return rates

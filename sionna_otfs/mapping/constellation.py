@@ -49,13 +49,16 @@ def scheme_points(scheme: IndexModulation) -> np.ndarray:
     return np.stack([first, second]) / np.sqrt(share + (1 - share) * np.mean(np.abs(second) ** 2))
 
 
-def mean_energy(scheme: IndexModulation) -> np.ndarray:
-    """``[N, M]``: each unit's energy, averaged over all messages, pilot included."""
+def frame_energies(scheme: IndexModulation) -> tuple[float, float]:
+    """A frame's energy averaged over all messages, pilot included: on the grid, and as sent with prefixes."""
+    grid = scheme.grid
     selected, other = [*np.mean(np.abs(scheme_points(scheme)) ** 2, axis=1), 0.0][:2]
     rates = combinations.activity_rates(scheme.num_blocks, scheme.num_active)
     energy = scheme.pilot_frame().ravel() ** 2
     energy[scheme.unit_indices()] = (rates * selected + (1 - rates) * other)[:, None]
-    return energy.reshape(scheme.grid.shape)
+    by_sample = energy.reshape(grid.shape).mean(axis=0)
+    prefix = by_sample[np.arange(-grid.num_leading_samples, 0) % grid.num_delay_bins].sum()
+    return float(energy.sum()), float(energy.sum() + prefix * (grid.num_units // grid.period))
 
 
 @register

@@ -25,10 +25,8 @@ class PatternTable:
 
     def __init__(self, scheme: IndexModulation) -> None:
         self._bits = label_bits(scheme.num_index_bits_per_subframe)
-        self._activity = np.stack(
-            [combinations.pattern(rank, scheme.num_blocks, scheme.num_active) for rank in range(len(self._bits))]
-        )
-        blocks = np.argsort(1 - self._activity, axis=1, kind="stable")  # [pattern, slot]
+        self._activity = combinations.legal_patterns(scheme.num_blocks, scheme.num_active)
+        blocks = combinations.slot_orders(self._activity)
         self._slots = np.argsort(blocks, axis=1).astype(np.int32)  # [pattern, block]
         self._members = blocks[:, : scheme.num_slots, None] == np.arange(scheme.num_blocks)
 
@@ -51,7 +49,9 @@ class PatternTable:
     def slot_posterior(self, scores: tf.Tensor, prior: tf.Tensor | None, maxlog: bool) -> tf.Tensor:
         """Log-probabilities, up to a constant for each slot, that the slot went to each block."""
         totals = self._totals(scores, prior)[:, :, None, None]  # [frame, pattern, slot, block, subframe]
-        return log_sum(tf.where(self._members[..., None], totals, tf.constant(IMPOSSIBLE, scores.dtype)), 1, maxlog)
+        return log_sum(
+            tf.where(self._members[..., None], totals, tf.constant(IMPOSSIBLE, scores.dtype)), 1, maxlog
+        )
 
     def index_llrs(self, scores: tf.Tensor, prior: tf.Tensor | None, maxlog: bool) -> tf.Tensor:
         """``[frame, p1, subframe]``."""

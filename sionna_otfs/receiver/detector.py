@@ -12,8 +12,8 @@ from ..channel.delay_doppler import symbol_taps
 from ..mapping.alphabet import Likelihood
 from ..mapping.demapper import BitsLayer
 from ..mapping.scheme import IndexModulation
-from .chunks import Chunked, Tensors
 from ..split import Split
+from .chunks import Chunked, Tensors
 from .time_domain import TimeChannel, to_samples, to_units
 
 _DEMAPPING_TERMS = 2**18
@@ -60,11 +60,15 @@ class Detector(BitsLayer):
     ) -> None:
         super().__init__(scheme, hard_out=hard_out, **kwargs)
         self.chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size)
-        self._frames_per_chunk = self.chunk_size or max(1, min(16, self._units_per_chunk() // scheme.grid.num_units))
+        self._frames_per_chunk = self.chunk_size or max(
+            1, min(16, self._units_per_chunk() // scheme.grid.num_units)
+        )
         self._chunked = Chunked(self._detect_chunk, self._frames_per_chunk)
         terms = scheme.grid.num_units * scheme.num_slots * 2**scheme.num_bits_per_symbol
         frames = self.chunk_size or max(1, min(32, _DEMAPPING_TERMS // terms))
-        self._demappers = tuple(Chunked(partial(self._demap_chunk, maxlog=maxlog), frames) for maxlog in (False, True))
+        self._demappers = tuple(
+            Chunked(partial(self._demap_chunk, maxlog=maxlog), frames) for maxlog in (False, True)
+        )
 
     def _units_per_chunk(self) -> int:
         return 1024
@@ -82,7 +86,13 @@ class Detector(BitsLayer):
         h = self._taps(h, grid.num_time_samples, y)
         grid.check_taps(h.shape[2])
         taps, no = symbol_taps(grid, h), self._noise(no, y)[:, None, None]
-        return {"y_re": tf.math.real(y), "y_im": tf.math.imag(y), "taps_re": taps.re, "taps_im": taps.im, "no": no}
+        return {
+            "y_re": tf.math.real(y),
+            "y_im": tf.math.imag(y),
+            "taps_re": taps.re,
+            "taps_im": taps.im,
+            "no": no,
+        }
 
     def _detect_chunk(self, frames: Tensors, shared: Tensors) -> Tensors:
         taps, no = Split(frames["taps_re"], frames["taps_im"]), frames["no"]
@@ -93,7 +103,9 @@ class Detector(BitsLayer):
             grid = self.scheme.grid
             pilot = to_samples(grid, Split.constant(self.scheme.pilot_frame()[None], self.rdtype))
             y = y.minus(to_units(grid, TimeChannel(grid, taps).apply(pilot)))
-        received = Received(y, taps, energy * scale * scale, tf.maximum(no * scale * scale, self._noise_floor))
+        received = Received(
+            y, taps, energy * scale * scale, tf.maximum(no * scale * scale, self._noise_floor)
+        )
         return self._detect(received, frames, shared)
 
     def _run(self, y: Any, h: Any, no: Any, **more: tf.Tensor) -> Tensors:
@@ -101,7 +113,9 @@ class Detector(BitsLayer):
         if self._frames_per_chunk == 1:
             return self._chunked(frames, self._shared())
         # A chunk iterates until its last frame stops, so frames of like SNR go together.
-        strength = tf.reduce_sum(Split(frames["taps_re"], frames["taps_im"]).part(..., 0).power(), axis=[1, 2])
+        strength = tf.reduce_sum(
+            Split(frames["taps_re"], frames["taps_im"]).part(..., 0).power(), axis=[1, 2]
+        )
         order = tf.argsort(tf.stop_gradient(strength / (frames["no"][:, 0, 0] + 1e-30)))
         outputs = self._chunked({name: tf.gather(x, order) for name, x in frames.items()}, self._shared())
         return {name: tf.gather(x, tf.argsort(order)) for name, x in outputs.items()}
@@ -117,7 +131,9 @@ class Detector(BitsLayer):
 
     def _llrs(self, outputs: Tensors, maxlog: bool = False) -> tf.Tensor:
         """Demap the result of `_run`. With no iterations to stop, larger chunks pay here."""
-        needed = {name: x for name, x in outputs.items() if name in (*Likelihood._fields, "prior", "block_scores")}
+        needed = {
+            name: x for name, x in outputs.items() if name in (*Likelihood._fields, "prior", "block_scores")
+        }
         return self._demappers[maxlog](needed, {"points": self._points()})["llrs"]
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> Any:

@@ -99,7 +99,9 @@ class EPDetector(IterativeDetector):
         It exposes a posterior that is confident and wrong, which would otherwise be a fixed point.
         """
         noise = no * (1 + 3 / np.sqrt(self.scheme.grid.num_units))
-        return tf.minimum((inner(unexplained, unexplained) - noise) / tf.maximum(energy, 1e-15), self.scheme.occupancy)
+        return tf.minimum(
+            (inner(unexplained, unexplained) - noise) / tf.maximum(energy, 1e-15), self.scheme.occupancy
+        )
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
         linear, posterior = LinearStep(self._subframes, received), self._posterior(shared["points"])
@@ -122,12 +124,24 @@ class EPDetector(IterativeDetector):
             moving = (inner(mean - old.mean, mean - old.mean) * precision > _SETTLED) & (variance > _CERTAIN)
             live = state.live & (moving | (implied > 2 * variance + _CERTAIN))
             likelihood = select(state.live, likelihood, state.likelihood)
-            return (_State(state.iteration + 1, live, _Gaussian(mean, tf.maximum(variance, implied)), unexplained, likelihood),)
+            return (
+                _State(
+                    state.iteration + 1,
+                    live,
+                    _Gaussian(mean, tf.maximum(variance, implied)),
+                    unexplained,
+                    likelihood,
+                ),
+            )
 
         zeros, ones = tf.zeros_like(linear.samples), tf.ones_like(no)
         nothing = Likelihood(*received.y.map(tf.zeros_like).map(self._subframes.to_blocks), ones)
-        start = _State(tf.constant(0), ones > 0, _Gaussian(zeros, ones * self.scheme.occupancy), linear.samples, nothing)
-        (end,) = tf.while_loop(lambda state: tf.reduce_any(state.live), iterate, (start,), maximum_iterations=self.num_iter)
+        start = _State(
+            tf.constant(0), ones > 0, _Gaussian(zeros, ones * self.scheme.occupancy), linear.samples, nothing
+        )
+        (end,) = tf.while_loop(
+            lambda state: tf.reduce_any(state.live), iterate, (start,), maximum_iterations=self.num_iter
+        )
         return end.likelihood._asdict()
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> tf.Tensor:

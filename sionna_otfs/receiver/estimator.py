@@ -8,8 +8,8 @@ import tensorflow as tf
 from .._values import instance, integer
 from ..layer import Layer
 from ..mapping.scheme import IndexModulation
-from ..waveform.pilots import EmbeddedPilot
 from ..split import Split, doppler_dft
+from ..waveform.pilots import EmbeddedPilot
 
 
 class Estimator(Layer):
@@ -34,20 +34,25 @@ class Estimator(Layer):
         self.scheme: IndexModulation = instance("scheme", scheme, IndexModulation)
         self.num_taps = integer("num_taps", num_taps)
         if not isinstance(scheme.pilot, EmbeddedPilot) or scheme.pilot_position is None:
-            raise ValueError(f"{type(self).__name__} needs a pilot: pass pilot=EmbeddedPilot() to IndexModulation.")
+            raise ValueError(
+                f"{type(self).__name__} needs a pilot: pass pilot=EmbeddedPilot() to IndexModulation."
+            )
         grid = scheme.grid
         grid.check_taps(num_taps)
         scheme.pilot.check_taps(grid, num_taps)
         self._delay_bin = scheme.pilot_position[1]
         self._impulses = np.fft.ifft(scheme.pilot_frame()[:, self._delay_bin], norm="ortho")
-        symbols = np.arange(grid.num_doppler_bins) * grid.symbol_length
         # [tap, symbol]: the sample at which each tap is read
-        self._times = grid.num_leading_samples + self._delay_bin + np.arange(num_taps)[:, None] + symbols
+        self._times = (
+            grid.sample_times().reshape(grid.shape)[:, self._delay_bin : self._delay_bin + num_taps].T
+        )
         self._noise_gain = grid.num_doppler_bins / scheme.pilot_energy
 
     def _readings(self, y: tf.Tensor) -> tf.Tensor:
         """``[batch, tap, symbol]``: the taps, plus noise of variance ``no * _noise_gain``."""
-        window = doppler_dft(Split.of(y[:, :, self._delay_bin : self._delay_bin + self.num_taps]), inverse=True).joined()
+        window = doppler_dft(
+            Split.of(y[:, :, self._delay_bin : self._delay_bin + self.num_taps]), inverse=True
+        ).joined()
         return tf.linalg.matrix_transpose(window) * tf.constant(1 / self._impulses, self.cdtype)
 
     def _reading_noise(self, readings: tf.Tensor) -> tf.Tensor:
@@ -55,7 +60,10 @@ class Estimator(Layer):
 
     def estimate_noise(self, y: tf.Tensor) -> tf.Tensor:
         """``[batch]``: the noise variance, from the part of the pilot's bins that the channel leaves empty."""
-        return self._reading_noise(self._readings(self._frame("y", y, self.scheme.grid.shape))) / self._noise_gain
+        return (
+            self._reading_noise(self._readings(self._frame("y", y, self.scheme.grid.shape)))
+            / self._noise_gain
+        )
 
     def _inputs(self, y: Any, no: Any) -> tuple[tf.Tensor, tf.Tensor]:
         y = self._frame("y", y, self.scheme.grid.shape)

@@ -7,9 +7,9 @@ import tensorflow as tf
 from ..channel.delay_doppler import couplings
 from ..layer import register
 from ..mapping.alphabet import Likelihood
+from ..split import Split
 from .chunks import Tensors
 from .detector import Detector, Received
-from ..split import Split
 from .time_domain import TimeChannel, to_samples, to_units
 
 
@@ -43,6 +43,10 @@ class GenieDetector(Detector):
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, x: tf.Tensor | None = None) -> tf.Tensor:
         if x is None:
-            raise ValueError("GenieDetector needs the frame that was sent: call it as detector(y, h, no=no, x=x).")
-        data = self._frame("x", x, self.scheme.grid.shape) - tf.constant(self.scheme.pilot_frame(), self.cdtype)
+            raise ValueError(
+                "GenieDetector needs the frame that was sent: call it as detector(y, h, no=no, x=x)."
+            )
+        data = self._frame("x", x, self.scheme.grid.shape) - tf.constant(
+            self.scheme.pilot_frame(), self.cdtype
+        )
         return self._output(self._llrs(self._run(y, h, no, x=data)))

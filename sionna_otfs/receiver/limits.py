@@ -2,21 +2,27 @@
 
 from ..mapping.scheme import IndexModulation
 
-ML_MAX_BITS = 26
-ML_MAX_UNITS = 128
-ML_MAX_INDEX_BITS = 13
+_MAX_LISTED_INDEX_BITS = 13
+
+
+def _check_sizes(who: str, scheme: IndexModulation, advice: str, *sizes: tuple[int, int, str]) -> None:
+    index_bits = (scheme.num_index_bits_per_subframe, _MAX_LISTED_INDEX_BITS, "index bits a subframe")
+    for size, limit, what in (*sizes, index_bits):
+        if size > limit:
+            raise ValueError(f"{who} takes up to {limit} {what}, and this scheme has {size}. {advice}")
 
 
 def check_ml(scheme: IndexModulation) -> None:
     """Refuse a frame that is too large to search."""
-    sizes = (
-        (scheme.num_bits, ML_MAX_BITS, "bits a frame"),
-        (scheme.grid.num_units, ML_MAX_UNITS, "units a frame"),
-        (scheme.num_index_bits_per_subframe, ML_MAX_INDEX_BITS, "index bits a subframe"),
+    sizes = (scheme.num_bits, 26, "bits a frame"), (scheme.grid.num_units, 128, "units a frame")
+    _check_sizes("MLDetector", scheme, "Use EPDetector.", *sizes)
+
+
+def check_union_bound(scheme: IndexModulation) -> None:
+    """Refuse a frame whose pairs cannot be sampled."""
+    _check_sizes(
+        "The union bound", scheme, "Use GenieDetector.", (scheme.grid.num_units, 4096, "units a frame")
     )
-    for size, limit, what in sizes:
-        if size > limit:
-            raise ValueError(f"MLDetector searches up to {limit} {what}, and this scheme has {size}. Use EPDetector.")
 
 
 def check_message_passing(scheme: IndexModulation, classical: bool = False) -> None:

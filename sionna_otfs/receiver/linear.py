@@ -60,7 +60,12 @@ class LinearStep:
         return gain, self.spectrum.mean(variance * tf.square(gains - gain) + self._no * gains * inverse)
 
     def solve(
-        self, unexplained: tf.Tensor, variance: tf.Tensor, loading: tf.Tensor, tolerance: float | tf.Tensor, max_steps: int
+        self,
+        unexplained: tf.Tensor,
+        variance: tf.Tensor,
+        loading: tf.Tensor,
+        tolerance: float | tf.Tensor,
+        max_steps: int,
     ) -> Solution:
         """Iterate until each frame's error is `tolerance` times the deviation of the exact solution's.
 
@@ -80,12 +85,20 @@ class LinearStep:
             alignment = inner(residual, smoothed)
             turn = tf.where(unfinished, alignment / tf.maximum(state.alignment, _TINY), 0.0)
             correction = state.correction + length * direction
-            return (_Iterate(correction, residual, smoothed + turn * direction, alignment, inner(smoothed, smoothed)),)
+            return (
+                _Iterate(
+                    correction, residual, smoothed + turn * direction, alignment, inner(smoothed, smoothed)
+                ),
+            )
 
         residual = self._on_data(channel.adjoint(unexplained))
         smoothed = self._on_data(spectrum.filter(residual, one_tap))
-        first = _Iterate(tf.zeros_like(residual), residual, smoothed, inner(residual, smoothed), inner(smoothed, smoothed))
-        (last,) = tf.while_loop(lambda state: tf.reduce_any(state.error > target), step, (first,), maximum_iterations=max_steps)
+        first = _Iterate(
+            tf.zeros_like(residual), residual, smoothed, inner(residual, smoothed), inner(smoothed, smoothed)
+        )
+        (last,) = tf.while_loop(
+            lambda state: tf.reduce_any(state.error > target), step, (first,), maximum_iterations=max_steps
+        )
         return Solution(last.correction, gain, spread + _ERROR_MARGIN * last.error)
 
     def extrinsic(self, mean: tf.Tensor, solution: Solution) -> tuple[tf.Tensor, tf.Tensor]:

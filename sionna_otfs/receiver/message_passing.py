@@ -2,7 +2,7 @@
 
 No probability mass function is held on an edge. An observation's message is Gaussian in x, so it is a
 `Likelihood`, and leaving one edge out of a product is a subtraction. A symbol's message is only ever used
-through its mean and variance, and those of the damped mass function follow from the old and the new ones.
+through its mean and energy, and damping those equals damping the mass function.
 """
 
 from typing import Any, NamedTuple
@@ -13,11 +13,11 @@ from .._values import integer, real
 from ..mapping.alphabet import Alphabet, Evidence, Likelihood, Moments
 from ..mapping.logdomain import softmax
 from ..mapping.scheme import IndexModulation
+from ..split import Split, select
 from .chunks import Tensors
 from .detector import IterativeDetector, Received, damp
 from .graph import Graph, factor_graph
 from .limits import check_message_passing
-from ..split import Split, select
 
 CERTAIN = 1e20  # the log-odds of a unit that cannot be empty
 
@@ -38,10 +38,10 @@ class MessagePassingDetails(NamedTuple):
 
 
 class Interference(NamedTuple):
-    """A symbol's message as its observation sees it: the mean and variance of H[d, c] x[c] on each edge."""
+    """A symbol's message as its observation sees it: the mean and energy of H[d, c] x[c] on each edge."""
 
     mean: Split
-    variance: tf.Tensor
+    energy: tf.Tensor
 
 
 class Belief(NamedTuple):
@@ -67,23 +67,18 @@ class _State(NamedTuple):
 def observation_messages(graph: Graph, y: Split, no: tf.Tensor, own: Interference) -> Likelihood:
     """Step 1: each observation's message, with the other symbols as Gaussian interference."""
     residual = y.minus(own.mean.map(graph.sum_at_observations)).map(graph.from_observations).plus(own.mean)
-    variance = graph.from_observations(graph.sum_at_observations(own.variance) + no) - own.variance
+    own_variance = own.energy - own.mean.power()
+    variance = graph.from_observations(graph.sum_at_observations(own_variance) + no) - own_variance
     weight = 1 / tf.maximum(variance, tf.reshape(no, [-1] + [1] * (variance.shape.rank - 1)))
-    return Likelihood(*graph.coupling.conj_times(residual).scaled(2 * weight), graph.coupling.power() * weight)
-
-
-def damped_interference(coupling: Split, message: Moments, old: Interference, damping: tf.Tensor) -> Interference:
-    """The damping of step 6, which mixes two distributions."""
-    new = coupling.times(Split(message.re, message.im))
-    mean = damp(new, old.mean, damping)
-    # The spread between the two means, written without the old one so that XLA can overwrite it in place.
-    spread = tf.math.divide_no_nan(damping, 1 - damping) * new.minus(mean).power()
-    return Interference(mean, damp(coupling.power() * message.variance, old.variance, damping) + spread)
+    return Likelihood(
+        *graph.coupling.conj_times(residual).scaled(2 * weight), graph.coupling.power() * weight
+    )
 
 
 def _carrying(evidence: Evidence, activity: tf.Tensor) -> tf.Tensor:
-    """The probability that a unit is not empty."""
-    return 1 / (1 + evidence.share * tf.exp(tf.minimum(-activity - evidence.peak, 40.0)))
+    """The probability that a unit is not empty. The tanh cannot overflow, and is faster than exp."""
+    lead = tf.tanh((activity + evidence.peak) / 2)
+    return (1 + lead) / (1 + lead + evidence.share * (1 - lead))
 
 
 def symbol_messages(alphabet: Alphabet, extrinsic: Likelihood, activity: tf.Tensor | None) -> Moments:
@@ -108,7 +103,13 @@ def convergence_indicator(evidence: Evidence, activity: tf.Tensor, threshold: fl
 class MessagePassing(IterativeDetector):
     """The iteration that the algorithms share. A subclass supplies the activity of units and blocks."""
 
-    _extra_config = (*IterativeDetector._extra_config, "threshold", "max_edges", "return_details", "trainable_damping")
+    _extra_config = (
+        *IterativeDetector._extra_config,
+        "threshold",
+        "max_edges",
+        "return_details",
+        "trainable_damping",
+    )
 
     def __init__(
         self,
@@ -136,7 +137,9 @@ class MessagePassing(IterativeDetector):
     def _initial_memory(self, like: tf.Tensor) -> Any:
         return ()
 
-    def _activity(self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, Any]:
+    def _activity(
+        self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor, Any]:
         """From each unit's log-odds of being active: the message back to it, block scores, new memory."""
         raise NotImplementedError
 
@@ -178,17 +181,34 @@ class MessagePassing(IterativeDetector):
 
         def answer(state: _State) -> _State:
             """Step 6, which only a further iteration needs."""
-            extrinsic = Likelihood(*(graph.from_symbols(whole) - own for whole, own in zip(state.total, state.incoming)))
-            message = symbol_messages(alphabet, extrinsic, None if all_active else graph.from_symbols(state.activity))
-            damping = shared["damping"][state.iteration - 1]
-            return state._replace(messages=damped_interference(graph.coupling, message, state.messages, damping))
+            extrinsic = Likelihood(
+                *(graph.from_symbols(whole) - own for whole, own in zip(state.total, state.incoming))
+            )
+            message = symbol_messages(
+                alphabet, extrinsic, None if all_active else graph.from_symbols(state.activity)
+            )
+            new = Interference(
+                graph.coupling.times(Split(message.re, message.im)), graph.coupling.power() * message.energy
+            )
+            return state._replace(messages=damp(new, state.messages, shared["damping"][state.iteration - 1]))
 
         edges, blocks = tf.zeros_like(graph.coupling.re), subframes.to_blocks(tf.zeros_like(received.y.re))
         energy = alphabet.size / (alphabet.size + (not all_active))  # of the uniform first message
         uniform = Interference(Split(edges, edges), energy * graph.coupling.power())
-        nothing, counter = Belief(Likelihood(blocks, blocks, blocks), blocks, blocks[:, :, 0]), tf.zeros(blocks.shape[0], tf.int32)
+        nothing, counter = (
+            Belief(Likelihood(blocks, blocks, blocks), blocks, blocks[:, :, 0]),
+            tf.zeros(blocks.shape[0], tf.int32),
+        )
         start = _State(
-            tf.constant(0), uniform, nothing.likelihood, nothing.likelihood, blocks, self._initial_memory(blocks), nothing, counter - 1, counter
+            tf.constant(0),
+            uniform,
+            nothing.likelihood,
+            nothing.likelihood,
+            blocks,
+            self._initial_memory(blocks),
+            nothing,
+            counter - 1,
+            counter,
         )
         (end,) = tf.while_loop(
             lambda state: tf.reduce_any(running(state)),

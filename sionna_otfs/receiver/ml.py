@@ -34,17 +34,10 @@ class _Half(NamedTuple):
     bits: np.ndarray  # the places of its bits among the frame's
 
 
-def _block_orders(scheme: IndexModulation) -> np.ndarray:
-    """``[pattern, slot]``: the block of each slot."""
-    ranks = range(2**scheme.num_index_bits_per_subframe)
-    activity = np.stack([combinations.pattern(rank, scheme.num_blocks, scheme.num_active) for rank in ranks])
-    return np.argsort(1 - activity, axis=1, kind="stable")[:, : scheme.num_slots]
-
-
 def _symbol_labels(scheme: IndexModulation, first: int, last: int) -> np.ndarray:
     """``[candidate, symbol]``: every choice for the symbols `first` to `last` of a subframe."""
     size, places = 2**scheme.num_bits_per_symbol, np.arange(first, last)
-    digits = np.arange(size ** places.size)[:, None] // size ** (last - 1 - places) % size
+    digits = np.arange(size**places.size)[:, None] // size ** (last - 1 - places) % size
     return 1 + digits + size * (places >= scheme.num_active * scheme.block_size)
 
 
@@ -54,7 +47,8 @@ def _all_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _split(scheme: IndexModulation) -> tuple[_Half, _Half, np.ndarray]:
     """The two halves, and the places of the head's bits."""
-    units, orders = scheme.unit_indices(), _block_orders(scheme)
+    patterns = combinations.legal_patterns(scheme.num_blocks, scheme.num_active)
+    units, orders = scheme.unit_indices(), combinations.slot_orders(patterns)[:, : scheme.num_slots]
     p1, width = scheme.num_index_bits_per_subframe, scheme.num_bits_per_subframe
     num_symbols, middle = scheme.num_slots * scheme.block_size, scheme.num_subframes // 2
     cut = num_symbols // 2 if scheme.num_subframes % 2 else 0
@@ -115,7 +109,9 @@ class MLDetector(Detector):
     def _units_per_chunk(self) -> int:
         return 1 if self.scheme.num_bits > 14 else super()._units_per_chunk()
 
-    def _search(self, targets: tf.Tensor, images: tf.Tensor, bounds: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _search(
+        self, targets: tf.Tensor, images: tf.Tensor, bounds: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         """The least ``|target_b - image_a|^2 + bound_b`` for each (head, a) and for each (head, b)."""
         _, num_heads, num_b = bounds.shape
         width = min(num_b, max(1, _TILE // (num_heads * images.shape[2])))
@@ -141,12 +137,18 @@ class MLDetector(Detector):
             by_b = tf.tensor_scatter_nd_update(by_b, [[index]], tf.reduce_min(metrics, axis=3)[None])
             return index + 1, tf.minimum(by_a, tf.reduce_min(metrics, axis=2)), by_b
 
-        start = (0, tf.zeros_like(energies) + _FAR, tf.zeros([num_b // width, *bounds.shape[:2], width], bounds.dtype) + _FAR)
+        start = (
+            0,
+            tf.zeros_like(energies) + _FAR,
+            tf.zeros([num_b // width, *bounds.shape[:2], width], bounds.dtype) + _FAR,
+        )
         _, by_a, by_b = tf.while_loop(unfinished, visit, start, maximum_iterations=num_b // width)
         by_b = tf.reshape(tf.transpose(by_b, [1, 2, 0, 3]), bounds.shape)
         if prune:  # only the winner counts, so only it goes back to its place
             winner = tf.gather(order, tf.argmin(by_b, axis=2), batch_dims=2)
-            by_b = tf.where(tf.range(num_b) == winner[..., None], tf.reduce_min(by_b, axis=2, keepdims=True), _FAR)
+            by_b = tf.where(
+                tf.range(num_b) == winner[..., None], tf.reduce_min(by_b, axis=2, keepdims=True), _FAR
+            )
         return by_a, by_b
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
@@ -171,7 +173,9 @@ class MLDetector(Detector):
             (self._a.bits, tf.reduce_min(by_a, axis=1)),
             (self._b.bits, tf.reduce_min(by_b, axis=1)),
         )
-        llrs = tf.concat([bit_llrs(-metrics, 1, maxlog=True) for places, metrics in parts if places.size], axis=1)
+        llrs = tf.concat(
+            [bit_llrs(-metrics, 1, maxlog=True) for places, metrics in parts if places.size], axis=1
+        )
         llrs = tf.gather(llrs, np.argsort(np.concatenate([places for places, _ in parts])), axis=1)
         return {"llrs": tf.sign(llrs) if self.hard_out else llrs / received.no[:, 0]}
 

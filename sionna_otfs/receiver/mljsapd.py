@@ -24,7 +24,8 @@ def unit_activity(unit_llrs: tf.Tensor, previous: _UnitActivity, damping: tf.Ten
     new, old = tf.math.log(damping), tf.math.log(tf.maximum(1 - damping, np.finfo(damping.dtype.name).tiny))
     normaliser = log_add(unit_llrs, tf.zeros_like(unit_llrs))
     return _UnitActivity(
-        log_add(new + (unit_llrs - normaliser), old + previous.on), log_add(new - normaliser, old + previous.off)
+        log_add(new + (unit_llrs - normaliser), old + previous.on),
+        log_add(new - normaliser, old + previous.off),
     )
 
 
@@ -40,7 +41,9 @@ def constraint_messages(w: tf.Tensor, num_active: int) -> tf.Tensor:
         return tf.zeros_like(w) + CERTAIN
     impossible = tf.constant(IMPOSSIBLE, w.dtype)
     # [other block, frame, block, subframe], where a block never counts itself
-    others = tf.where(np.eye(num_blocks, dtype=bool)[:, None, :, None], impossible, tf.transpose(w, [1, 0, 2])[:, :, None])
+    others = tf.where(
+        np.eye(num_blocks, dtype=bool)[:, None, :, None], impossible, tf.transpose(w, [1, 0, 2])[:, :, None]
+    )
     if num_active == 1:
         return -log_sum(others, 0)
 
@@ -102,7 +105,9 @@ class MLJSAPD(MessagePassing):
         half = tf.zeros_like(like) + np.log(0.5)
         return _UnitActivity(half, half)
 
-    def _activity(self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, Any]:
+    def _activity(
+        self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor, Any]:
         q = unit_activity(unit_llrs, memory, damping)
         w = block_activity(q)
         psi = constraint_messages(w, self.scheme.num_active)

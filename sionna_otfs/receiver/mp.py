@@ -16,7 +16,13 @@ class MPDetector(MessagePassing):
     """
 
     def __init__(
-        self, scheme: IndexModulation, num_iter: int = 10, damping: float = 0.4, *, hard_out: bool = False, **kwargs: Any
+        self,
+        scheme: IndexModulation,
+        num_iter: int = 10,
+        damping: float = 0.4,
+        *,
+        hard_out: bool = False,
+        **kwargs: Any,
     ) -> None:
         super().__init__(scheme, num_iter, damping, hard_out=hard_out, **kwargs)
         check_message_passing(scheme, classical=True)

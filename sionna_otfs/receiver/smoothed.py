@@ -66,7 +66,11 @@ class SmoothedEstimator(Estimator):
         grid = instance("scheme", scheme, IndexModulation).grid
         needed = taps_needed(grid.bandwidth, real("max_delay", max_delay), integer("precursor", precursor, 0))
         super().__init__(scheme, needed if num_taps is None else num_taps, precision=precision, **kwargs)
-        self.max_delay, self.max_doppler, self.precursor = float(max_delay), real("max_doppler", max_doppler), precursor
+        self.max_delay, self.max_doppler, self.precursor = (
+            float(max_delay),
+            real("max_doppler", max_doppler),
+            precursor,
+        )
         check_smoothing(scheme, self.max_doppler)
         self._basis = band_limited_basis(grid.num_time_samples, self.max_doppler / grid.bandwidth)
         # For each tap, directions in which readings and coefficients pair up one to one.
@@ -103,20 +107,24 @@ class SmoothedEstimator(Estimator):
 
     def _fit_all_samples(self, frames: Tensors, shared: Tensors) -> Tensors:
         grid, size = self.scheme.grid, self._basis.shape[1]
-        period = grid.period
-        samples = np.arange(grid.num_units)
-        times = grid.num_leading_samples + samples // grid.num_delay_bins * grid.symbol_length + samples % grid.num_delay_bins
-        sources = samples[:, None] // period * period + (samples[:, None] - np.arange(self.num_taps)) % period
-        sent, received = (tf.reshape(doppler_dft(Split.of(frames[name]), inverse=True).joined(), [-1, grid.num_units]) for name in "xy")
+        times, sources = grid.sample_times(), grid.delayed_samples(self.num_taps)
+        sent, received = (
+            tf.reshape(doppler_dft(Split.of(frames[name]), inverse=True).joined(), [-1, grid.num_units])
+            for name in "xy"
+        )
         scales = tf.cast(tf.sqrt(frames["snr"]), self.cdtype)  # [frame, tap, 1]
-        design = (tf.gather(sent, sources, axis=1)[..., None] * scales[:, None]) * tf.constant(self._basis[times, None], self.cdtype)
+        design = (tf.gather(sent, sources, axis=1)[..., None] * scales[:, None]) * tf.constant(
+            self._basis[times, None], self.cdtype
+        )
         design = tf.reshape(design, [-1, grid.num_units, self.num_taps * size])
         identity = tf.eye(self.num_taps * size, dtype=self.cdtype)
         gram = tf.matmul(design, design, adjoint_a=True)
         # The loading keeps the factorisation within the reach of single precision.
         loading = 1 + self._loading * tf.linalg.diag_part(gram)
         root = tf.linalg.triangular_solve(tf.linalg.cholesky(gram + identity * loading[:, None]), identity)
-        fitted = tf.matmul(root, root @ tf.matmul(design, received[..., None], adjoint_a=True), adjoint_a=True)
+        fitted = tf.matmul(
+            root, root @ tf.matmul(design, received[..., None], adjoint_a=True), adjoint_a=True
+        )
         spread = tf.reshape(tf.reduce_sum(power(root), axis=1), [-1, self.num_taps, size])
         return {
             "coefficients": tf.reshape(fitted, [-1, self.num_taps, size]) * scales,
@@ -140,7 +148,9 @@ class SmoothedEstimator(Estimator):
             coefficients = self._project(weights * projections, self._directions)
             unexplained = tf.reduce_sum(self._direction_power / variances, axis=2)
         else:
-            fit = self._refit({"y": y, "x": self._frame("x", x, self.scheme.grid.shape), "snr": snr * self._noise_gain}, {})
+            fit = self._refit(
+                {"y": y, "x": self._frame("x", x, self.scheme.grid.shape), "snr": snr * self._noise_gain}, {}
+            )
             coefficients, unexplained = fit["coefficients"], fit["unexplained"]
         h = tf.matmul(tf.constant(self._basis, self.cdtype), coefficients, transpose_b=True)
         return self._outputs(h, (snr * noise)[..., 0] * unexplained)

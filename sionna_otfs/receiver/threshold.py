@@ -32,7 +32,13 @@ class ThresholdEstimator(Estimator):
     """
 
     def __init__(
-        self, scheme: IndexModulation, num_taps: int = 9, threshold: float = 3.0, *, precision: str | None = None, **kwargs: Any
+        self,
+        scheme: IndexModulation,
+        num_taps: int = 9,
+        threshold: float = 3.0,
+        *,
+        precision: str | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(scheme, num_taps, precision=precision, **kwargs)
         self.threshold = real("threshold", threshold)
@@ -52,8 +58,12 @@ class ThresholdEstimator(Estimator):
         found = power(bins) > self.threshold**2 * noise
         # Radians a sample for each Doppler bin; the upper half of the bins are negative shifts.
         rates = 2 * np.pi * np.fft.fftfreq(grid.num_doppler_bins) / grid.symbol_length
-        gains = tf.where(found, bins, tf.zeros_like(bins)) * tf.constant(np.exp(-1j * self._times[:, :1] * rates), self.cdtype)
+        gains = tf.where(found, bins, tf.zeros_like(bins)) * tf.constant(
+            np.exp(-1j * self._times[:, :1] * rates), self.cdtype
+        )
         rotations = tf.constant(np.exp(1j * np.arange(grid.num_time_samples)[:, None] * rates), self.cdtype)
-        missed = tf.maximum(tf.reduce_sum(tf.where(found, tf.zeros_like(noise), power(bins) - noise), axis=2), 0.0)
+        missed = tf.maximum(
+            tf.reduce_sum(tf.where(found, tf.zeros_like(noise), power(bins) - noise), axis=2), 0.0
+        )
         errors = missed + tf.reduce_sum(tf.cast(found, self.rdtype) * noise, axis=2)
         return self._outputs(tf.matmul(rotations, gains, transpose_b=True), errors)

@@ -13,12 +13,16 @@ from ..split import Split, cyclic_extension, doppler_dft
 
 def to_samples(grid: DelayDopplerGrid, x: Split) -> tf.Tensor:
     """Delay-Doppler frames to planes."""
-    return tf.reshape(tf.concat(doppler_dft(x, inverse=True), axis=1), [-1, 2, grid.num_units // grid.period, grid.period])
+    return tf.reshape(
+        tf.concat(doppler_dft(x, inverse=True), axis=1), [-1, 2, grid.num_units // grid.period, grid.period]
+    )
 
 
 def to_units(grid: DelayDopplerGrid, samples: tf.Tensor) -> Split:
     """The inverse of `to_samples`."""
-    return doppler_dft(Split(*tf.split(tf.reshape(samples, [-1, 2 * grid.num_doppler_bins, grid.num_delay_bins]), 2, axis=1)))
+    return doppler_dft(
+        Split(*tf.split(tf.reshape(samples, [-1, 2 * grid.num_doppler_bins, grid.num_delay_bins]), 2, axis=1))
+    )
 
 
 def frame_mean(x: tf.Tensor) -> tf.Tensor:
@@ -36,7 +40,9 @@ class TimeChannel:
 
     def __init__(self, grid: DelayDopplerGrid, taps: Split) -> None:
         self._period, self._num_taps = grid.period, taps.re.shape[1]
-        taps = taps.map(lambda x: tf.reshape(x, [-1, self._num_taps, grid.num_units // grid.period, grid.period]))
+        taps = taps.map(
+            lambda x: tf.reshape(x, [-1, self._num_taps, grid.num_units // grid.period, grid.period])
+        )
         # G reads the extended rows too: rows a power of two apart would fight over the same cache sets.
         self._taps = taps.map(lambda x: cyclic_extension(x, 0, self._num_taps - 1))
         self._signs = tf.constant([[[-1.0]], [[1.0]]], taps.re.dtype)
@@ -61,12 +67,16 @@ class TimeChannel:
         last = self._num_taps - 1
         s = cyclic_extension(s, last, 0)
         gains = [self._gain(tap, 0) for tap in range(self._num_taps)]
-        return self._convolve(gains, [self._window(s, last - tap) for tap in range(self._num_taps)], self._signs)
+        return self._convolve(
+            gains, [self._window(s, last - tap) for tap in range(self._num_taps)], self._signs
+        )
 
     def adjoint(self, r: tf.Tensor) -> tf.Tensor:
         """G^H r."""
         r = cyclic_extension(r, 0, self._num_taps - 1)
-        return self._convolve(self._at_input(), [self._window(r, tap) for tap in range(self._num_taps)], -self._signs)
+        return self._convolve(
+            self._at_input(), [self._window(r, tap) for tap in range(self._num_taps)], -self._signs
+        )
 
     def column_energy(self) -> tf.Tensor:
         """The energy that each transmitted sample delivers, if no two taps lead to the same sample."""

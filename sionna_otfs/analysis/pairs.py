@@ -1,0 +1,108 @@
+"""Pairs of a sent and a decided frame, all of them or a weighted sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, xlog1py, xlogy
+
+from ..mapping import combinations
+from ..mapping.constellation import scheme_points
+from ..mapping.logdomain import label_bits
+from ..mapping.scheme import IndexModulation
+
+
+class Pairs(NamedTuple):
+    """The mean of ``exp(log_weight) PEP`` over the pairs estimates the union bound."""
+
+    difference: np.ndarray  # [pair, M N]
+    log_weight: np.ndarray  # the log of the share of wrong bits, over the probability of drawing the pair
+
+
+class _Frames(NamedTuple):
+    ranks: np.ndarray  # [frame, subframe]
+    labels: np.ndarray  # [frame, subframe, block, unit], whether the block carries them or not
+
+
+class PairSource:
+    """The pairs of a scheme."""
+
+    def __init__(self, scheme: IndexModulation) -> None:
+        self._scheme, self._points = scheme, scheme_points(scheme)
+        self._activity = combinations.legal_patterns(scheme.num_blocks, scheme.num_active)
+        self._orders = combinations.slot_orders(self._activity)[:, : scheme.num_slots]
+        self._size = self._points.shape[1]
+
+    def _symbols(self, frames: _Frames) -> np.ndarray:
+        other = self._points[1, frames.labels] if len(self._points) > 1 else 0
+        x = np.zeros((len(frames.ranks), self._scheme.grid.num_units), complex)
+        x[:, self._scheme.unit_indices()] = np.where(
+            self._activity[frames.ranks, :, None], self._points[0, frames.labels], other
+        )
+        return x
+
+    def _pairs(self, sent: _Frames, decided: _Frames, log_probability: np.ndarray) -> Pairs:
+        first, second = (
+            np.take_along_axis(f.labels, self._orders[f.ranks, :, None], axis=2) for f in (sent, decided)
+        )
+        ones = label_bits(
+            max(self._scheme.num_index_bits_per_subframe, self._scheme.num_bits_per_symbol)
+        ).sum(axis=1)
+        wrong = ones[sent.ranks ^ decided.ranks].sum(axis=1) + ones[first ^ second].sum(axis=(1, 2, 3))
+        with np.errstate(divide="ignore"):
+            log_weight = np.log(wrong / self._scheme.num_bits) - log_probability
+        return Pairs(self._symbols(sent) - self._symbols(decided), log_weight)
+
+    def _numbered(self, numbers: np.ndarray) -> _Frames:
+        scheme, width = self._scheme, self._scheme.num_bits_per_subframe
+        subframes = numbers[:, None] >> (width * np.arange(scheme.num_subframes)) & (2**width - 1)
+        places = np.arange(scheme.num_slots * scheme.block_size).reshape(scheme.num_slots, -1)
+        ranks = subframes >> (width - scheme.num_index_bits_per_subframe)
+        labels = np.zeros((*ranks.shape, scheme.num_blocks, scheme.block_size), int)
+        np.put_along_axis(
+            labels,
+            self._orders[ranks, :, None],
+            subframes[..., None, None] // self._size**places % self._size,
+            2,
+        )
+        return _Frames(ranks, labels)
+
+    def every_pair(self) -> Pairs:
+        count = 2**self._scheme.num_bits
+        sent, decided = np.divmod(np.arange(count**2), count)
+        return self._pairs(self._numbered(sent), self._numbered(decided), np.full(count**2, -np.log(count)))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Pairs:
+        """Draw a frame evenly, then a rival from a mixture that runs from near neighbours to any frame."""
+        scheme, size, patterns = self._scheme, self._size, len(self._activity)
+        shape = (count, scheme.num_subframes, scheme.num_blocks, scheme.block_size)
+        num_symbols = scheme.num_subframes * scheme.num_slots * scheme.block_size
+        # For each component: the chance that a subframe changes its pattern, and that a symbol changes.
+        symbol_rates = np.geomspace(min(1 / num_symbols, 0.5), 1 - 1 / size, 4)
+        pattern_rates = np.geomspace(0.3 / scheme.num_subframes, 1 - 1 / max(patterns, 2), 4) * (patterns > 1)
+        component = rng.integers(4, size=count)
+
+        sent = _Frames(rng.integers(patterns, size=shape[:2]), rng.integers(size, size=shape))
+        moved = rng.random(shape[:2]) < pattern_rates[component, None]
+        ranks = (sent.ranks + moved * rng.integers(1, max(patterns, 2), size=shape[:2])) % patterns
+        was, now = self._activity[sent.ranks, :, None] > 0, self._activity[ranks, :, None] > 0
+        carries = now | (scheme.kind == "dual")
+        kept, fresh = carries & (was == now), carries & (was != now)
+        changed = kept & (rng.random(shape) < symbol_rates[component, None, None, None])
+        labels = np.where(
+            fresh,
+            rng.integers(size, size=shape),
+            (sent.labels + changed * rng.integers(1, size, size=shape)) % size,
+        )
+
+        num_moved, num_changed = moved.sum(axis=1)[:, None], changed.sum(axis=(1, 2, 3))[:, None]
+        num_kept, num_fresh = (
+            mask.sum(axis=(1, 2, 3))[:, None] * scheme.block_size for mask in (kept, fresh)
+        )
+        log_probability = (
+            xlogy(num_moved, pattern_rates / max(patterns - 1, 1))
+            + xlog1py(scheme.num_subframes - num_moved, -pattern_rates)
+            + xlogy(num_changed, symbol_rates / (size - 1))
+            + xlog1py(num_kept - num_changed, -symbol_rates)
+            - num_fresh * np.log(size)
+        )
+        return self._pairs(sent, _Frames(ranks, labels), logsumexp(log_probability, axis=1) - np.log(4))

@@ -1,0 +1,51 @@
+"""Peak-to-average power ratio."""
+
+from typing import Any
+
+import numpy as np
+from scipy.signal import resample
+from sionna.phy.mapping import BinarySource
+
+from .._values import integer
+from ..mapping.mapper import IMMapper
+from ..mapping.scheme import IndexModulation
+from ..waveform.modem import OTFSModulator
+
+_SAMPLES_AT_ONCE = 2**20
+
+
+def papr(s: Any, oversampling: int = 1) -> np.ndarray:
+    """Each frame's peak power over its mean power, in decibels.
+
+    Parameters
+    ----------
+    s : ``[batch, num_time_samples]``, complex, of any waveform.
+    oversampling : Band-limited interpolation by this factor, to catch the peaks between samples.
+
+    Examples
+    --------
+    >>> papr([[2, 0, 0, 0]]).round(2).tolist()
+    [6.02]
+    """
+    s = np.asarray(s)
+    if s.ndim != 2 or not s.any(axis=1).all():
+        raise ValueError(
+            f"s must be [batch, num_time_samples] with no silent frame. Its shape is {list(s.shape)}."
+        )
+    if integer("oversampling", oversampling) > 1:
+        s = resample(s, oversampling * s.shape[1], axis=1)
+    power = np.abs(s) ** 2
+    return 10 * np.log10(power.max(axis=1) / power.mean(axis=1))
+
+
+def papr_ccdf(
+    scheme: IndexModulation, thresholds_db: Any, num_frames: int = 10_000, oversampling: int = 1
+) -> np.ndarray:
+    """The share of `num_frames` random frames whose `papr` exceeds each of `thresholds_db`."""
+    mapper, modulator, source = IMMapper(scheme), OTFSModulator(scheme.grid), BinarySource()
+    batch = max(1, _SAMPLES_AT_ONCE // scheme.grid.num_time_samples)
+    sizes = [min(batch, num_frames - start) for start in range(0, integer("num_frames", num_frames), batch)]
+    ratios = np.concatenate(
+        [papr(modulator(mapper(source([size, scheme.num_bits]))), oversampling) for size in sizes]
+    )
+    return np.mean(ratios > np.asarray(thresholds_db, float)[..., None], axis=-1)

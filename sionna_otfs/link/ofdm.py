@@ -1,0 +1,188 @@
+"""The OFDM baseline, from Sionna's blocks on the same time-domain channel."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config, mapping, mimo, ofdm
+
+from .._values import choice, real
+from ..channel.snr import reference_energy
+from ..grid import DelayDopplerGrid
+from ..layer import register
+from ..mapping.constellation import standard_points
+from ..mapping.scheme import BITS_PER_SYMBOL
+from ..receiver.chunks import Chunked, Tensors
+from ..receiver.ofdm_smoothing import SmoothingInterpolator
+from ..split import Split, dft, power
+from ..waveform.modem import strip_prefixes
+from .base import Fading, Link, min_distance
+from .codes import CustomCode, LDPCCode
+from .ofdm_layout import ofdm_grid, pilot_layout
+
+
+@contextlib.contextmanager
+def _sionna_precision(precision: str) -> Iterator[None]:
+    """Several of Sionna's OFDM blocks follow the global precision and not their own."""
+    before, config.precision = config.precision, precision
+    try:
+        yield
+    finally:
+        config.precision = before
+
+
+@register
+class OFDMLink(Link):
+    """Sionna's OFDM through `ApplyTaps`, so that it meets the same fading as OTFS, interference and all.
+
+    Parameters
+    ----------
+    grid : Gives M subcarriers, N symbols, their spacing, and the prefix that each symbol gets.
+    channel : As for `OTFSLink`.
+    modulation : As for `IndexModulation`.
+    snr : As for `OTFSLink`. Eb/N0 charges prefixes and pilots.
+    receiver : ``"one_tap"`` is Sionna's `LMMSEEqualizer` on each subcarrier. ``"lmmse"`` solves each symbol's
+        full M x M system, and so removes inter-carrier interference. It needs perfect CSI.
+    csi : ``"perfect"`` gives the one-tap receiver the taps averaged over each FFT window, and the power of
+        the interference as noise. ``"ls"`` is Sionna's LS estimator with linear interpolation.
+        ``"smoothed"`` interpolates by LMMSE from the taps' span and `max_doppler`.
+    pilot_symbols : The symbols that Sionna's Kronecker pattern fills. By default none with perfect CSI, and
+        otherwise 5 in 16, spread from the first to the last.
+    max_doppler : In hertz, for ``"smoothed"``. By default the channel's.
+    num_taps, rolloff, precursor, code : As for `OTFSLink`.
+    hard_out : Return bits, or else LLRs.
+
+    Its input and output are those of `OTFSLink`.
+    """
+
+    def __init__(
+        self,
+        grid: DelayDopplerGrid,
+        channel: Any,
+        modulation: str = "qpsk",
+        snr: str = "ebno",
+        *,
+        receiver: str = "one_tap",
+        csi: str = "perfect",
+        pilot_symbols: Sequence[int] | None = None,
+        max_doppler: float | None = None,
+        num_taps: int | None = None,
+        rolloff: float = 0.4,
+        precursor: int = 2,
+        code: LDPCCode | CustomCode | None = None,
+        hard_out: bool = True,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            ofdm_grid(grid), channel, snr, num_taps, rolloff, precursor, precision=precision, **kwargs
+        )
+        grid, pilots = self.grid, pilot_layout(grid, receiver, csi, pilot_symbols)
+        self.modulation = choice("modulation", modulation, BITS_PER_SYMBOL)
+        self.receiver, self.csi, self.pilot_symbols, self.hard_out = (
+            receiver,
+            csi,
+            np.array(pilots, int),
+            bool(hard_out),
+        )
+        self.max_doppler = (
+            getattr(channel, "max_doppler", None) if max_doppler is None else real("max_doppler", max_doppler)
+        )
+        self._data_symbols = np.setdiff1d(np.arange(grid.num_doppler_bins), pilots).astype(np.int32)
+        self._set_payload(self._data_symbols.size * grid.num_delay_bins * BITS_PER_SYMBOL[modulation], code)
+        self._energy = reference_energy(snr, grid, grid.num_units, grid.num_time_samples, self.num_info_bits)
+        self._min_distance = min_distance(standard_points(modulation))
+        self._floor = 1e-12 if self.precision == "double" else 1e-6
+        self._full_lmmse = Chunked(self._solve_symbols, 1)
+        with _sionna_precision(self.precision):
+            self._make_blocks(pilots)
+
+    def _make_blocks(self, pilots: list[int]) -> None:
+        grid = self.grid
+        self.resource_grid = ofdm.ResourceGrid(
+            *grid.shape,
+            grid.subcarrier_spacing,
+            cyclic_prefix_length=grid.prefix_length,
+            pilot_pattern="kronecker" if pilots else "empty",
+            pilot_ofdm_symbol_indices=pilots or None,
+        )
+        labelling = "pam" if self.modulation == "bpsk" else "qam", BITS_PER_SYMBOL[self.modulation]
+        self._mapper, self._demapper = mapping.Mapper(*labelling), mapping.Demapper("app", *labelling)
+        self._grid_mapper = ofdm.ResourceGridMapper(self.resource_grid)
+        self._modulator = ofdm.OFDMModulator(grid.prefix_length)
+        self._demodulator = ofdm.OFDMDemodulator(grid.num_delay_bins, 0, grid.prefix_length)
+        self._equalizer = ofdm.LMMSEEqualizer(
+            self.resource_grid, mimo.StreamManagement(np.ones([1, 1], int), 1)
+        )
+        if self.csi == "ls":
+            self._estimator = ofdm.LSChannelEstimator(self.resource_grid, "lin")
+        elif self.csi == "smoothed":
+            if self.max_doppler is None:
+                raise ValueError(
+                    "csi='smoothed' needs max_doppler in hertz, which this channel does not state."
+                )
+            smoother = SmoothingInterpolator(grid, pilots, self.num_taps, self.max_doppler, self.precision)
+            self._estimator = ofdm.LSChannelEstimator(self.resource_grid, interpolator=smoother)
+
+    def _response(self, taps: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """From ``[batch, N, M, P]``: each subcarrier's own gain, and each symbol's interference power."""
+        size, parts = self.grid.num_delay_bins, Split.of(taps)
+        mean = parts.map(lambda x: tf.reduce_mean(x, axis=2))
+        interference = tf.reduce_mean(parts.minus(mean.part(slice(None), slice(None), None)).power(), axis=2)
+        kernel = np.exp(-2j * np.pi * np.outer(np.arange(self.num_taps), np.arange(size) - size // 2) / size)
+        return mean.joined() @ tf.constant(kernel, self.cdtype), tf.reduce_sum(
+            interference, axis=2, keepdims=True
+        )
+
+    def _solve_symbols(self, frames: Tensors, shared: Tensors) -> Tensors:
+        size, taps = self.grid.num_delay_bins, frames["taps"]
+        subcarriers = np.arange(size) - size // 2
+        # The samples that each subcarrier leaves in the FFT window, then their DFT.
+        delays = np.exp(-2j * np.pi * np.outer(subcarriers, np.arange(self.num_taps)) / size)
+        tones = np.exp(2j * np.pi * np.outer(subcarriers, np.arange(size)) / size) / np.sqrt(size)
+        columns = tf.matmul(tf.constant(delays, self.cdtype), taps, transpose_b=True) * tf.constant(
+            tones, self.cdtype
+        )
+        matrix = tf.linalg.matrix_transpose(tf.roll(dft(Split.of(columns)).joined(), size // 2, axis=-1))
+        no = frames["no"][:, None, None]
+        scale = tf.cast(tf.math.rsqrt(no), self.cdtype)
+        identity = tf.eye(size, dtype=self.cdtype)
+        x, no_eff = mimo.lmmse_equalizer(
+            frames["y"] * scale, matrix * scale[..., None], identity, precision=self.precision
+        )
+        return {"x": x, "no": no_eff}
+
+    def _transceive(self, sent: tf.Tensor, fading: Fading, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        grid, num_symbols = self.grid, self.resource_grid.num_data_symbols
+        with _sionna_precision(self.precision):
+            s = self._modulator(self._grid_mapper(self._mapper(sent)[:, None, None]))
+            r = self.apply_taps(tf.reshape(s, [-1, grid.num_time_samples]), fading.h, no=no)
+            y = tf.reshape(self._demodulator(r), [-1, 1, 1, *grid.shape])
+            taps, error = strip_prefixes(grid, fading.h), tf.zeros_like(no)
+            level = tf.reduce_mean(power(y), axis=[1, 2, 3, 4])
+            no = tf.maximum(no, self._floor * level + 1e-30)
+            if self.receiver == "lmmse":
+                data = {
+                    name: tf.gather(x, self._data_symbols, axis=1)
+                    for name, x in (("y", y[:, 0, 0]), ("taps", taps))
+                }
+                solved = self._full_lmmse(data | {"no": no}, {})
+                x, no_eff = solved["x"], solved["no"]
+            else:
+                response, err_var = (field[:, None, None, None, None] for field in self._response(taps))
+                if self.csi != "perfect":
+                    estimate, err_var = self._estimator(y, no)
+                    error = tf.reduce_mean(
+                        tf.reshape(power(estimate - response), [-1, grid.num_units]), axis=1
+                    )
+                    response = estimate
+                x, no_eff = self._equalizer(y, response, err_var, no)
+            x, no_eff = (tf.reshape(field, [-1, num_symbols]) for field in (x, no_eff))
+            # A subcarrier with no gain at all is an erasure, not a division by zero.
+            heard = tf.math.is_finite(no_eff) & tf.math.is_finite(power(x))
+            llrs = self._demapper(
+                tf.where(heard, x, tf.zeros_like(x)), tf.where(heard, tf.maximum(no_eff, self._floor), 1e6)
+            )
+        return tf.ensure_shape(llrs, [None, self._payload.num_bits]), error
