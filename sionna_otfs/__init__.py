@@ -11,14 +11,20 @@ import wrapt
 from ._versions import check_sionna, installed
 
 if TYPE_CHECKING:
+    from .analysis.bound import UnionBound, union_bound  # noqa: F401
+    from .analysis.complexity import OperationCounts, operation_counts  # noqa: F401
+    from .analysis.papr import papr, papr_ccdf  # noqa: F401
     from .channel.adapters import SionnaChannel, StandardChannel  # noqa: F401
     from .channel.csi import CSIError  # noqa: F401
     from .channel.delay_doppler import delay_doppler_matrix  # noqa: F401
+    from .channel.measured import load_paths, paths_from_rt  # noqa: F401
     from .channel.paths import FixedPaths, Paths, RandomPaths  # noqa: F401
     from .channel.taps import ApplyTaps, PathsToTaps  # noqa: F401
     from .grid import DelayDopplerGrid  # noqa: F401
     from .layer import Layer  # noqa: F401
     from .link.base import Trial  # noqa: F401
+    from .link.codes import CustomCode, LDPCCode  # noqa: F401
+    from .link.ofdm import OFDMLink  # noqa: F401
     from .link.otfs import OTFSLink  # noqa: F401
     from .mapping.constellation import TrainableConstellation  # noqa: F401
     from .mapping.demapper import IMDemapper  # noqa: F401
@@ -36,6 +42,11 @@ if TYPE_CHECKING:
     from .receiver.mp import MPDetector  # noqa: F401
     from .receiver.smoothed import SmoothedEstimator  # noqa: F401
     from .receiver.threshold import ThresholdEstimator  # noqa: F401
+    from .sweep.errors import ScenarioError  # noqa: F401
+    from .sweep.plots import plot_results  # noqa: F401
+    from .sweep.results import Results, load_results  # noqa: F401
+    from .sweep.runner import run_scenario  # noqa: F401
+    from .sweep.scenario import Scenario, load_scenario  # noqa: F401
     from .waveform.modem import OTFSDemodulator, OTFSModulator  # noqa: F401
     from .waveform.pilots import EmbeddedPilot  # noqa: F401
     from .waveform.transforms import ISFFT, SFFT  # noqa: F401
@@ -57,6 +68,7 @@ _NAMES = {
     "channel.delay_doppler": ["delay_doppler_matrix"],
     "channel.csi": ["CSIError"],
     "channel.adapters": ["SionnaChannel", "StandardChannel"],
+    "channel.measured": ["load_paths", "paths_from_rt"],
     "receiver.detector": ["Detector"],
     "receiver.message_passing": ["MessagePassingDetails"],
     "receiver.mljsapd": ["MLJSAPD"],
@@ -69,8 +81,18 @@ _NAMES = {
     "receiver.genie": ["GenieDetector"],
     "receiver.threshold": ["ThresholdEstimator"],
     "receiver.smoothed": ["SmoothedEstimator"],
+    "analysis.bound": ["UnionBound", "union_bound"],
+    "analysis.complexity": ["OperationCounts", "operation_counts"],
+    "analysis.papr": ["papr", "papr_ccdf"],
     "link.base": ["Trial"],
+    "link.codes": ["CustomCode", "LDPCCode"],
     "link.otfs": ["OTFSLink"],
+    "link.ofdm": ["OFDMLink"],
+    "sweep.scenario": ["Scenario", "load_scenario"],
+    "sweep.errors": ["ScenarioError"],
+    "sweep.results": ["Results", "load_results"],
+    "sweep.runner": ["run_scenario"],
+    "sweep.plots": ["plot_results"],
 }
 _MODULES = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = list(_MODULES)

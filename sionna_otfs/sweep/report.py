@@ -1,0 +1,94 @@
+"""Text for the terminal: the table of a result, and what a scenario will simulate."""
+
+from typing import Any
+
+from ..analysis.complexity import operation_counts
+from ..channel.snr import SNR_DEFINITIONS
+from .results import Results
+from .scenario import Scenario
+from .system import System
+
+
+def aligned(rows: list[list[str]]) -> str:
+    """Columns of text."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join(
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows
+    )
+
+
+def _rate(row: dict[str, Any], name: str) -> str:
+    return "" if row[name] is None else f"{'<' if row['upper_bound'] else ''}{row[name]:.2e}"
+
+
+def table(results: Results) -> str:
+    """One line a point."""
+    rows, over = results.rows(), [results.over] if results.over else []
+    coded = any(system.sizes["num_codewords"] for curve in results.curves for system in curve.systems)
+    lines = [
+        [
+            "curve",
+            *over,
+            "SNR (dB)",
+            "BER",
+            "95% interval",
+            *["BLER"] * coded,
+            "frames",
+            "frame errors",
+            "bit errors",
+            "",
+        ]
+    ]
+    for row in rows:
+        snr = f"{SNR_DEFINITIONS[row['snr_definition']].split()[0]} {row['snr_db']:g}"
+        counts = [str(row[name]) for name in ("frames", "frame_errors", "bit_errors")]
+        note = "; ".join(filter(None, [row["note"], "unfinished" * (row["stopped_by"] == "unfinished")]))
+        spread = "" if row["upper_bound"] else f"{row['ber_low']:.2e} to {row['ber_high']:.2e}"
+        rates = [_rate(row, "ber"), spread, *[_rate(row, "bler")] * coded]
+        lines.append([row["curve"], *(f"{row[name]:g}" for name in over), snr, *rates, *counts, note])
+    return aligned(lines)
+
+
+def _facts(system: System) -> dict[str, str]:
+    grid, sizes, (fixed, per_frame) = system.grid, system.sizes(), system.memory()
+    index = "" if system.is_ofdm else f", of which {system.scheme.num_index_bits} index bits"
+    doppler = system.max_doppler
+    facts = {
+        "frame": f"{grid.num_delay_bins} x {grid.num_doppler_bins}, {grid.frame_format} of {grid.prefix_length}, "
+        f"{grid.num_time_samples} samples, {1e3 * grid.num_time_samples / grid.bandwidth:.4g} ms",
+        "bits": f"{system.num_bits} a frame{index}",
+        "spectral efficiency": f"{sizes['num_info_bits'] / grid.num_units:.4g} bit per grid unit, "
+        f"{sizes['spectral_efficiency']:.4g} bit/s/Hz with the prefix",
+        "resolution": f"{1e6 * grid.delay_resolution:.4g} us in delay, {grid.doppler_resolution:.4g} Hz in Doppler",
+        "channel": f"{system.num_taps} taps, delays to {system.max_delay * grid.bandwidth:.3g} samples"
+        + (
+            ""
+            if doppler is None
+            else f", Doppler to {doppler:.0f} Hz ({doppler / grid.doppler_resolution:.2f} bins)"
+        ),
+        "memory": f"up to about {(fixed + per_frame * system.batch_size) / 2**30:.1f} GiB a worker, at {system.batch_size} frames a batch",
+    }
+    if sizes["num_codewords"]:
+        facts["code"] = (
+            f"{sizes['num_codewords']} codeword(s), {sizes['num_info_bits']} information bits a frame"
+        )
+    if not system.is_ofdm and system.kind("detector") in ("mljsapd", "cmpd"):
+        counts = operation_counts(system.scheme, system.num_taps, system.kind("detector"))
+        facts["Table II"] = (
+            f"{counts.multiplications:,} multiplications and {counts.exponentials:,} exponentials an iteration"
+        )
+    return facts
+
+
+def describe(scenario: Scenario) -> str:
+    """The sizes of each curve, at the first value of the x axis if that is not SNR."""
+    parts = [scenario.title or scenario.name]
+    for curve in scenario.curves:
+        x, system = next(iter(curve.systems.items()))
+        snr = f"{SNR_DEFINITIONS[system.settings['link']['snr']]} = {', '.join(f'{snr:g}' for snr in curve.snr_db)} dB"
+        heading = curve.label + ("" if x is None else f", at {scenario.over} = {x:g}")
+        parts.append(
+            f"{heading}\n"
+            + aligned([[f"  {name}", text] for name, text in (_facts(system) | {"points": snr}).items()])
+        )
+    return "\n\n".join(parts)

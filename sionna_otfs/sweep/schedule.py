@@ -1,0 +1,99 @@
+"""Which batch a free worker gets, and which finished batches count.
+
+A point takes its batches strictly in order and stops at the first that meets its budget. Batches that ran
+beyond that are dropped, so the counts do not depend on the workers or on interruptions.
+"""
+
+from .results import PointResult
+from .statistics import Budget, Tally
+from .system import System
+
+_MAX_LEAD = 256  # batches that may wait for an earlier one
+
+
+class Job:
+    """The work on one point."""
+
+    def __init__(self, label: str, system: System, budget: Budget, point: PointResult) -> None:
+        self.label, self.system, self.budget, self.point = label, system, budget, point
+        self.running: set[int] = set()
+        self._early: dict[int, Tally] = {}
+        # A cut batch counts only at the frame cap. Under a higher cap it is run again.
+        cut_short = point.tail.frames and point.tally.frames < budget.max_frames
+        point.stopped_by = budget.stop_reason(point.whole if cut_short else point.tally)
+
+    @property
+    def done(self) -> bool:
+        return self.point.stopped_by is not None
+
+    @property
+    def _position(self) -> int:
+        return self.point.whole.frames // self.system.batch_size
+
+    def frames_in(self, batch: int) -> int:
+        return min(self.system.batch_size, self.budget.max_frames - batch * self.system.batch_size)
+
+    def next_batch(self) -> int | None:
+        """The first batch that may be needed and that no worker has."""
+        if self.done:
+            return None
+        batches = range(self._position, self._position + _MAX_LEAD)
+        batch = next(
+            (batch for batch in batches if batch not in self.running and batch not in self._early), None
+        )
+        return batch if batch is not None and self.frames_in(batch) > 0 else None
+
+    def finish(self, batch: int, tally: Tally | None) -> None:
+        """Take a batch's counts, or None if it was lost."""
+        self.running.discard(batch)
+        if tally is not None:
+            self._early[batch] = tally
+        while not self.done and self._position in self._early:
+            point, tally = self.point, self._early.pop(self._position)
+            whole, tail = (
+                (point.whole + tally, Tally())
+                if tally.frames == self.system.batch_size
+                else (point.whole, tally)
+            )
+            # One update, so that Ctrl-C cannot leave a batch counted twice.
+            vars(point).update(whole=whole, tail=tail, stopped_by=self.budget.stop_reason(whole + tail))
+
+    def seconds_left(self) -> float | None:
+        """None before the first batch."""
+        tally = self.point.tally
+        if self.done or not tally.frames:
+            return 0.0 if self.done else None
+        return (self.budget.expected_frames(tally) - tally.frames) * tally.seconds / tally.frames
+
+
+class Schedule:
+    """Keeps each worker on one system for as long as that has work, so that it compiles a system once."""
+
+    def __init__(self, jobs: list[Job]) -> None:
+        self._open: dict[str, list[Job]] = {}
+        for job in jobs:
+            self._open.setdefault(job.system.key, []).append(job)
+        self._current: dict[str, str] = {}
+
+    def assign(self, worker: str, workers: list[str]) -> tuple[Job, int] | None:
+        """The next batch for `worker`, one of the live `workers`."""
+        taken = [self._current.get(other) for other in workers if other != worker]
+        own = self._current.get(worker)
+        if own in self._open and (found := self._take(own)):
+            return found
+        for key in sorted(self._open, key=taken.count):
+            if found := self._take(key):
+                self._current[worker] = key
+                return found
+        return None
+
+    def _take(self, key: str) -> tuple[Job, int] | None:
+        self._open[key] = [job for job in self._open[key] if not job.done]
+        # Points take turns, so that a partial result is a whole rough curve.
+        for job in sorted(self._open[key], key=lambda job: (len(job.running), job.point.whole.frames)):
+            if (batch := job.next_batch()) is not None:
+                job.running.add(batch)
+                return job, batch
+        if not self._open[key]:
+            del self._open[key]
+        return None

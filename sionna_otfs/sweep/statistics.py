@@ -1,0 +1,151 @@
+"""Error rates with intervals taken over frames, and the rules that stop a point."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FEW_FRAMES = 10  # fewer effective frames than this behind an estimate earn a warning
+_TAIL = 0.025
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What an interval needs of each frame's weighted error rate."""
+
+    total: float = 0.0
+    squares: float = 0.0
+    peak: float = 0.0
+    hits: int = 0
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Sums":
+        return cls(
+            float(values.sum()),
+            float(np.square(values).sum()),
+            float(values.max()),
+            int(np.count_nonzero(values)),
+        )
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.total + other.total,
+            self.squares + other.squares,
+            max(self.peak, other.peak),
+            self.hits + other.hits,
+        )
+
+    @property
+    def effective_frames(self) -> float:
+        """How many equal frames would carry the estimate as evenly."""
+        return self.total**2 / self.squares if self.squares else 0.0
+
+
+class Interval(NamedTuple):
+    """With no errors, `value` is the upper bound."""
+
+    value: float
+    low: float
+    high: float
+
+
+def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
+    from scipy.special import gammaincinv  # slow to import
+
+    return float(gammaincinv(mean**2 / variance, probability) * variance / mean)
+
+
+def interval(sums: Sums, frames: int, max_weight: float = 1.0, worst_rate: float = 0.5) -> Interval:
+    """A 95% interval for the mean over frames of a weighted error rate.
+
+    The ends are quantiles of gamma distributions with the sample's mean and variance, which follow the skew
+    of bursts. The upper end adds one more frame, as bad as the worst seen. With k frames in error, all k
+    were milder than the median with probability 2^-k, so by that share the added frame is the worst possible.
+    """
+    if not sums.hits:
+        bound = min(
+            1.0, max_weight * -np.expm1(np.log(2 * _TAIL) / frames)
+        )  # no bit errs unless its frame does
+        return Interval(float(bound), 0.0, float(bound))
+    mean = sums.total / frames
+    variance = (sums.squares / frames - mean**2) / (frames - 1) if frames > 1 else 0.0
+    if variance <= 1e-12 * mean**2:  # frames that are all alike show no spread of their own
+        variance = (mean * min(1.0, 2 / frames)) ** 2
+    extra = (sums.peak + max(0.0, worst_rate * max_weight - sums.peak) * 0.5**sums.hits) / frames
+    high = _gamma_quantile(mean + extra, variance + extra**2, 1 - _TAIL)
+    return Interval(mean, _gamma_quantile(mean, variance, _TAIL), min(high, 1.0) if mean <= 1 else high)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The counts of some frames. Rates are sums over frames of the importance weight times the frame's rate."""
+
+    frames: int = 0
+    frame_errors: int = 0
+    bit_errors: int = 0
+    index_bit_errors: int = 0
+    block_errors: int = 0
+    bit_rate: Sums = field(default_factory=Sums)
+    block_rate: Sums = field(default_factory=Sums)
+    weighted_index_errors: float = 0.0
+    weighted_csi_error: float = 0.0
+    weighted_channel_power: float = 0.0
+    max_weight: float = 0.0
+    seconds: float = 0.0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        sums = {item.name: getattr(self, item.name) + getattr(other, item.name) for item in fields(self)}
+        return Tally(**sums | {"max_weight": max(self.max_weight, other.max_weight)})
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Tally":
+        return cls(**record | {name: Sums(**record[name]) for name in ("bit_rate", "block_rate")})
+
+    @property
+    def ber(self) -> Interval:
+        return interval(self.bit_rate, self.frames, self.max_weight)
+
+    @property
+    def bler(self) -> Interval:
+        return interval(self.block_rate, self.frames, self.max_weight, worst_rate=1.0)
+
+    @property
+    def relative_precision(self) -> float:
+        """Half the width of the BER's interval, over the BER."""
+        ber = self.ber if self.bit_rate.hits else None
+        return np.inf if ber is None else (ber.high - ber.low) / (2 * ber.value)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A point stops at the first of these that it reaches. The two targets wait for `min_frames`."""
+
+    target_frame_errors: int | None
+    relative_precision: float | None
+    min_frames: int
+    max_frames: int
+    max_seconds: float | None
+
+    def stop_reason(self, tally: Tally) -> str | None:
+        """The key that stops a point with these counts, if any does."""
+        if tally.frames >= self.min_frames:
+            if self.target_frame_errors and tally.bit_rate.hits >= self.target_frame_errors:
+                return "target_frame_errors"
+            if self.relative_precision and tally.relative_precision <= self.relative_precision:
+                return "relative_precision"
+        if tally.frames >= self.max_frames:
+            return "max_frames"
+        return "max_seconds" if self.max_seconds and tally.seconds >= self.max_seconds else None
+
+    def expected_frames(self, tally: Tally) -> float:
+        """Where a point that has begun will probably stop."""
+        limits = [float(self.max_frames)]
+        if self.target_frame_errors and tally.bit_rate.hits:
+            limits.append(max(self.min_frames, tally.frames * self.target_frame_errors / tally.bit_rate.hits))
+        if self.relative_precision:
+            limits.append(
+                max(self.min_frames, tally.frames * (tally.relative_precision / self.relative_precision) ** 2)
+            )
+        if self.max_seconds and tally.seconds:
+            limits.append(tally.frames * self.max_seconds / tally.seconds)
+        return max(min(limits), tally.frames)

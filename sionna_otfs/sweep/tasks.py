@@ -1,0 +1,57 @@
+"""The unit of work. This module loads without TensorFlow, so that the main process can send it."""
+
+import os
+import traceback
+from dataclasses import dataclass
+
+from .. import __version__
+from .errors import ScenarioError
+from .statistics import Tally
+from .system import System
+
+
+@dataclass(frozen=True)
+class Task:
+    """The first `frames` frames of one batch of one point."""
+
+    run_id: str
+    label: str
+    system: System
+    snr_db: float
+    batch: int
+    frames: int
+    version: str
+
+
+def _innermost(error: BaseException) -> str:
+    """The message without the stack that TensorFlow and Keras write into it, and where it arose."""
+    lines = [line.strip() for line in str(error).replace("\x1b[1m", "").replace("\x1b[0m", "").split("\n")]
+    noise = ("in user code", "File ", "Exception encountered", "Arguments received", "\u2022")
+    kept = [
+        line
+        for previous, line in zip(["", *lines], lines)
+        if line and not line.startswith(noise) and not previous.startswith("File ")
+    ]
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{' '.join(kept)[:1500]} ({type(error).__name__} in {os.path.basename(place.filename)}, line {place.lineno})"
+
+
+def execute(task: Task, keep_traceback: bool = False) -> Tally:
+    """Run a task here."""
+    if task.version != __version__:
+        raise ScenarioError(
+            f"A worker has sionna_otfs {__version__} and this run {task.version}. Install one version everywhere."
+        )
+    try:
+        from .batches import simulate  # imports TensorFlow
+
+        return simulate(task)
+    except Exception as error:
+        if keep_traceback:
+            raise
+        message = (
+            str(error)
+            if isinstance(error, ScenarioError)
+            else f"{_innermost(error)}. --workers 0 shows the traceback."
+        )
+        raise ScenarioError(f"curve {task.label!r}: {message}") from None
