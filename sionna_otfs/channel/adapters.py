@@ -1,6 +1,7 @@
 """Sionna's channel models as sources of taps."""
 
 import warnings
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from sionna.phy.channel import ChannelModel, CIRDataset, tr38901
 
 from .._values import choice, instance, integer, real
 from ..layer import Layer, register
-from .span import STANDARD_SPANS, doppler_shift
+from ..split import Split
+from .span import STANDARD_SPANS
 from .taps import PathsToTaps
 
 _POOL_BYTES = 2**29
+_STENCIL = 6
+_MAX_TURN = 0.25  # radians between two gains, at which six-point interpolation errs by a few parts in 1e6
 
 
 def check_single_antenna(shape: Any) -> None:
@@ -45,11 +49,33 @@ def _read_dataset(dataset: CIRDataset, max_channels: int) -> tuple[np.ndarray, n
     return np.stack(gains), np.stack(delays)
 
 
+def _max_doppler(model: ChannelModel) -> float | None:
+    """The largest Doppler shift of a TDL or CDL, which Sionna keeps private."""
+    if isinstance(model, tr38901.TDL):
+        return float(model._max_doppler) / (2 * np.pi)
+    if isinstance(model, tr38901.CDL):
+        return float(model._max_speed / model._cir_sampler._lambda_0)
+    return None
+
+
+def _interpolate(h: tf.Tensor, step: int, num_samples: int) -> tf.Tensor:
+    """From every `step`-th sample of ``[batch, sample, tap]`` to all, by Lagrange's polynomials."""
+    times = np.arange(num_samples) / step
+    first = np.clip(times.astype(np.int32) - _STENCIL // 2 + 1, 0, h.shape[1] - _STENCIL)
+    terms = []
+    for node in range(_STENCIL):
+        others = np.delete(np.arange(_STENCIL), node)
+        weight = np.prod(((times - first)[:, None] - others) / (node - others), axis=1, keepdims=True)
+        terms.append(Split.of(tf.gather(h, first + node, axis=1)).scaled(weight))
+    return reduce(Split.plus, terms).joined()
+
+
 @register
 class SionnaChannel(Layer):
     """A single-antenna Sionna `ChannelModel` as a source of taps. Links wrap a bare model in it themselves.
 
     The model's path gains are taken at every sample and its delays go through the raised-cosine pulse.
+    In single precision, TDL and CDL are sampled more sparsely and interpolated, to 1e-5 and far faster.
     Nothing is normalised, so the fading stays. A `CIRDataset` is read into memory once. Its channels must
     have one time step, or one for each sample of the frame at the grid's bandwidth.
 
@@ -85,7 +111,7 @@ class SionnaChannel(Layer):
         if not isinstance(model, ChannelModel):
             raise TypeError(f"model must be a sionna.phy.channel.ChannelModel, not a {type(model).__name__}.")
         self.model, self.max_channels = model, integer("max_channels", max_channels)
-        self._pool = None
+        self._pool, self.max_doppler = None, _max_doppler(model)
         if isinstance(model, CIRDataset):
             gains, delays = _read_dataset(model, max_channels)
             self._pool = (
@@ -111,13 +137,20 @@ class SionnaChannel(Layer):
     def call(self, batch_size: int | tf.Tensor, to_taps: PathsToTaps) -> tf.Tensor:
         grid = instance("to_taps", to_taps, PathsToTaps).grid
         self.check_length(grid.num_time_samples)
+        samples, step = grid.num_time_samples, 1
         if self._pool is None:
-            gains, delays = self.model(batch_size, grid.num_time_samples, grid.bandwidth)
+            if self.max_doppler is not None and to_taps.precision == "single":
+                turn = 2 * np.pi * self.max_doppler / grid.bandwidth
+                step = max(1, int(min(_MAX_TURN / max(turn, 1e-9), samples / _STENCIL)))
+            count = -(-(samples - 1) // step) + 1
+            gains, delays = self.model(batch_size, count, grid.bandwidth / step)
             gains, delays = gains[:, 0, 0, 0, 0], delays[:, 0, 0]
         else:
             rows = config.tf_rng.uniform([batch_size], 0, self._pool[0].shape[0], dtype=tf.int32)
             gains, delays = (tf.gather(field, rows) for field in self._pool)
         h = to_taps.from_gains(gains[..., : grid.num_time_samples], delays)
+        if step > 1:
+            h = _interpolate(tf.ensure_shape(h, [None, count, to_taps.num_taps]), step, samples)
         shape = [grid.num_time_samples, to_taps.num_taps]
         return tf.ensure_shape(tf.broadcast_to(h, [batch_size, *shape]), [None, *shape])
 
@@ -164,4 +197,3 @@ class StandardChannel(SionnaChannel):
             carrier,
             float(speed),
         )
-        self.max_doppler = doppler_shift(speed, carrier)

@@ -15,6 +15,7 @@ from ..layer import register
 from ..mapping.constellation import standard_points
 from ..mapping.scheme import BITS_PER_SYMBOL
 from ..receiver.chunks import Chunked, Tensors
+from ..receiver.dense import ridge
 from ..receiver.ofdm_smoothing import SmoothingInterpolator
 from ..split import Split, dft, power
 from ..waveform.modem import strip_prefixes
@@ -88,7 +89,9 @@ class OFDMLink(Link):
             bool(hard_out),
         )
         self.max_doppler = (
-            getattr(channel, "max_doppler", None) if max_doppler is None else real("max_doppler", max_doppler)
+            getattr(self.channel, "max_doppler", None)
+            if max_doppler is None
+            else real("max_doppler", max_doppler)
         )
         self._data_symbols = np.setdiff1d(np.arange(grid.num_doppler_bins), pilots).astype(np.int32)
         self._set_payload(self._data_symbols.size * grid.num_delay_bins * BITS_PER_SYMBOL[modulation], code)
@@ -146,13 +149,16 @@ class OFDMLink(Link):
             tones, self.cdtype
         )
         matrix = tf.linalg.matrix_transpose(tf.roll(dft(Split.of(columns)).joined(), size // 2, axis=-1))
-        no = frames["no"][:, None, None]
-        scale = tf.cast(tf.math.rsqrt(no), self.cdtype)
-        identity = tf.eye(size, dtype=self.cdtype)
-        x, no_eff = mimo.lmmse_equalizer(
-            frames["y"] * scale, matrix * scale[..., None], identity, precision=self.precision
+        scale = tf.cast(tf.math.rsqrt(frames["no"]), self.cdtype)[:, None, None]
+        x, errors = ridge(
+            tf.reshape(matrix * scale[..., None], [-1, size, size]),
+            tf.reshape(frames["y"] * scale, [-1, size]),
         )
-        return {"x": x, "no": no_eff}
+        gains = 1 - errors
+        return {
+            "x": tf.reshape(x / tf.cast(gains, self.cdtype), frames["y"].shape),
+            "no": tf.reshape(errors / gains, frames["y"].shape),
+        }
 
     def _transceive(self, sent: tf.Tensor, fading: Fading, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         grid, num_symbols = self.grid, self.resource_grid.num_data_symbols

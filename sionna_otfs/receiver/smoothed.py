@@ -11,6 +11,7 @@ from ..layer import register
 from ..mapping.scheme import IndexModulation
 from ..split import Split, doppler_dft, power
 from .chunks import Chunked, Tensors
+from .dense import ridge
 from .estimator import Estimator
 from .limits import check_smoothing
 
@@ -117,23 +118,12 @@ class SmoothedEstimator(Estimator):
             self._basis[times, None], self.cdtype
         )
         design = tf.reshape(design, [-1, grid.num_units, self.num_taps * size])
-        identity = tf.eye(self.num_taps * size, dtype=self.cdtype)
-        gram = tf.matmul(design, design, adjoint_a=True)
-        # The loading keeps the factorisation within the reach of single precision.
-        loading = 1 + self._loading * tf.linalg.diag_part(gram)
-        root = tf.linalg.triangular_solve(tf.linalg.cholesky(gram + identity * loading[:, None]), identity)
-        fitted = tf.matmul(
-            root, root @ tf.matmul(design, received[..., None], adjoint_a=True), adjoint_a=True
-        )
-        spread = tf.reshape(tf.reduce_sum(power(root), axis=1), [-1, self.num_taps, size])
+        fitted, errors = ridge(design, received)
+        spread = tf.reshape(errors, [-1, self.num_taps, size])
         return {
             "coefficients": tf.reshape(fitted, [-1, self.num_taps, size]) * scales,
             "unexplained": tf.reduce_sum(spread * np.mean(self._basis**2, axis=0), axis=2),
         }
-
-    @property
-    def _loading(self) -> float:
-        return 1e-14 if self.precision == "double" else 2e-6
 
     def call(self, y: tf.Tensor, no: Any = None, x: tf.Tensor | None = None) -> tuple[tf.Tensor, tf.Tensor]:
         y, no = self._inputs(y, no)

@@ -13,7 +13,31 @@ from .statistics import FEW_FRAMES, Tally
 FORMAT = "sionna-otfs-results"
 FORMAT_VERSION = 1
 RECORD_NAME = "results.json"
-_COLUMNS = ["curve", "snr_db", "ber", "ber_low", "ber_high", "frames", "frame_errors", "bit_errors", "upper_bound", "snr_definition", "index_bit_errors", "symbol_bit_errors", "index_ber", "symbol_ber", "bler", "bler_low", "bler_high", "block_errors", "nmse", "spectral_efficiency", "effective_frames", "stopped_by", "note"]
+_COLUMNS = [
+    "curve",
+    "snr_db",
+    "ber",
+    "ber_low",
+    "ber_high",
+    "frames",
+    "frame_errors",
+    "bit_errors",
+    "upper_bound",
+    "snr_definition",
+    "index_bit_errors",
+    "symbol_bit_errors",
+    "index_ber",
+    "symbol_ber",
+    "bler",
+    "bler_low",
+    "bler_high",
+    "block_errors",
+    "nmse",
+    "spectral_efficiency",
+    "effective_frames",
+    "stopped_by",
+    "note",
+]
 
 
 @dataclass
