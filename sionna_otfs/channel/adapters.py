@@ -1,7 +1,7 @@
 """Sionna's channel models as sources of taps."""
 
 import warnings
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -143,7 +143,9 @@ class SionnaChannel(Layer):
                 turn = 2 * np.pi * self.max_doppler / grid.bandwidth
                 step = max(1, int(min(_MAX_TURN / max(turn, 1e-9), samples / _STENCIL)))
             count = -(-(samples - 1) // step) + 1
-            gains, delays = self.model(batch_size, count, grid.bandwidth / step)
+            # A model may rely on AutoGraph, which Keras does not apply inside a layer.
+            draw = self.model if tf.executing_eagerly() else tf.function(partial(self.model))
+            gains, delays = draw(batch_size, count, grid.bandwidth / step)
             gains, delays = gains[:, 0, 0, 0, 0], delays[:, 0, 0]
         else:
             rows = config.tf_rng.uniform([batch_size], 0, self._pool[0].shape[0], dtype=tf.int32)

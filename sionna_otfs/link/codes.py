@@ -1,5 +1,6 @@
 """Channel codes for the links. A frame holds as many whole codewords as fit; random bits fill the rest."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -61,14 +62,14 @@ class LDPCCode(Value):
             )
         return CodeSize(_check_fit(n, num_bits), k, n)
 
-    def blocks(self, size: CodeSize, precision: str) -> tuple[Any, Any, Any]:
+    def blocks(self, size: CodeSize, precision: str) -> tuple[Any, ...]:
         """The encoder, the decoder, and the decoder that returns codeword LLRs."""
         from sionna.phy.fec import ldpc  # here, so that scenarios are checked without TensorFlow
 
         encoder = ldpc.LDPC5GEncoder(size.k, size.n, precision=precision)
         options = {"num_iter": self.num_iter, "hard_out": False, "precision": precision}
         decoders = (ldpc.LDPC5GDecoder(encoder, return_infobits=final, **options) for final in (True, False))
-        return encoder, *decoders  # type: ignore[return-value]
+        return encoder, *decoders
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,10 @@ class CustomCode:
         n = integer("n", self.n)
         return CodeSize(_check_fit(n, num_bits), integer("k", self.k, 1, n), n)
 
-    def blocks(self, size: CodeSize, precision: str) -> tuple[Any, Any, Any]:
+    def blocks(self, size: CodeSize, precision: str) -> tuple[Any, ...]:
         """The encoder, the decoder, and the decoder that returns codeword LLRs."""
-        return self.encoder, self.decoder, self.feedback_decoder
+        import tensorflow as tf
+
+        # Many of Sionna's blocks rely on AutoGraph, which Keras does not apply inside a model.
+        blocks = (self.encoder, self.decoder, self.feedback_decoder)
+        return tuple(block and tf.function(functools.partial(block)) for block in blocks)

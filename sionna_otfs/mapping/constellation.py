@@ -66,7 +66,7 @@ class TrainableConstellation(Layer):
     """Points that start as Sionna's and are learned, always centred and of unit mean energy.
 
     Pass one instance as `constellation` to the mapper and to the demapper or detector. `OTFSLink` takes
-    it from its detector. Calling it returns the points, ``[2^bits]``, complex.
+    it from its detector. Its `points` are the current ones.
 
     Parameters
     ----------
@@ -80,7 +80,9 @@ class TrainableConstellation(Layer):
         self.coordinates = self.add_weight(shape=(2, start.size), initializer=keras.initializers.Zeros())
         self.coordinates.assign(np.stack([start.real, start.imag]))
 
-    def call(self) -> tf.Tensor:
+    @property
+    def points(self) -> tf.Tensor:
+        """``[2^bits]``, complex, in the order of their labels."""
         centred = self.coordinates.value - tf.reduce_mean(self.coordinates.value, axis=1, keepdims=True)
         scaled = centred * tf.math.rsqrt(2 * tf.reduce_mean(tf.square(centred)))
         return tf.complex(scaled[0], scaled[1])
@@ -107,8 +109,12 @@ class SchemeLayer(Layer):
                 "Give both the same modulation."
             )
 
+    def get_config(self) -> dict[str, Any]:
+        """A constellation is left for Keras to serialise. Only then does it stay shared after loading."""
+        return super().get_config() | {"constellation": self.constellation}
+
     def _points(self) -> tf.Tensor:
         """``[mode, label]``."""
         if self.constellation is None:
             return tf.constant(self._standard_points, self.cdtype)
-        return tf.cast(self.constellation(), self.cdtype)[None]
+        return tf.cast(self.constellation.points, self.cdtype)[None]

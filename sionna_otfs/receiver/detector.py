@@ -53,7 +53,7 @@ class Detector(BitsLayer):
     ``[batch, scheme.num_bits]``: LLRs, log P(1)/P(0), or bits.
     """
 
-    _extra_config = ("chunk_size", "constellation")
+    _extra_config = ("chunk_size",)
 
     def __init__(
         self, scheme: IndexModulation, *, hard_out: bool = False, chunk_size: int | None = None, **kwargs: Any

@@ -35,6 +35,17 @@ class _State(NamedTuple):
     prior: _Gaussian
     unexplained: tf.Tensor
     likelihood: Likelihood
+    first_precision: tf.Tensor
+
+
+def _calibrate(llrs: tf.Tensor, feedback: tf.Tensor, is_index: np.ndarray) -> tf.Tensor:
+    """Shrink extrinsic LLRs by `feedback`, the share of their precision that the later rounds added.
+
+    The first round's LLRs are calibrated. Later ones are too sure, because a wrong subframe cancels its own
+    units' interference in its own favour. The two laws are fits of the cross-entropy over seven settings.
+    """
+    feedback = tf.clip_by_value(feedback, 0.0, 0.5)
+    return tf.where(is_index, llrs * (1 - feedback) ** 1.5, llrs / (1 + 0.08 * feedback * tf.abs(llrs)))
 
 
 @register
@@ -131,19 +142,28 @@ class EPDetector(IterativeDetector):
                     _Gaussian(mean, tf.maximum(variance, implied)),
                     unexplained,
                     likelihood,
+                    tf.where(state.iteration == 0, precision, state.first_precision),
                 ),
             )
 
         zeros, ones = tf.zeros_like(linear.samples), tf.ones_like(no)
         nothing = Likelihood(*received.y.map(tf.zeros_like).map(self._subframes.to_blocks), ones)
         start = _State(
-            tf.constant(0), ones > 0, _Gaussian(zeros, ones * self.scheme.occupancy), linear.samples, nothing
+            tf.constant(0),
+            ones > 0,
+            _Gaussian(zeros, ones * self.scheme.occupancy),
+            linear.samples,
+            nothing,
+            ones,
         )
         (end,) = tf.while_loop(
             lambda state: tf.reduce_any(state.live), iterate, (start,), maximum_iterations=self.num_iter
         )
-        return end.likelihood._asdict()
+        feedback = 1 - end.first_precision / tf.maximum(end.likelihood.precision, 1e-15)
+        return end.likelihood._asdict() | {"feedback": feedback[:, 0, 0]}
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> tf.Tensor:
         more = {} if prior is None else {"prior": self._prior(prior)}
-        return self._output(self._llrs(self._run(y, h, no, **more) | more))
+        outputs, known = self._run(y, h, no, **more), more.get("prior", 0.0)
+        extrinsic = self._llrs(outputs | more) - known
+        return self._output(known + _calibrate(extrinsic, outputs["feedback"], self.scheme.index_bit_mask()))

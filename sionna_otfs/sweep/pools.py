@@ -86,7 +86,7 @@ class LocalPool(Pool):
         self._names = [f"worker {number + 1}" for number in range(size)]
         self._executors: dict[str, Any] = {}
         self._deaths = dict.fromkeys(self._names, 0)
-        warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
+        warnings.filterwarnings("ignore", "A worker (stopped|was restarted) while some jobs were given")
 
     def workers(self) -> list[str]:
         return self._names
