@@ -39,9 +39,8 @@ def _parser() -> argparse.ArgumentParser:
     where.add_argument(
         "--workers",
         type=_count,
-        default=1,
         metavar="N",
-        help="processes on this machine (default 1; 0 debugs in this one)",
+        help="processes on this machine (default: one a core, up to 8; 0 debugs in this one)",
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     run.set_defaults(command=_run)
@@ -94,13 +93,11 @@ def _run(arguments: argparse.Namespace) -> None:
         if arguments.out and len(names) == 1
         else [(arguments.out or Path("results")) / name for name in names]
     )
-    for scenario, out in zip(scenarios, folders):  # every refusal comes before any work
-        if arguments.scheduler is None:
-            runner.check_memory(scenario, arguments.workers)
-        with folder.locked(out):
-            resume(folder.stored_results(out), scenario, lambda _: None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with runner.open_pool(arguments.workers, arguments.scheduler) as pool:
+    with runner.open_pool(scenarios, arguments.workers, arguments.scheduler) as pool:
+        for scenario, out in zip(scenarios, folders):  # every refusal comes before any work
+            with folder.locked(out):
+                resume(folder.stored_results(out), scenario, lambda _: None)
         for scenario, out in zip(scenarios, folders):
             progress = Progress(None if arguments.quiet else sys.stderr)
             try:

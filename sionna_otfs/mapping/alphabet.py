@@ -90,6 +90,7 @@ class Alphabet:
     def __init__(self, points: tf.Tensor, standard: np.ndarray | None) -> None:
         self.re, self.im = tf.math.real(points), tf.math.imag(points)
         self.size: int = points.shape[0]
+        self.is_real = standard is not None and not standard.imag.any()
         self._levels = None if standard is None else np.unique(np.abs(standard.real)).tolist()
 
     def log_likelihoods(self, likelihood: Likelihood, axis: int) -> tf.Tensor:
@@ -115,7 +116,7 @@ class Alphabet:
                 peak, share, Moments(*(moment * share for moment in self.weighted_sums(weights, 0)))
             )
         i = _axis_evidence(likelihood.re, likelihood.precision, self._levels)
-        if self.size == 2:
+        if self.is_real:
             return i
         q = _axis_evidence(likelihood.im, likelihood.precision, self._levels)
         moments = Moments(i.moments.re, q.moments.re, i.moments.energy + q.moments.energy)

@@ -155,6 +155,8 @@ class MessagePassing(IterativeDetector):
         def listen(state: _State) -> _State:
             """Steps 1 to 5 and 7 to 9."""
             incoming = observation_messages(graph, received.y, no, state.messages)
+            if alphabet.is_real:
+                incoming = incoming._replace(im=tf.zeros_like(incoming.im))
             total = Likelihood(*map(graph.sum_at_symbols, incoming))
             likelihood = Likelihood(*map(subframes.to_blocks, total))
             evidence = alphabet.evidence(likelihood)

@@ -45,7 +45,7 @@ class Pool:
     def submit(self, worker: str, task: Task) -> Any:
         """A future with `add_done_callback`."""
         future: Future[Tally] = Future()
-        future.set_result(execute(task, keep_traceback=True))
+        future.set_result(execute(task, in_worker=False))
         return future
 
     def result(self, worker: str, future: Any) -> Tally | None:

@@ -26,6 +26,7 @@ from .statistics import FEW_FRAMES
 from .tasks import Task
 
 _SAVE_SECONDS = 1.0
+_MAX_DEFAULT_WORKERS = 8
 
 
 def check_memory(scenario: Scenario, workers: int) -> None:
@@ -96,13 +97,33 @@ def _warn_of_few_frames(jobs: list[Job], warn: Callable[[str], None]) -> None:
             )
 
 
-def open_pool(workers: int, scheduler: str | None) -> contextlib.closing[Pool]:
+def worker_count(scenarios: list[Scenario], workers: int | None) -> int:
+    """`workers` once the memory is checked, or by default one a core, as far as the memory goes."""
+    from loky import cpu_count  # it knows of affinity and of containers
+
+    if workers is None:
+        systems = [system for one in scenarios for curve in one.curves for system in curve.systems.values()]
+        largest = max(
+            fixed + per_frame * system.batch_size
+            for system in systems
+            for fixed, per_frame in [system.memory()]
+        )
+        workers = max(1, min(cpu_count(), _MAX_DEFAULT_WORKERS, int(available_memory() // largest)))
+    for scenario in scenarios:
+        check_memory(scenario, integer("workers", workers, 0))
+    return workers
+
+
+def open_pool(
+    scenarios: list[Scenario], workers: int | None, scheduler: str | None
+) -> contextlib.closing[Pool]:
     """The pool that the two arguments of `run_scenario` ask for."""
-    if scheduler is not None and workers != 1:
+    if scheduler is None:
+        count = worker_count(scenarios, workers)
+        return contextlib.closing(LocalPool(count) if count else Pool())
+    if workers is not None:
         raise ScenarioError(f"A scheduler brings its own workers. Leave out workers={workers}.")
-    return contextlib.closing(
-        DaskPool(scheduler) if scheduler is not None else LocalPool(workers) if workers else Pool()
-    )
+    return contextlib.closing(DaskPool(scheduler))
 
 
 def run_on(
@@ -136,7 +157,7 @@ def run_scenario(
     scenario: Scenario | str | Path | Mapping[str, Any],
     out: str | Path | None = None,
     *,
-    workers: int = 1,
+    workers: int | None = None,
     scheduler: str | None = None,
     quick: bool = False,
     progress: bool = True,
@@ -152,8 +173,9 @@ def run_scenario(
     ----------
     scenario : A `Scenario`, or what `load_scenario` takes.
     out : The folder for the record, the table and the plots. Without it nothing is saved.
-    workers : Processes on this machine. 0 runs in this process, which suits a debugger, but then each
-        curve's compiled program stays in memory.
+    workers : Processes on this machine, each on one thread. By default one a core, up to 8. 0 runs in
+        this process, which suits a debugger. There each curve's compiled program stays in memory, and
+        more threads round differently, which can turn a rare bit.
     scheduler : The address of a Dask scheduler, whose workers then do the work.
     quick : Stop each point after two batches.
     progress : Report to standard error.
@@ -161,10 +183,7 @@ def run_scenario(
     """
     if not isinstance(scenario, Scenario):
         scenario = load_scenario(scenario, detectors=detectors, channels=channels)
-    integer("workers", workers, 0)
-    if scheduler is None:
-        check_memory(scenario, workers)
-    with open_pool(workers, scheduler) as pool:
+    with open_pool([scenario], workers, scheduler) as pool:
         return run_on(
             pool,
             scenario.quick() if quick else scenario,

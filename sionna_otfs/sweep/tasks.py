@@ -36,18 +36,21 @@ def _innermost(error: BaseException) -> str:
     return f"{' '.join(kept)[:1500]} ({type(error).__name__} in {os.path.basename(place.filename)}, line {place.lineno})"
 
 
-def execute(task: Task, keep_traceback: bool = False) -> Tally:
+def execute(task: Task, in_worker: bool = True) -> Tally:
     """Run a task here."""
     if task.version != __version__:
         raise ScenarioError(
             f"A worker has sionna_otfs {__version__} and this run {task.version}. Install one version everywhere."
         )
+    if in_worker:
+        # One thread: XLA's rounding depends on how many there are, and workers that share cores stall each other.
+        os.environ["TF_NUM_INTRAOP_THREADS"] = "1"
     try:
         from .batches import simulate  # imports TensorFlow
 
         return simulate(task)
     except Exception as error:
-        if keep_traceback:
+        if not in_worker:
             raise
         message = (
             str(error)
