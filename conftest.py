@@ -1,0 +1,33 @@
+"""Settings shared by the tests and by the examples in docstrings."""
+
+import os
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import sionna_otfs as so
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded(doctest_namespace):
+    from sionna.phy import config
+
+    config.seed = 20_240_607
+    doctest_namespace.update(np=np, so=so)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)

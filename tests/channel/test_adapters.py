@@ -1,0 +1,96 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from sionna.phy import config
+from sionna.phy.channel import CIRDataset, RayleighBlockFading, cir_to_time_channel
+from sionna.phy.channel.tr38901 import TDL
+
+import sionna_otfs as so
+from sionna_otfs.channel.span import STANDARD_SPANS
+from tests import reference
+from tests.support import PAPER, SMALL, assert_mean, compiled_rates
+
+
+@pytest.mark.parametrize("profile", ["TDL-C", "TDL-D", "CDL-A"])
+def test_taps_equal_sionnas_under_its_sinc_pulse(profile):
+    channel = so.StandardChannel(profile, 300e-9, 4e9, 500 / 3.6)
+    config.seed = 3
+    h = channel(3, to_taps=so.PathsToTaps(PAPER, rolloff=0))
+    config.seed = 3
+    a, tau = channel.model(3, PAPER.num_time_samples, PAPER.bandwidth)
+    np.testing.assert_allclose(
+        h, cir_to_time_channel(PAPER.bandwidth, a, tau, -2, 6)[:, 0, 0, 0, 0], atol=3e-5
+    )
+
+
+def test_tabulated_spans_are_sionnas():
+    for profile, span in STANDARD_SPANS.items():
+        assert np.max(so.StandardChannel(profile, 1e-7, 4e9, 1.0).model.delays) == pytest.approx(
+            span * 1e-7, rel=1e-5
+        )
+
+
+def test_a_bare_sionna_model_keeps_its_fading():
+    scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4), "none", modulation="bpsk")
+    link = so.OTFSLink(scheme, RayleighBlockFading(1, 1, 1, 1), so.LMMSEDetector(scheme), "symbol")
+    assert_mean(compiled_rates(link, 4000)(5.0), reference.rayleigh_ber(10**0.5))
+
+
+def dataset(steps, endless=False):
+    def generate():
+        while True:
+            for gain in (1.0, 2.0j):
+                yield (
+                    np.full((1, 1, 1, 1, 2, steps), [[gain], [0]], complex),
+                    np.array([[[1 / SMALL.bandwidth, -1.0]]]),
+                )
+            if not endless:
+                return
+
+    return CIRDataset(generate, 4, 1, 1, 1, 1, 2, steps)
+
+
+@pytest.mark.parametrize("steps", [1, 200])
+def test_a_dataset_serves_any_batch_size(steps):
+    h = so.SionnaChannel(dataset(steps))(30, to_taps=so.PathsToTaps(SMALL)).numpy()
+    assert h.shape == (30, SMALL.num_time_samples, 9)
+    assert set(np.round(h[:, :, 3], 4).ravel()) == {1, 2j}
+
+
+def test_a_dataset_runs_under_xla():
+    assert not compiled_rates(so.OFDMLink(SMALL, dataset(1)), 8)(30.0).any()
+
+
+def test_datasets_that_are_too_long_or_too_short():
+    with pytest.warns(UserWarning, match="first 5 channels"):
+        so.SionnaChannel(dataset(1, endless=True), max_channels=5)
+    with pytest.raises(ValueError, match=r"14 time steps, but the frame has 192"):
+        so.OFDMLink(SMALL, dataset(14))
+
+
+def test_more_antennas_are_refused():
+    with pytest.raises(ValueError, match=r"2 antennas.*single-antenna"):
+        so.OFDMLink(SMALL, TDL("A", 1e-7, 4e9, num_rx_ant=2))
+
+
+def ray_traced(gain, delay, doppler):
+    """The shapes of sionna.rt.Paths 1.2 with a synthetic array."""
+
+    def cir(*, normalize_delays, out_type):
+        assert normalize_delays and out_type == "numpy"
+        return np.array(gain)[:, None, None, None, :, None], np.array(delay)[:, None]
+
+    return SimpleNamespace(cir=cir, doppler=SimpleNamespace(numpy=lambda: np.array(doppler)[:, None]))
+
+
+def test_ray_traced_paths_lose_their_padding():
+    traced = ray_traced(
+        [[3e-6, 0, 4e-6j], [0, 0, 0]], [[0, -1, 1e-6], [-1, -1, -1]], [[5.0, 0, -7.0], [0, 0, 0]]
+    )
+    with pytest.warns(UserWarning, match="1 of the 2 receivers"):
+        model = so.paths_from_rt(traced, normalize=True)
+    np.testing.assert_allclose(model.gain, [[0.6, 0.8j]])
+    assert (model.delay.tolist(), model.doppler.tolist()) == ([[0, 1e-6]], [[5, -7]])
+    with pytest.raises(ValueError, match="found no path"):
+        so.paths_from_rt(ray_traced([[0]], [[-1]], [[0]]))

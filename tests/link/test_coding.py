@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from sionna.phy import config
+from sionna.phy.fec.conv import ConvEncoder, ViterbiDecoder
+from sionna.phy.utils import sim_ber
+
+import sionna_otfs as so
+from tests.support import SMALL, error_rates, random_paths, standard_error
+
+SCHEME = so.IndexModulation(SMALL, num_active=2)
+
+
+@pytest.mark.parametrize("detector", [so.EPDetector, so.MLJSAPD, so.CMPD])
+def test_bler_falls_steadily(detector):
+    link = so.OTFSLink(SCHEME, random_paths(SMALL), detector(SCHEME), code=so.LDPCCode(0.5, 10))
+    _, bler = sim_ber(link, [0.0, 4.0, 8.0, 25.0], 128, 1, graph_mode="xla", verbose=False)
+    assert bler[0] > 0.6 and np.all(np.diff(bler) < 0) and bler[-1] == 0
+
+
+def test_iterating_with_the_decoder_helps():
+    rates, scheme = [], so.IndexModulation(so.DelayDopplerGrid(32, 8), num_active=2)
+    detector = so.EPDetector(scheme)
+    for passes in (1, 3):
+        config.seed = 4
+        link = so.OTFSLink(
+            scheme, random_paths(scheme.grid), detector, code=so.LDPCCode(0.5, 10), num_outer_iter=passes
+        )
+        rates.append(1.0 * (error_rates(*link(200, 5.0)) > 0))
+    assert np.mean(rates[0] - rates[1]) > 3 * standard_error(rates[0] - rates[1])
+
+
+def test_a_large_frame_holds_several_codewords():
+    grid = so.DelayDopplerGrid(256, 16)
+    link = so.OFDMLink(grid, so.FixedPaths([1], [0], [0]), "64qam", code=so.LDPCCode(0.5, 5))
+    bits, decided = link(1, 14.0)
+    assert bits.shape == (1, 2, 6144)
+    np.testing.assert_array_equal(decided, bits)
+
+
+def test_another_sionna_code_plugs_in():
+    encoder = ConvEncoder(rate=1 / 2, constraint_length=3)
+    code = so.CustomCode(
+        encoder, ViterbiDecoder(encoder=encoder), k=50, n=100
+    )  # two fit, with 56 bits to spare
+    link = so.OFDMLink(SMALL, so.FixedPaths([1], [0], [0]), code=code)
+    run = tf.function(link)
+    assert link.num_info_bits == 100
+    assert error_rates(*run(8, tf.constant(-4.0))).all() and not error_rates(*run(8, tf.constant(10.0))).any()
+
+
+def test_codes_that_do_not_fit():
+    with pytest.raises(ValueError, match=r"at least 0.2"):
+        so.LDPCCode(0.1)
+    with pytest.raises(ValueError, match="1000 bits does not fit in a frame of 256"):
+        so.OFDMLink(SMALL, random_paths(SMALL), code=so.LDPCCode(codeword_length=1000))

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy.special import j0
+from sionna.phy import channel, config, mapping, mimo, ofdm
+from sionna.phy.utils import ebnodb2no, sim_ber
+
+import sionna_otfs as so
+from tests import reference
+from tests.support import (
+    DOUBLE,
+    PAPER,
+    SMALL,
+    assert_mean,
+    compiled_rates,
+    error_rates,
+    random_paths,
+    standard_error,
+)
+
+
+def on_grid(grid, speed_kmh, num_paths=4):
+    return random_paths(grid, num_paths, speed_kmh, fractional_delay=False, grid=grid)
+
+
+def test_at_rest_it_meets_rayleigh_and_sionnas_frequency_domain_link():
+    ours = compiled_rates(so.OFDMLink(SMALL, on_grid(SMALL, 0), snr="symbol"), 4000)(10.0)
+    assert_mean(ours, reference.rayleigh_ber(5.0))
+    grid = ofdm.ResourceGrid(8, 16, 15e3)
+    bits = mapping.BinarySource()([4000, 1, 1, 256])
+    fading = channel.OFDMChannel(channel.RayleighBlockFading(1, 1, 1, 1), grid, return_channel=True)
+    y, h = fading(ofdm.ResourceGridMapper(grid)(mapping.Mapper("qam", 2)(bits)), 0.1)
+    equalized = ofdm.LMMSEEqualizer(grid, mimo.StreamManagement(np.ones([1, 1], int), 1))(y, h, 0.0, 0.1)
+    theirs = error_rates(bits, mapping.Demapper("app", "qam", 2)(*equalized))
+    assert abs(ours.mean() - theirs.mean()) < 4 * np.hypot(standard_error(ours), standard_error(theirs))
+
+
+def test_the_one_tap_floor_is_that_of_jakes_interference():
+    model = on_grid(PAPER, 300, 64)  # many paths, so that the interference is Gaussian as the theory has it
+    lags = np.arange(64)[:, None] - np.arange(64)
+    own = j0(2 * np.pi * model.max_doppler * lags / PAPER.bandwidth).mean()
+    floor = compiled_rates(so.OFDMLink(PAPER, model, snr="symbol"), 600)(80.0)
+    # The interference fades with the few neighbours that cause it, which lowers the floor a little.
+    assert_mean(floor, reference.rayleigh_ber(own / (1 - own) / 2), slack=0.1)
+
+
+def test_the_full_lmmse_equals_sionnas_on_the_true_matrix(rng):
+    grid = so.DelayDopplerGrid(10, 2, prefix_length=8)
+    link = so.OFDMLink(grid, random_paths(grid, speed_kmh=900), receiver="lmmse", **DOUBLE)
+    taps = link.to_taps(link.channel(1)).numpy().reshape(1, 2, 18, 9)[:, :, 8:]
+    in_time = np.zeros((2, 10, 10), complex)
+    for sample, tap in np.ndindex(10, 9):
+        in_time[:, sample, (sample - tap) % 10] += taps[0, :, sample, tap]
+    transform = np.fft.fftshift(np.fft.fft(np.eye(10), norm="ortho"), axes=0)
+    y = rng.normal(size=(1, 2, 10)) + 0j
+    expected = mimo.lmmse_equalizer(
+        tf.constant(y[0]),
+        tf.constant(transform @ in_time @ transform.conj().T),
+        0.01 * tf.eye(10, dtype=tf.complex128),
+        **DOUBLE,
+    )
+    solved = link._full_lmmse(
+        {"y": tf.constant(y), "taps": tf.constant(taps), "no": tf.constant([0.01], tf.float64)}, {}
+    )
+    for name, values in zip(("x", "no"), expected):
+        np.testing.assert_allclose(solved[name][0], values, rtol=1e-7)
+
+
+def test_receivers_rank_as_they_should_under_sim_ber():
+    grid, bers = so.DelayDopplerGrid(32, 16), []
+    for options in ({"receiver": "lmmse"}, {}, {"csi": "smoothed"}, {"csi": "ls"}):
+        config.seed = 2
+        link = so.OFDMLink(grid, random_paths(grid), snr="symbol", **options)
+        bers.append(float(sim_ber(link, [28.0], 128, 1, graph_mode="xla", verbose=False)[0][0]))
+    assert bers[0] > 0 and bers == sorted(bers) and bers[3] < 0.05
+
+
+def test_ebno_charges_prefix_pilots_and_code_as_sionna_does():
+    link = so.OFDMLink(
+        PAPER, random_paths(PAPER), "16qam", csi="ls", pilot_symbols=[2, 11], code=so.LDPCCode(0.5)
+    )
+    assert float(link.noise_variance(6.0)) == pytest.approx(
+        float(ebnodb2no(6.0, 4, 0.5, link.resource_grid)), rel=1e-5
+    )
+    assert link.spectral_efficiency == pytest.approx(4 * 0.5 * 14 / 16 * 64 / 72)
+
+
+@pytest.mark.parametrize("options", [{}, {"receiver": "lmmse"}, {"csi": "ls", **DOUBLE}])
+def test_llrs_stay_finite(options):
+    for gain in (0.0, 1.0):
+        link = so.OFDMLink(SMALL, so.FixedPaths([gain], [0], [0]), hard_out=False, **options)
+        bits, llrs = link(3, [-20.0, 80.0, np.inf])
+        assert np.isfinite(llrs).all()
+    assert not error_rates(bits, llrs)[1:].any()
+
+
+def test_bad_ofdm_links():
+    with pytest.raises(ValueError, match="Use 'one_tap'"):
+        so.OFDMLink(SMALL, random_paths(SMALL), receiver="lmmse", csi="ls")
+    with pytest.raises(ValueError, match="from 0 to 7, not 11"):
+        so.OFDMLink(SMALL, random_paths(SMALL), csi="ls", pilot_symbols=[2, 11])

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import sionna_otfs as so
+from sionna_otfs.sweep.results import PointResult
+from sionna_otfs.sweep.schedule import Job
+from sionna_otfs.sweep.statistics import Budget, Sums, Tally, interval
+from tests import reference
+
+
+@pytest.mark.parametrize(("importance_sampling", "snr_db"), [(False, 20), (True, 40)])
+def test_intervals_cover_the_closed_form_over_200_seeds(importance_sampling, snr_db):
+    """One flat Rayleigh path, where a fade takes a whole frame. Each SNR value has its own random stream,
+    so 200 values a millionth of a decibel apart are 200 seeds that share one compiled link."""
+    scenario = {
+        "grid": {"num_delay_bins": 8, "num_doppler_bins": 8},
+        "scheme": {"kind": "none", "modulation": "bpsk"},
+        "channel": {"num_paths": 1, "max_delay_samples": 0, "precursor": 0},
+        "detector": {"kind": "genie"},
+        "sweep": {
+            "snr_db": [snr_db + 1e-6 * seed for seed in range(200)],
+            "importance_sampling": importance_sampling,
+            "target_frame_errors": 30,
+            "batch_size": 64,
+        },
+    }
+    rows, truth = (
+        so.run_scenario(scenario, workers=0, progress=False).rows(),
+        reference.rayleigh_ber(10 ** (snr_db / 10)),
+    )
+    assert len({row["ber"] for row in rows}) > 150
+    assert np.mean([row["ber_low"] <= truth <= row["ber_high"] for row in rows]) >= 0.9
+    assert np.median([row["ber_high"] / row["ber_low"] for row in rows]) < 4  # and not by being wide
+
+
+def test_many_frames_give_the_normal_interval(rng):
+    values = rng.uniform(0, 0.1, 20_000)
+    value, low, high = interval(Sums.of(values), values.size)
+    np.testing.assert_allclose([value - low, high - value], 1.96 * stats.sem(values), rtol=0.03)
+
+
+def test_no_errors_give_the_rule_of_three():
+    assert interval(Sums(), 1000) == pytest.approx((0.003, 0, 0.003), rel=0.01)
+
+
+def test_frame_error_counts_match_clopper_and_pearson():
+    exact = stats.binomtest(5, 4000).proportion_ci()
+    assert interval(Sums.of(np.arange(4000) < 5), 4000, worst_rate=1)[1:] == pytest.approx(
+        tuple(exact), rel=0.01
+    )
+
+
+@given(st.lists(st.integers(0, 64), min_size=1, max_size=30))
+def test_an_interval_holds_its_estimate(errors):
+    value, low, high = interval(Sums.of(np.array(errors) / 64), len(errors))
+    assert 0 <= low < value <= high <= 1
+
+
+def tally(frames, hits, seconds=0.0):
+    return Tally(frames, bit_rate=Sums.of(0.1 * (np.arange(frames) < hits)), max_weight=1.0, seconds=seconds)
+
+
+@pytest.mark.parametrize(
+    ("counts", "reason"),
+    [
+        (tally(100, 10), None),
+        (tally(40, 40), None),
+        (tally(900, 60), "target_frame_errors"),
+        (tally(50, 45), "relative_precision"),
+        (tally(1000, 0), "max_frames"),
+        (tally(10, 0, 61), "max_seconds"),
+    ],
+)
+def test_stopping_rules(counts, reason):
+    assert Budget(60, 0.2, 50, 1000, 60).stop_reason(counts) == reason
+
+
+@given(st.permutations(range(6)))
+def test_the_order_in_which_batches_finish_does_not_matter(order):
+    system = so.load_scenario({"sweep": {"batch_size": 10}}).curves[0].systems[None]
+    job = Job("", system, Budget(6, None, 0, 60, None), PointResult(0.0))
+    for batch in order:
+        job.finish(batch, tally(10, batch))
+    assert (job.point.tally.frames, job.point.tally.bit_rate.hits) == (40, 6)

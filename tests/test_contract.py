@@ -1,0 +1,174 @@
+"""What holds for every layer."""
+
+import json
+from types import SimpleNamespace
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from sionna.phy import config
+
+import sionna_otfs as so
+from tests.support import DOUBLE, frames, random_paths
+
+GRID = so.DelayDopplerGrid(8, 4, prefix_length=2)
+SCHEME = so.IndexModulation(GRID, "delay", 4, 2, 2)
+PLAIN = so.IndexModulation(GRID, "none", modulation="16qam")
+DUAL = so.IndexModulation(GRID, "dual", 4, 1, 2)
+LARGE_SET = so.IndexModulation(GRID, "unit", 8, 2, 7, "bpsk")
+TINY = so.IndexModulation(so.DelayDopplerGrid(4, 2, prefix_length=2), "delay", 4, 2, 2)
+PILOTED = so.IndexModulation(so.DelayDopplerGrid(12, 8, prefix_length=2), pilot=so.EmbeddedPilot())
+RECEIVED = ("y", "h", "no")
+
+# name: (class, arguments, options, the scheme of its inputs, its inputs)
+LAYERS = {
+    "IMMapper": (so.IMMapper, [SCHEME], {}, SCHEME, ["bits"]),
+    "IMMapper dual": (so.IMMapper, [DUAL], {}, DUAL, ["bits"]),
+    "IMMapper large": (so.IMMapper, [LARGE_SET], {}, LARGE_SET, ["bits"]),
+    "IMDemapper": (so.IMDemapper, [SCHEME, "maxlog"], {}, SCHEME, ["y", "no"]),
+    "IMDemapper large": (so.IMDemapper, [LARGE_SET], {}, LARGE_SET, ["y", "no"]),
+    "ISFFT": (so.ISFFT, [], {}, SCHEME, ["x"]),
+    "SFFT": (so.SFFT, [GRID], {}, SCHEME, ["x"]),
+    "OTFSModulator": (so.OTFSModulator, [GRID], {}, SCHEME, ["x"]),
+    "OTFSDemodulator": (so.OTFSDemodulator, [GRID], {}, SCHEME, ["s"]),
+    "PathsToTaps": (so.PathsToTaps, [GRID, 3, 0.2, 0], {}, SCHEME, ["paths"]),
+    "ApplyTaps": (so.ApplyTaps, [], {}, SCHEME, ["s", "h"]),
+    "MLJSAPD": (so.MLJSAPD, [SCHEME, 5, 0.6], {"activity_rule": "sum", "threshold": 0.2}, SCHEME, RECEIVED),
+    "CMPD": (so.CMPD, [SCHEME], {"max_edges": 5, "chunk_size": 2}, SCHEME, RECEIVED),
+    "MPDetector": (so.MPDetector, [PLAIN], {}, PLAIN, RECEIVED),
+    "EPDetector": (so.EPDetector, [DUAL, 4], {"tolerance": 0.05}, DUAL, RECEIVED),
+    "LMMSEDetector": (so.LMMSEDetector, [DUAL], {}, DUAL, RECEIVED),
+    "MMSEMLDetector": (so.MMSEMLDetector, [PILOTED], {"max_steps": 99}, PILOTED, RECEIVED),
+    "MLDetector": (so.MLDetector, [TINY], {}, TINY, RECEIVED),
+    "GenieDetector": (so.GenieDetector, [SCHEME], {}, SCHEME, [*RECEIVED, "x"]),
+    "ThresholdEstimator": (so.ThresholdEstimator, [PILOTED, 3, 2.5], {}, PILOTED, ["y", "no"]),
+    "SmoothedEstimator": (
+        so.SmoothedEstimator,
+        [PILOTED, 1e-5, 1200.0],
+        {"precursor": 0},
+        PILOTED,
+        ["y", "no"],
+    ),
+}
+CHANNEL = {"precursor": 0}
+# Layers that draw random numbers, and what they are called with
+SOURCES = {
+    "RandomPaths": (
+        lambda **o: random_paths(GRID, 2, power_profile=[2, 1], fractional_delay=False, grid=GRID, **o),
+        [],
+    ),
+    "FixedPaths": (lambda **o: so.FixedPaths([[1j], [2]], [[0], [1e-6]], [[5], [6]], **o), []),
+    "OTFSLink": (
+        lambda **o: so.OTFSLink(
+            SCHEME,
+            random_paths(GRID, max_delay=2, **o),
+            so.GenieDetector(SCHEME, **o),
+            csi=so.CSIError(0.1, **o),
+            **CHANNEL,
+        ),
+        [10.0],
+    ),
+    "OFDMLink": (
+        lambda **o: so.OFDMLink(
+            GRID, so.StandardChannel("TDL-A", 1e-7, 4e9, 30.0, **o), csi="ls", hard_out=False, **CHANNEL, **o
+        ),
+        [10.0],
+    ),
+}
+
+
+def assert_same(first, second, tolerance):
+    for a, b in zip(tf.nest.flatten(first), tf.nest.flatten(second), strict=True):
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance * max(1, np.abs(b).max()))
+
+
+def assert_precision(outputs, precision):
+    assert {x.dtype.real_dtype for x in tf.nest.flatten(outputs)} == {
+        tf.float64 if precision == "double" else tf.float32
+    }
+
+
+def through_json(layer):
+    copy = keras.saving.deserialize_keras_object(
+        json.loads(json.dumps(keras.saving.serialize_keras_object(layer)))
+    )
+    assert type(copy) is type(layer) and copy.get_config() == layer.get_config()
+    return copy
+
+
+def inputs_of(scheme, names, no):
+    sent = frames(scheme, len(no), no, num_taps=3, precursor=0, **DOUBLE)
+    sent = SimpleNamespace(**vars(sent), s=so.OTFSModulator(scheme.grid, **DOUBLE)(sent.x).numpy())
+    return [getattr(sent, name) for name in names]
+
+
+def test_every_public_layer_is_covered():
+    layers = {
+        name
+        for name in so.__all__
+        if isinstance(cls := getattr(so, name), type) and issubclass(cls, so.Layer)
+    }
+    inside_links_or_abstract = {
+        "CSIError",
+        "StandardChannel",
+        "SionnaChannel",
+        "TrainableConstellation",
+        "Layer",
+        "Detector",
+    }
+    assert layers - inside_links_or_abstract == {name.split()[0] for name in [*LAYERS, *SOURCES]}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_contract(name):
+    cls, arguments, options, scheme, names = LAYERS[name]
+    inputs = inputs_of(scheme, names, np.array([0.3, 0.01, 0.1]))
+    layer = cls(*arguments, **options, **DOUBLE)
+    expected = layer(*inputs)
+    assert_precision(expected, "double")
+
+    specs = tf.nest.map_structure(lambda x: tf.TensorSpec([None, *x.shape[1:]], x.dtype), inputs)
+    graph, xla = (
+        tf.function(lambda *x: layer(*x), input_signature=specs, jit_compile=jit) for jit in (False, True)
+    )
+    assert_same(graph(*inputs), expected, 1e-9)
+    # The last frame alone, and under XLA, is what it was in the batch.
+    alone, wanted = tf.nest.map_structure(lambda x: x[2:], (inputs, expected))
+    assert_same(xla(*alone), wanted, 1e-7)
+
+    symbolic = layer(*tf.nest.map_structure(lambda x: keras.Input(x.shape[1:], dtype=x.dtype.name), inputs))
+    for ours, theirs in zip(tf.nest.flatten(symbolic), tf.nest.flatten(expected), strict=True):
+        assert (ours.shape, ours.dtype) == ((None, *theirs.shape[1:]), theirs.dtype.name)
+
+    single = through_json(cls(*arguments, **options))
+    assert_precision(single(*inputs), "single")
+    assert_same(single(*inputs), expected, 2e-3)
+
+    if "no" in names:
+        for no in ([100.0, 1e-8, 0.0], [1.0, 1e-8, 0.0]):
+            extreme = inputs_of(scheme, names, np.array(no))
+            if no[0] == 1:  # nothing is received at all
+                extreme = [x if key in ("no", "x") else 0 * x for key, x in zip(names, extreme)]
+            for outputs in (layer(*extreme), single(*extreme)):
+                assert all(np.isfinite(x).all() for x in tf.nest.flatten(outputs))
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_contract_of_random_layers(name):
+    make, more = SOURCES[name]
+
+    def seeded(function):
+        config.seed = 11
+        return function(tf.constant(3))
+
+    layer = make(**DOUBLE)
+    expected = seeded(lambda size: layer(size, *more))
+    assert_precision(expected, "double")
+    assert_precision(make()(3, *more), "single")
+    copy = through_json(layer)
+    assert_same(seeded(tf.function(lambda size: copy(size, *more))), expected, 1e-9)
+    # XLA turns the same random bits into other numbers, so it can only be held to repeat itself.
+    xla = tf.function(lambda size: layer(size, *more), jit_compile=True)
+    assert_same(seeded(xla), seeded(xla), 0)
+    assert not np.array_equal(tf.nest.flatten(xla(tf.constant(3)))[0], tf.nest.flatten(seeded(xla))[0])

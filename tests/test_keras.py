@@ -1,0 +1,155 @@
+import subprocess
+import sys
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from sionna.phy import config
+from sionna.phy.channel.tr38901 import TDL
+
+import sionna_otfs as so
+from tests.support import DATA, DOUBLE, SMALL, complex_normal, frames, random_paths
+
+GRID = so.DelayDopplerGrid(8, 2, prefix_length=2)
+SCHEME = so.IndexModulation(GRID, "delay", 4, 2, 2)
+
+
+def test_sequential_keeps_the_imaginary_part(rng):
+    x = complex_normal(rng, 2, 8, 16).astype(np.complex64)
+    model = keras.Sequential([so.OTFSModulator(SMALL), so.OTFSDemodulator(SMALL), so.ISFFT(), so.SFFT()])
+    np.testing.assert_allclose(model(x), x, atol=1e-5)
+    np.testing.assert_allclose(model.predict(x, verbose=0), x, atol=1e-5)
+    with pytest.raises(ValueError, match="drop the imaginary part"):
+        keras.Sequential([keras.Input((8, 16)), so.OTFSModulator(SMALL)])
+
+
+def test_sequential_from_bits_to_bits(rng):
+    layers = [
+        so.IMMapper(SCHEME),
+        so.OTFSModulator(GRID),
+        so.OTFSDemodulator(GRID),
+        so.IMDemapper(SCHEME, hard_out=True),
+    ]
+    bits = rng.integers(2, size=(3, SCHEME.num_bits)).astype("float32")
+    np.testing.assert_array_equal(keras.Sequential(layers)(bits), bits)
+
+
+def functional(detector):
+    """From bits, paths and a noise sample to LLRs."""
+    options = {"precision": detector.precision}
+    real, complex_ = detector.rdtype.name, detector.cdtype.name
+    bits, noise = (
+        keras.Input((detector.scheme.num_bits,), dtype=real),
+        keras.Input((GRID.num_time_samples,), dtype=complex_),
+    )
+    paths = [keras.Input((2,), dtype=dtype) for dtype in (complex_, real, real)]
+    h = so.PathsToTaps(GRID, 3, precursor=0, **options)(so.Paths(*paths))
+    s = so.OTFSModulator(GRID, **options)(
+        so.IMMapper(detector.scheme, constellation=detector.constellation, **options)(bits)
+    )
+    y = so.OTFSDemodulator(GRID, **options)(so.ApplyTaps(**options)(s, h) + noise)
+    return keras.Model([bits, *paths, noise], detector(y, h, no=0.3))
+
+
+def samples(rng, scheme=SCHEME):
+    sent = frames(scheme, 3, None, random_paths(GRID, 2, max_delay=2, **DOUBLE), 3, 0, **DOUBLE)
+    return [
+        sent.bits.astype(float),
+        *sent.paths,
+        np.sqrt(0.3) * complex_normal(rng, 3, GRID.num_time_samples),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("cls", "options"),
+    [
+        (so.EPDetector, {"num_iter": 3, "trainable_damping": True}),
+        (so.MLJSAPD, {"num_iter": 3, "trainable_damping": True}),
+        (so.CMPD, {"num_iter": 2, "max_edges": 4}),
+        (so.LMMSEDetector, {"max_steps": 30}),
+    ],
+)
+def test_gradients_match_finite_differences(cls, options, rng):
+    model = functional(cls(SCHEME, constellation=so.TrainableConstellation(**DOUBLE), **options, **DOUBLE))
+    inputs = [tf.Variable(x, trainable=False) for x in samples(rng)]
+    for weight in model.trainable_weights:
+        weight.assign_add(0.05 * rng.normal(size=weight.shape))
+    sources = [weight.value for weight in model.trainable_weights] + inputs[1:]
+    assert len(model.trainable_weights) == 1 + ("trainable_damping" in options)
+
+    def loss():
+        llrs = model([tf.convert_to_tensor(x) for x in inputs])
+        return tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(inputs[0], llrs))
+
+    with tf.GradientTape() as tape:
+        tape.watch(sources)
+        value = loss()
+    for source, gradient in zip(sources, tape.gradient(value, sources)):
+        start = source.numpy()
+        direction = (
+            complex_normal(rng, *start.shape) if source.dtype.is_complex else rng.normal(size=start.shape)
+        )
+        step, values = 1e-6 * np.abs(start).max() * direction, []
+        for sign in (1, -1):
+            source.assign(start + sign * step)
+            values.append(float(loss()))
+        source.assign(start)
+        slope = np.sum(np.conj(tf.convert_to_tensor(gradient)) * step).real
+        assert slope != 0 and slope == pytest.approx((values[0] - values[1]) / 2, rel=1e-3)
+
+
+def test_gradients_are_finite_in_single_precision_at_any_snr_under_xla():
+    detector = so.EPDetector(SCHEME, 3, trainable_damping=True, constellation=so.TrainableConstellation())
+    link = so.OTFSLink(SCHEME, random_paths(GRID, max_delay=2), detector, precursor=0)
+
+    @tf.function(jit_compile=True)
+    def gradients():
+        with tf.GradientTape() as tape:
+            loss = tf.reduce_mean(
+                tf.nn.sigmoid_cross_entropy_with_logits(*link(12, np.linspace(-20, 80, 12)))
+            )
+        return tape.gradient(loss, link.trainable_weights)
+
+    assert all(np.isfinite(gradient).all() and np.any(gradient) for gradient in gradients())
+
+
+LOAD = """
+import sys, numpy as np, sionna_otfs, keras
+from sionna.phy import config
+model, link = (keras.models.load_model(f"{sys.argv[1]}/{name}.keras") for name in ("model", "link"))
+config.seed = 9
+np.savez(f"{sys.argv[1]}/outputs.npz", model(list(np.load(f"{sys.argv[1]}/inputs.npz").values())), link(4, 6.0)[1])
+assert len(model.trainable_weights) == len(link.trainable_weights) == 2
+"""
+
+
+def test_saved_models_load_in_a_new_process(tmp_path, rng):
+    detector = so.EPDetector(
+        SCHEME, trainable_damping=True, constellation=so.TrainableConstellation(**DOUBLE), **DOUBLE
+    )
+    for weight in detector.trainable_weights:
+        weight.assign_add(0.2 * rng.normal(size=weight.shape))
+    model, inputs = functional(detector), samples(rng)
+    link = so.OTFSLink(SCHEME, random_paths(GRID, max_delay=2), detector, precursor=0)
+    model.save(tmp_path / "model.keras")
+    link.save(tmp_path / "link.keras")
+    np.savez(tmp_path / "inputs.npz", *inputs)
+    subprocess.run([sys.executable, "-c", LOAD, tmp_path], check=True)
+    config.seed = 9
+    for loaded, expected in zip(np.load(tmp_path / "outputs.npz").values(), (model(inputs), link(4, 6.0)[1])):
+        np.testing.assert_allclose(loaded, expected, atol=1e-9)
+
+
+def test_a_model_saved_by_the_first_release_still_loads():
+    link, stored = keras.models.load_model(DATA / "link-0.1.keras"), np.load(DATA / "link-0.1.npz")
+    assert link.code == so.LDPCCode(0.5, 7) and link.scheme.pilot == so.EmbeddedPilot(power_db=18)
+    h, err_var = link.csi(stored["y"], no=0.1)
+    np.testing.assert_allclose(link.mapper(stored["bits"]), stored["x"], atol=1e-5)
+    llrs = link.detector(stored["y"], h, no=link.csi.effective_noise(0.1, err_var))
+    np.testing.assert_allclose(llrs, stored["llrs"], rtol=0.01, atol=0.05)
+
+
+def test_a_bare_sionna_model_cannot_be_saved_and_says_so(tmp_path):
+    with pytest.raises(TypeError, match="Use StandardChannel"):
+        so.OFDMLink(SMALL, TDL("A", 1e-7, 4e9)).save(tmp_path / "link.keras")

@@ -1,0 +1,60 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+
+from tests.support import ROOT
+
+ORDER = ["", "mapping", "waveform", "channel", "receiver", "analysis", "link", "sweep", "cli"]
+
+
+def test_imports_flow_one_way():
+    package = ROOT / "sionna_otfs"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py", package / "__main__.py"}:
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                own, other = (name if name in ORDER else "" for name in (parts[0], node.module.split(".")[0]))
+                assert ORDER.index(other) <= ORDER.index(own), f"{path} imports {node.module}"
+
+
+def test_the_pytorch_line_of_sionna_is_refused(tmp_path):
+    (tmp_path / "sionna-2.0.1.dist-info").mkdir()
+    (tmp_path / "sionna-2.0.1.dist-info" / "METADATA").write_text("Name: sionna\nVersion: 2.0.1\n")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    result = subprocess.run(
+        [sys.executable, "-c", "import sionna_otfs"], env=environment, capture_output=True, text=True
+    )
+    assert "found 2.0.1" in result.stderr and "pip uninstall sionna" in result.stderr
+
+
+def test_the_wheel_runs_a_shipped_scenario_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    for name in ("sionna_otfs", "scenarios"):
+        shutil.copytree(ROOT / name, source / name)
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
+    )
+    # A new environment that borrows the dependencies. A path entry does not activate the editable install.
+    venv.create(tmp_path / "env")
+    python = tmp_path / "env" / "bin" / "python"
+    (site,) = (tmp_path / "env").glob("lib/*/site-packages")
+    (wheel,) = source.glob("dist/*.whl")
+    subprocess.run(
+        [sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", "--no-index", wheel],
+        check=True,
+    )
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    shutil.rmtree(source)
+    listing = subprocess.run(
+        [python.with_name("sionna-otfs"), "list"], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert str(site) in listing.stdout
+    assert all(path.stem in listing.stdout for path in (ROOT / "scenarios").glob("*.toml"))
+    subprocess.run([python.with_name("sionna-otfs"), "info", "quickstart"], cwd=tmp_path, check=True)
+    subprocess.run([python, "-c", "from sionna_otfs import *"], cwd=tmp_path, check=True)
