@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 import sionna_otfs as so
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")  # as in a sweep: parallel test processes would stall each other
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -1,6 +1,7 @@
 """Reading the text files that people write."""
 
 import codecs
+import re
 from pathlib import Path
 
 _MARKS = (
@@ -9,6 +10,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Whole words of another script, or pieces of UTF-8: Windows-1252 would turn either into nonsense.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -19,9 +22,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
     if len(content) > limit:
-        raise ValueError(
-            f"{path} is larger than the limit of {limit // 2**20} MiB. Check that it is the right file."
-        )
+        raise ValueError(f"{path} is larger than the limit of {limit // 2**20} MiB. Check that it is the right file.")
     return content
 
 
@@ -29,7 +30,7 @@ def _encodings(content: bytes) -> list[str]:
     marked = [encoding for mark, encoding in _MARKS if content.startswith(mark)]
     if not marked and b"\0" in content[:2]:
         marked = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    return marked[:1] or ["utf-8", "cp1252"]
+    return marked[:1] or ["utf-8"] + ["cp1252"] * (not _NOT_WESTERN.search(content))
 
 
 def read_text(path: Path, limit: int) -> str:

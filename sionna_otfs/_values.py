@@ -38,9 +38,7 @@ def unpack(item: Any) -> Any:
         return item
     cls = getattr(importlib.import_module("sionna_otfs"), item["sionna_otfs_value"], None)
     if not (isinstance(cls, type) and issubclass(cls, Value)):
-        raise ValueError(
-            f"The configuration holds an unknown {item['sionna_otfs_value']!r}. Upgrade sionna_otfs."
-        )
+        raise ValueError(f"The configuration holds an unknown {item['sionna_otfs_value']!r}. Upgrade sionna_otfs.")
     return cls.from_config(item["fields"])
 
 

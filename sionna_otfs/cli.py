@@ -19,21 +19,15 @@ def _count(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="sionna-otfs", description="BER sweeps of OTFS with index modulation."
-    )
+    parser = argparse.ArgumentParser(prog="sionna-otfs", description="BER sweeps of OTFS with index modulation.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     scenarios_help = "a TOML file, a shipped scenario's name, or the first word of several, such as paper"
 
     run = commands.add_parser("run", help="run scenarios, or continue them")
     run.add_argument("scenarios", nargs="+", metavar="SCENARIO", help=scenarios_help)
-    run.add_argument(
-        "--out", type=Path, metavar="DIR", help="default: results/NAME; several scenarios go to DIR/NAME"
-    )
-    run.add_argument(
-        "--quick", action="store_true", help="stop each point after two batches; a full run extends it"
-    )
+    run.add_argument("--out", type=Path, metavar="DIR", help="default: results/NAME; several scenarios go to DIR/NAME")
+    run.add_argument("--quick", action="store_true", help="stop each point after two batches; a full run extends it")
     run.add_argument("--quiet", action="store_true", help="report no progress")
     where = run.add_mutually_exclusive_group()
     where.add_argument(
@@ -47,9 +41,7 @@ def _parser() -> argparse.ArgumentParser:
 
     commands.add_parser("list", help="name the shipped scenarios").set_defaults(command=_list)
 
-    info = commands.add_parser(
-        "info", help="check scenarios and show their bits, resolutions, taps and memory"
-    )
+    info = commands.add_parser("info", help="check scenarios and show their bits, resolutions, taps and memory")
     info.add_argument("scenarios", nargs="+", metavar="SCENARIO", help=scenarios_help)
     info.set_defaults(command=_info)
 
@@ -62,9 +54,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a .png, .pdf or .svg file, or a folder; default: DIR, or overlay.png",
     )
     plot.add_argument("--metric", choices=("ber", "bler", "nmse"), default="ber")
-    plot.add_argument(
-        "--select", default="", metavar="TEXT", help="only the curves whose label contains this"
-    )
+    plot.add_argument("--select", default="", metavar="TEXT", help="only the curves whose label contains this")
     plot.add_argument("--title")
     plot.set_defaults(command=_plot)
     return parser
@@ -101,9 +91,7 @@ def _run(arguments: argparse.Namespace) -> None:
         for scenario, out in zip(scenarios, folders):
             progress = Progress(None if arguments.quiet else sys.stderr)
             try:
-                results = runner.run_on(
-                    pool, scenario.quick() if arguments.quick else scenario, out, progress, _tell
-                )
+                results = runner.run_on(pool, scenario.quick() if arguments.quick else scenario, out, progress, _tell)
             except KeyboardInterrupt:
                 if folder.stored_results(out):
                     print(table(load_results(out)))
@@ -132,9 +120,7 @@ def _plot(arguments: argparse.Namespace) -> None:
     from .sweep.results import load_results
 
     results, first = [load_results(path) for path in arguments.results], arguments.results[0]
-    out = arguments.out or (
-        Path("overlay.png") if len(results) > 1 else first if first.is_dir() else first.parent
-    )
+    out = arguments.out or (Path("overlay.png") if len(results) > 1 else first if first.is_dir() else first.parent)
     if out.is_dir() or not out.suffix:
         paths = [out / f"{arguments.metric}.{suffix}" for suffix in ("png", "pdf")]
     elif out.suffix.lower() in (".png", ".pdf", ".svg"):

@@ -85,9 +85,7 @@ class DelayDopplerGrid(Value):
     @property
     def num_time_samples(self) -> int:
         """Samples in a frame, prefixes included."""
-        return (
-            self.num_leading_samples + (self.num_doppler_bins - 1) * self.symbol_length + self.num_delay_bins
-        )
+        return self.num_leading_samples + (self.num_doppler_bins - 1) * self.symbol_length + self.num_delay_bins
 
     @property
     def delay_resolution(self) -> float:

@@ -14,9 +14,7 @@ from ._versions import check_sionna
 
 check_sionna(sionna.__version__)
 if keras.backend.backend() != "tensorflow":
-    raise ImportError(
-        f"Keras runs on {keras.backend.backend()}. Set KERAS_BACKEND=tensorflow for sionna_otfs."
-    )
+    raise ImportError(f"Keras runs on {keras.backend.backend()}. Set KERAS_BACKEND=tensorflow for sionna_otfs.")
 
 from sionna.phy import config as sionna_config  # noqa: E402
 
@@ -93,11 +91,7 @@ class Layer(keras.layers.Layer):
         if isinstance(item, Value):
             return pack(item)
         if isinstance(item, np.ndarray):
-            return (
-                {"real": item.real.tolist(), "imag": item.imag.tolist()}
-                if item.dtype.kind == "c"
-                else item.tolist()
-            )
+            return {"real": item.real.tolist(), "imag": item.imag.tolist()} if item.dtype.kind == "c" else item.tolist()
         if isinstance(item, keras.layers.Layer):
             return keras.saving.serialize_keras_object(item)
         if item is None or isinstance(item, bool | int | float | str):
@@ -112,17 +106,13 @@ class Layer(keras.layers.Layer):
         """The inverse of `get_config`."""
         return cls(**{name: _deserialize(item) for name, item in config.items()})
 
-    def _tensor(
-        self, name: str, value: Any, dtype: tf.DType, axes: Sequence[tuple[str, int | None]]
-    ) -> tf.Tensor:
+    def _tensor(self, name: str, value: Any, dtype: tf.DType, axes: Sequence[tuple[str, int | None]]) -> tf.Tensor:
         """`value` as `dtype`, after checking that its shape is ``[batch, *axes]``."""
         tensor = cast(name, value, dtype)
         expected = tf.TensorShape([None, *(size for _, size in axes)])
         if not tensor.shape.is_compatible_with(expected):
             wanted = ", ".join(f"{size} {label}" if size else label for label, size in axes)
-            swapped = tensor.shape.rank == 3 and expected.is_compatible_with(
-                [tensor.shape[i] for i in (0, 2, 1)]
-            )
+            swapped = tensor.shape.rank == 3 and expected.is_compatible_with([tensor.shape[i] for i in (0, 2, 1)])
             raise ValueError(
                 f"{type(self).__name__} needs {name} of shape [batch, {wanted}], not {tensor.shape.as_list()}."
                 + (" Its last two axes are swapped: transpose them." if swapped else "")
@@ -136,9 +126,7 @@ class Layer(keras.layers.Layer):
         """Taps for each frame of `like`, given for each or once for all."""
         h = self._tensor("h", h, self.cdtype, [("time samples", num_samples), ("taps", None)])
         if h.shape[0] not in (None, 1) and like.shape[0] not in (None, h.shape[0]):
-            raise ValueError(
-                f"h holds {h.shape[0]} channels for {like.shape[0]} frames. Give one a frame, or one."
-            )
+            raise ValueError(f"h holds {h.shape[0]} channels for {like.shape[0]} frames. Give one a frame, or one.")
         if h.shape[2] is None:
             raise ValueError("The number of taps must be known when tracing. Set the last axis of h's shape.")
         shape = tf.concat([tf.shape(like)[:1], tf.shape(h)[1:]], 0)

@@ -65,9 +65,7 @@ def select(condition: tf.Tensor, new: Any, old: Any) -> Any:
 
 def _dft_matrix(size: int, inverse: bool, dtype: tf.DType) -> tf.Tensor:
     matrix = np.exp((2j if inverse else -2j) * np.pi * np.outer(np.arange(size), np.arange(size)) / size)
-    return tf.constant(
-        np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]) / np.sqrt(size), dtype
-    )
+    return tf.constant(np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]) / np.sqrt(size), dtype)
 
 
 def dft(x: Split, inverse: bool = False) -> Split:

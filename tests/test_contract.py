@@ -90,9 +90,7 @@ def assert_precision(outputs, precision):
 
 
 def through_json(layer):
-    copy = keras.saving.deserialize_keras_object(
-        json.loads(json.dumps(keras.saving.serialize_keras_object(layer)))
-    )
+    copy = keras.saving.deserialize_keras_object(json.loads(json.dumps(keras.saving.serialize_keras_object(layer))))
     assert type(copy) is type(layer) and copy.get_config() == layer.get_config()
     return copy
 
@@ -104,11 +102,7 @@ def inputs_of(scheme, names, no):
 
 
 def test_every_public_layer_is_covered():
-    layers = {
-        name
-        for name in so.__all__
-        if isinstance(cls := getattr(so, name), type) and issubclass(cls, so.Layer)
-    }
+    layers = {name for name in so.__all__ if isinstance(cls := getattr(so, name), type) and issubclass(cls, so.Layer)}
     inside_links_or_abstract = {
         "CSIError",
         "StandardChannel",
@@ -129,9 +123,7 @@ def test_contract(name):
     assert_precision(expected, "double")
 
     specs = tf.nest.map_structure(lambda x: tf.TensorSpec([None, *x.shape[1:]], x.dtype), inputs)
-    graph, xla = (
-        tf.function(lambda *x: layer(*x), input_signature=specs, jit_compile=jit) for jit in (False, True)
-    )
+    graph, xla = (tf.function(lambda *x: layer(*x), input_signature=specs, jit_compile=jit) for jit in (False, True))
     assert_same(graph(*inputs), expected, 1e-9)
     # The last frame alone, and under XLA, is what it was in the batch.
     alone, wanted = tf.nest.map_structure(lambda x: x[2:], (inputs, expected))

@@ -5,9 +5,7 @@ import pytest
 import sionna_otfs as so
 
 
-@pytest.mark.parametrize(
-    ("frame_format", "samples"), [("frame_cp", 1032), ("symbol_cp", 1152), ("zero_padding", 1024)]
-)
+@pytest.mark.parametrize(("frame_format", "samples"), [("frame_cp", 1032), ("symbol_cp", 1152), ("zero_padding", 1024)])
 def test_frame_length(frame_format, samples):
     assert so.DelayDopplerGrid(64, 16, frame_format=frame_format).num_time_samples == samples
 

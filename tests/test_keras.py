@@ -87,9 +87,7 @@ def test_gradients_match_finite_differences(cls, options, rng):
         value = loss()
     for source, gradient in zip(sources, tape.gradient(value, sources)):
         start = source.numpy()
-        direction = (
-            complex_normal(rng, *start.shape) if source.dtype.is_complex else rng.normal(size=start.shape)
-        )
+        direction = complex_normal(rng, *start.shape) if source.dtype.is_complex else rng.normal(size=start.shape)
         step, values = 1e-6 * np.abs(start).max() * direction, []
         for sign in (1, -1):
             source.assign(start + sign * step)
@@ -106,9 +104,7 @@ def test_gradients_are_finite_in_single_precision_at_any_snr_under_xla():
     @tf.function(jit_compile=True)
     def gradients():
         with tf.GradientTape() as tape:
-            loss = tf.reduce_mean(
-                tf.nn.sigmoid_cross_entropy_with_logits(*link(12, np.linspace(-20, 80, 12)))
-            )
+            loss = tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(*link(12, np.linspace(-20, 80, 12))))
         return tape.gradient(loss, link.trainable_weights)
 
     assert all(np.isfinite(gradient).all() and np.any(gradient) for gradient in gradients())

@@ -88,13 +88,11 @@ def bound_terms(
                 drawn = source.sample(count * min(at_once, num_pairs - start), rng)
                 pairs = Pairs(*(field.reshape(count, -1, *field.shape[1:]) for field in drawn))
             else:
-                pairs = Pairs(
-                    *(np.repeat(field[None, start : start + at_once], count, axis=0) for field in every)
-                )
+                pairs = Pairs(*(np.repeat(field[None, start : start + at_once], count, axis=0) for field in every))
             values = _eigenvalues(to_taps, responses[rows], doppler.numpy()[rows], pairs.difference)
-            totals[:, rows] += np.exp(
-                np.minimum(_log_pairwise(values, 1 / no, form) + pairs.log_weight, 200)
-            ).sum(axis=2)
+            totals[:, rows] += np.exp(np.minimum(_log_pairwise(values, 1 / no, form) + pairs.log_weight, 200)).sum(
+                axis=2
+            )
             rank = np.count_nonzero(values, axis=2)[np.isfinite(pairs.log_weight)].min(initial=rank)
     return totals / num_pairs, int(rank)
 

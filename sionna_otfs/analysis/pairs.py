@@ -41,12 +41,8 @@ class PairSource:
         return x
 
     def _pairs(self, sent: _Frames, decided: _Frames, log_probability: np.ndarray) -> Pairs:
-        first, second = (
-            np.take_along_axis(f.labels, self._orders[f.ranks, :, None], axis=2) for f in (sent, decided)
-        )
-        ones = label_bits(
-            max(self._scheme.num_index_bits_per_subframe, self._scheme.num_bits_per_symbol)
-        ).sum(axis=1)
+        first, second = (np.take_along_axis(f.labels, self._orders[f.ranks, :, None], axis=2) for f in (sent, decided))
+        ones = label_bits(max(self._scheme.num_index_bits_per_subframe, self._scheme.num_bits_per_symbol)).sum(axis=1)
         wrong = ones[sent.ranks ^ decided.ranks].sum(axis=1) + ones[first ^ second].sum(axis=(1, 2, 3))
         with np.errstate(divide="ignore"):
             log_weight = np.log(wrong / self._scheme.num_bits) - log_probability
@@ -95,9 +91,7 @@ class PairSource:
         )
 
         num_moved, num_changed = moved.sum(axis=1)[:, None], changed.sum(axis=(1, 2, 3))[:, None]
-        num_kept, num_fresh = (
-            mask.sum(axis=(1, 2, 3))[:, None] * scheme.block_size for mask in (kept, fresh)
-        )
+        num_kept, num_fresh = (mask.sum(axis=(1, 2, 3))[:, None] * scheme.block_size for mask in (kept, fresh))
         log_probability = (
             xlogy(num_moved, pattern_rates / max(patterns - 1, 1))
             + xlog1py(scheme.num_subframes - num_moved, -pattern_rates)

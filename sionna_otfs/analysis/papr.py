@@ -29,9 +29,7 @@ def papr(s: Any, oversampling: int = 1) -> np.ndarray:
     """
     s = np.asarray(s)
     if s.ndim != 2 or not s.any(axis=1).all():
-        raise ValueError(
-            f"s must be [batch, num_time_samples] with no silent frame. Its shape is {list(s.shape)}."
-        )
+        raise ValueError(f"s must be [batch, num_time_samples] with no silent frame. Its shape is {list(s.shape)}.")
     if integer("oversampling", oversampling) > 1:
         s = resample(s, oversampling * s.shape[1], axis=1)
     power = np.abs(s) ** 2
@@ -45,7 +43,5 @@ def papr_ccdf(
     mapper, modulator, source = IMMapper(scheme), OTFSModulator(scheme.grid), BinarySource()
     batch = max(1, _SAMPLES_AT_ONCE // scheme.grid.num_time_samples)
     sizes = [min(batch, num_frames - start) for start in range(0, integer("num_frames", num_frames), batch)]
-    ratios = np.concatenate(
-        [papr(modulator(mapper(source([size, scheme.num_bits]))), oversampling) for size in sizes]
-    )
+    ratios = np.concatenate([papr(modulator(mapper(source([size, scheme.num_bits]))), oversampling) for size in sizes])
     return np.mean(ratios > np.asarray(thresholds_db, float)[..., None], axis=-1)

@@ -40,8 +40,7 @@ class CSIError(Layer):
     def call(self, paths: Paths) -> Paths:
         gain, delay, doppler = as_paths(paths, self.cdtype, self.rdtype)
         area, turn, *spreads = (
-            tf.ensure_shape(config.tf_rng.uniform(tf.shape(delay), dtype=self.rdtype), delay.shape)
-            for _ in range(4)
+            tf.ensure_shape(config.tf_rng.uniform(tf.shape(delay), dtype=self.rdtype), delay.shape) for _ in range(4)
         )
         in_disc = tf.cast(self.epsilon * tf.sqrt(area), self.cdtype) * phasor(turn)
         delay_error, doppler_error = (self.epsilon * (2 * spread - 1) for spread in spreads)

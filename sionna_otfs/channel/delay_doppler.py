@@ -16,9 +16,7 @@ MAX_DENSE_UNITS = 8192
 def align_to_input(by_tap: list[tf.Tensor]) -> tf.Tensor:
     """Stack arrays ``[frame, row, received delay]``, one a tap, as ``[frame, tap, row, sent delay]``."""
     bins = by_tap[0].shape[-1]
-    return tf.stack(
-        [cyclic_extension(x, 0, len(by_tap) - 1)[..., tap : tap + bins] for tap, x in enumerate(by_tap)], 1
-    )
+    return tf.stack([cyclic_extension(x, 0, len(by_tap) - 1)[..., tap : tap + bins] for tap, x in enumerate(by_tap)], 1)
 
 
 def doppler_spectra(taps: Split) -> Split:
@@ -54,9 +52,7 @@ def couplings(grid: DelayDopplerGrid, taps: Split) -> Split:
     if num_taps <= bins:
         return edges
     edges = edges.map(lambda x: tf.pad(x, [[0, 0], [0, -num_taps % bins], [0, 0], [0, 0], [0, 0]]))
-    return edges.map(
-        lambda x: tf.reduce_sum(tf.reshape(x, [-1, -(-num_taps // bins), bins, rows, rows, bins]), 1)
-    )
+    return edges.map(lambda x: tf.reduce_sum(tf.reshape(x, [-1, -(-num_taps // bins), bins, rows, rows, bins]), 1))
 
 
 def dense_matrix(grid: DelayDopplerGrid, taps: Split) -> tf.Tensor:

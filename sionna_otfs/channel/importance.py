@@ -39,9 +39,7 @@ def faded_gains(
     batch, num_paths = tf.shape(paths.gain)[0], powers.size
     gram = _gram(to_taps, paths, powers)
     thetas = tf.minimum(tf.cast(exponent, tf.float64), 1e9)[:, None] * _TILTS  # [batch, component]
-    factors = tf.linalg.cholesky(
-        np.eye(num_paths) + tf.cast(thetas, tf.complex128)[..., None, None] * gram[:, None]
-    )
+    factors = tf.linalg.cholesky(np.eye(num_paths) + tf.cast(thetas, tf.complex128)[..., None, None] * gram[:, None])
     pick = config.tf_rng.uniform([batch, 1], dtype=tf.float64)
     component = tf.reduce_sum(tf.cast(pick >= np.cumsum(_SHARES)[:-1], tf.int32), axis=1)
     white = complex_normal([batch, num_paths, 1], precision="double")

@@ -48,8 +48,6 @@ def paths_from_rt(paths: Any, *, normalize: bool = False, precision: str | None 
     if not valid.any():
         raise ValueError("The ray tracer found no path. Move the receiver, or raise max_depth.")
     if unreached := np.count_nonzero(~valid.any(axis=1)):
-        warnings.warn(
-            f"No path reaches {unreached} of the {shape[0]} receivers. They are left out.", stacklevel=2
-        )
+        warnings.warn(f"No path reaches {unreached} of the {shape[0]} receivers. They are left out.", stacklevel=2)
     gain, delay, doppler = pack_channels([gain[valid], delay[valid], doppler[valid]], np.nonzero(valid)[0])
     return FixedPaths(normalized(gain) if normalize else gain, delay, doppler, precision=precision)

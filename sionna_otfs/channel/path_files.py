@@ -40,10 +40,7 @@ def _find_table(text: str) -> tuple[str, list[str], list[tuple[int, list[str]]]]
     best: tuple[int, str, int, list[str]] = (1, "", 0, [])
     for delimiter in ",;\t| ":
         for number, line in enumerate(text.split("\n", 50)[:50]):
-            names = [
-                _name(cell)
-                for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            ]
+            names = [_name(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
             if (count := sum(map(_is_wanted, names))) > best[0]:
                 best = (count, delimiter, number, names)
     _, delimiter, header, names = best
@@ -54,7 +51,7 @@ def _find_table(text: str) -> tuple[str, list[str], list[tuple[int, list[str]]]]
     return (
         delimiter,
         names,
-        [(n, row) for n, row in rows if "".join(row).strip() and not row[0].startswith("#")],
+        [(n, row) for n, row in rows if "".join(row).strip() and not row[0].startswith("# ")],
     )
 
 
@@ -75,13 +72,14 @@ def _check_decimal_mark(delimiter: str, cells: list[tuple[int, str]]) -> None:
 
 
 def _number(text: str, line: int, name: str) -> complex:
-    plain = re.sub(r"\s", "", text).lower().replace(",", ".").replace("\u2212", "-").replace("+-", "-")
+    plain = re.sub(r"\s", "", unicodedata.normalize("NFKC", text)).lower()
+    plain = re.sub(r"\*?i(\)?)$", r"j\1", plain.replace(",", ".").replace("\u2212", "-").replace("+-", "-"))
+    if plain.startswith("(") and "j" not in plain:  # NumPy brackets complex numbers, and accountants negative ones
+        raise ValueError(f"Line {line}: {name} is {text!r}. Write it without brackets, and with a minus if negative.")
     try:
-        return complex(re.sub(r"\*?i(\)?)$", r"j\1", plain))
+        return complex(plain)
     except ValueError:
-        raise ValueError(
-            f"Line {line}: {name} is {text!r}, which is not a number such as 0.5 or 1+2i."
-        ) from None
+        raise ValueError(f"Line {line}: {name} is {text!r}, which is not a number such as 0.5 or 1+2i.") from None
 
 
 def _read_csv(path: Path) -> Columns:
@@ -99,9 +97,7 @@ def _read_csv(path: Path) -> Columns:
     cells = {name: [(line, row[place].strip()) for line, row in rows] for name, place in places.items()}
     labels = cells.pop("channel", None)
     _check_decimal_mark(delimiter, [cell for column in cells.values() for cell in column])
-    columns = {
-        name: np.array([_number(text, line, name) for line, text in column]) for name, column in cells.items()
-    }
+    columns = {name: np.array([_number(text, line, name) for line, text in column]) for name, column in cells.items()}
     if labels is not None:
         numbers: dict[str, int] = {}
         columns["channel"] = np.array([numbers.setdefault(text, len(numbers)) for _, text in labels])
@@ -127,12 +123,8 @@ def _read_arrays(path: Path) -> Columns:
         raise ValueError(f"Not a {path.suffix} file of plain numeric arrays: {error}") from None
     for name, array in found.items():
         if array.dtype.kind not in "iufc" or array.ndim > 2:
-            raise ValueError(
-                f"{name} must be a numeric vector or matrix, not {array.dtype} of shape {array.shape}."
-            )
-    return {
-        name: array.ravel() if 1 in array.shape or not array.ndim else array for name, array in found.items()
-    }
+            raise ValueError(f"{name} must be a numeric vector or matrix, not {array.dtype} of shape {array.shape}.")
+    return {name: array.ravel() if 1 in array.shape or not array.ndim else array for name, array in found.items()}
 
 
 def _real(columns: Columns, name: str) -> np.ndarray:
@@ -190,9 +182,7 @@ def normalized(gain: np.ndarray) -> np.ndarray:
 
 def _as_paths(columns: Columns) -> list[np.ndarray]:
     if len({column.shape for column in columns.values()}) > 1:
-        raise ValueError(
-            f"The shapes differ: {', '.join(f'{name} {x.shape}' for name, x in columns.items())}."
-        )
+        raise ValueError(f"The shapes differ: {', '.join(f'{name} {x.shape}' for name, x in columns.items())}.")
     fields = [_gain(columns), _with_unit(columns, "delay"), _with_unit(columns, "doppler")]
     if not fields[0].size:
         raise ValueError("It holds no path.")

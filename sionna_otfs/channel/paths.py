@@ -34,9 +34,7 @@ def as_paths(paths: Any, cdtype: tf.DType, rdtype: tf.DType) -> Paths:
     """Checked tensors. A loaded Keras model hands named tuples on as lists, so any triple will do."""
     if not isinstance(paths, tuple | list) or len(paths) != 3:
         raise TypeError(f"Expected sionna_otfs.Paths(gain, delay, doppler), not a {type(paths).__name__}.")
-    fields = [
-        cast(name, field, dtype) for name, field, dtype in zip(Paths._fields, paths, (cdtype, rdtype, rdtype))
-    ]
+    fields = [cast(name, field, dtype) for name, field, dtype in zip(Paths._fields, paths, (cdtype, rdtype, rdtype))]
     if any(field.shape.rank != 2 or not field.shape.is_compatible_with(fields[0].shape) for field in fields):
         shapes = ", ".join(f"{name} {field.shape.as_list()}" for name, field in zip(Paths._fields, fields))
         raise ValueError(f"The fields of Paths must all have the shape [batch, num_paths], not {shapes}.")
@@ -46,9 +44,7 @@ def as_paths(paths: Any, cdtype: tf.DType, rdtype: tf.DType) -> Paths:
 def _per_path(name: str, values: Sequence[float], num_paths: int) -> np.ndarray:
     array = np.array([real(name, value) for value in values])
     if array.size != num_paths:
-        raise ValueError(
-            f"{name} holds {array.size} values for num_paths={num_paths}. Give one for each path."
-        )
+        raise ValueError(f"{name} holds {array.size} values for num_paths={num_paths}. Give one for each path.")
     return array
 
 
@@ -111,25 +107,19 @@ class RandomPaths(Layer):
         if max_delay is None and self.delays is not None:
             max_delay = self.delays.max()
         if max_delay is None:
-            raise ValueError(
-                "RandomPaths needs max_delay in seconds, such as 4 / grid.bandwidth, or fixed delays."
-            )
+            raise ValueError("RandomPaths needs max_delay in seconds, such as 4 / grid.bandwidth, or fixed delays.")
         self.max_delay = real("max_delay", max_delay)
         if self.delays is not None and self.delays.max() > self.max_delay:
             raise ValueError(
                 f"delays reach {self.delays.max():g} s, past max_delay={max_delay:g}. Leave max_delay out."
             )
-        self.power_profile = (
-            None if power_profile is None else _per_path("power_profile", power_profile, num_paths)
-        )
+        self.power_profile = None if power_profile is None else _per_path("power_profile", power_profile, num_paths)
         if self.power_profile is not None and not self.power_profile.any():
             raise ValueError("power_profile is all zero. Its values are linear powers, not decibels.")
         self.fractional_delay, self.fractional_doppler = bool(fractional_delay), bool(fractional_doppler)
         self.grid = None if grid is None else instance("grid", grid, DelayDopplerGrid)
         if grid is None and not (fractional_delay and fractional_doppler):
-            raise ValueError(
-                "To put delays or Doppler shifts on the grid, RandomPaths needs it: pass grid=grid."
-            )
+            raise ValueError("To put delays or Doppler shifts on the grid, RandomPaths needs it: pass grid=grid.")
 
     @classmethod
     def from_profile(cls, name: str, carrier_frequency: float, speed: float, **kwargs: Any) -> "RandomPaths":
@@ -171,9 +161,7 @@ class RandomPaths(Layer):
 
     def call(self, batch_size: int | tf.Tensor) -> Paths:
         shape = [batch_size, self.num_paths]
-        gain = complex_normal(shape, precision=self.precision) * tf.constant(
-            np.sqrt(self.powers), self.cdtype
-        )
+        gain = complex_normal(shape, precision=self.precision) * tf.constant(np.sqrt(self.powers), self.cdtype)
         delay = self._delay(config.tf_rng.uniform(shape, dtype=self.rdtype))
         angle = config.tf_rng.uniform(shape, -np.pi, np.pi, dtype=self.rdtype)
         doppler = doppler_shift(self.speed, self.carrier_frequency) * tf.cos(angle)
@@ -203,19 +191,13 @@ class FixedPaths(Layer):
 
     _complex_input = False
 
-    def __init__(
-        self, gain: Any, delay: Any, doppler: Any, *, precision: str | None = None, **kwargs: Any
-    ) -> None:
+    def __init__(self, gain: Any, delay: Any, doppler: Any, *, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision=precision, **kwargs)
-        fields = as_paths(
-            [np.atleast_2d(field) for field in (gain, delay, doppler)], tf.complex128, tf.float64
-        )
+        fields = as_paths([np.atleast_2d(field) for field in (gain, delay, doppler)], tf.complex128, tf.float64)
         self.gain, self.delay, self.doppler = (field.numpy() for field in fields)
         for name in Paths._fields:
             if not getattr(self, name).size or not np.isfinite(getattr(self, name)).all():
-                raise ValueError(
-                    f"{name} must hold finite numbers, and at least one, not {getattr(self, name)}."
-                )
+                raise ValueError(f"{name} must hold finite numbers, and at least one, not {getattr(self, name)}.")
         if self.delay.min() < 0:
             raise ValueError(f"A delay is {self.delay.min():g} s. Shift the delays so that none is negative.")
         self.max_delay, self.max_doppler = float(self.delay.max()), float(np.abs(self.doppler).max())

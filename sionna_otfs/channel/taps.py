@@ -87,9 +87,7 @@ class PathsToTaps(Layer):
         if tf.executing_eagerly():
             check_span(self.grid, float(np.max(delay, initial=0.0)), self.num_taps, self.precursor)
             if not np.all(inside):
-                raise ValueError(
-                    f"A delay of {np.min(delay):.4g} s lies before the first tap. Shift the delays."
-                )
+                raise ValueError(f"A delay of {np.min(delay):.4g} s lies before the first tap. Shift the delays.")
         elif not _under_xla():
             message = f"A delay lies outside the {self.num_taps} taps. Raise num_taps; delays are in seconds."
             tf.debugging.Assert(tf.reduce_all(inside), [message, delay])
@@ -108,9 +106,7 @@ class PathsToTaps(Layer):
         fine = next((size for size in range(root, root // 3, -1) if samples % size == 0), root)
         coarse = np.arange(0, samples, fine) - self.grid.num_leading_samples
         cycles = doppler[..., None] / self.grid.bandwidth
-        outer, inner = (
-            Split.of(tf.cast(phasor(cycles * steps), self.cdtype)) for steps in (coarse, np.arange(fine))
-        )
+        outer, inner = (Split.of(tf.cast(phasor(cycles * steps), self.cdtype)) for steps in (coarse, np.arange(fine)))
         weights = Split.of(tf.cast(gain[..., None] * self.responses(delay, doppler), self.cdtype))
         # Real matrix products, into which XLA cannot fuse the sines and compute them again for each sample.
         rotations = tf.matmul(_real_form(outer), tf.stack(inner, axis=2), transpose_a=True)
@@ -124,9 +120,7 @@ class PathsToTaps(Layer):
 
     def from_gains(self, gains: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
         """The taps of paths whose `gains`, ``[batch, L, sample]``, are given for each sample."""
-        return tf.matmul(
-            tf.cast(gains, self.cdtype), tf.cast(self._pulses(delay), self.cdtype), transpose_a=True
-        )
+        return tf.matmul(tf.cast(gains, self.cdtype), tf.cast(self._pulses(delay), self.cdtype), transpose_a=True)
 
 
 def _real_form(x: Split) -> tf.Tensor:
@@ -163,9 +157,6 @@ class ApplyTaps(Layer):
         samples, num_taps = tf.shape(s)[1], h.shape[2]
         past = Split.of(s).map(lambda x: tf.pad(x, [[0, 0], [num_taps - 1, 0]]))
         taps, starts = Split.of(h), range(num_taps - 1, -1, -1)
-        terms = [
-            taps.part(..., tap).times(past.part(..., slice(at, at + samples)))
-            for tap, at in enumerate(starts)
-        ]
+        terms = [taps.part(..., tap).times(past.part(..., slice(at, at + samples))) for tap, at in enumerate(starts)]
         r = tf.ensure_shape(reduce(Split.plus, terms).joined(), s.shape)
         return r if no is None else tf.ensure_shape(self._awgn(r, self._noise(no, r)), s.shape)

@@ -83,9 +83,7 @@ class Link(Layer, keras.Model):
         max_delay = getattr(self.channel, "max_delay", None)
         if num_taps is None:
             if max_delay is None:
-                raise ValueError(
-                    f"{type(channel).__name__} has no max_delay attribute. Give it one, or pass num_taps."
-                )
+                raise ValueError(f"{type(channel).__name__} has no max_delay attribute. Give it one, or pass num_taps.")
             num_taps = taps_needed(grid.bandwidth, max_delay, precursor)
         self.to_taps = PathsToTaps(grid, num_taps, rolloff, precursor, precision=self.precision)
         self.num_taps, self.rolloff = self.to_taps.num_taps, self.to_taps.rolloff
@@ -98,9 +96,7 @@ class Link(Layer, keras.Model):
     def _set_payload(self, num_bits: int, code: LDPCCode | CustomCode | None) -> None:
         self.code = code
         self._payload = (
-            Payload(num_bits, self.precision)
-            if code is None
-            else CodedPayload(num_bits, self.precision, code)
+            Payload(num_bits, self.precision) if code is None else CodedPayload(num_bits, self.precision, code)
         )
 
     @property
@@ -130,9 +126,7 @@ class Link(Layer, keras.Model):
             return Fading(self._taps(drawn, self.grid.num_time_samples, weight), None, weight)
         paths = as_paths(drawn, tf.complex128, tf.float64)
         if importance_sampling:
-            gain, weight = faded_gains(
-                self.to_taps, paths, self.channel.powers, self._min_distance / (4 * no)
-            )
+            gain, weight = faded_gains(self.to_taps, paths, self.channel.powers, self._min_distance / (4 * no))
             paths = paths._replace(gain=gain)
         return Fading(self.to_taps(paths), paths, weight)
 

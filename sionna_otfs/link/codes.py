@@ -18,9 +18,7 @@ class CodeSize(NamedTuple):
 
 def _check_fit(n: int, num_bits: int) -> int:
     if n > num_bits:
-        raise ValueError(
-            f"A codeword of {n} bits does not fit in a frame of {num_bits}. Use a shorter codeword."
-        )
+        raise ValueError(f"A codeword of {n} bits does not fit in a frame of {num_bits}. Use a shorter codeword.")
     return num_bits // n
 
 

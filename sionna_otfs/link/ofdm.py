@@ -77,9 +77,7 @@ class OFDMLink(Link):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            ofdm_grid(grid), channel, snr, num_taps, rolloff, precursor, precision=precision, **kwargs
-        )
+        super().__init__(ofdm_grid(grid), channel, snr, num_taps, rolloff, precursor, precision=precision, **kwargs)
         grid, pilots = self.grid, pilot_layout(grid, receiver, csi, pilot_symbols)
         self.modulation = choice("modulation", modulation, BITS_PER_SYMBOL)
         self.receiver, self.csi, self.pilot_symbols, self.hard_out = (
@@ -89,9 +87,7 @@ class OFDMLink(Link):
             bool(hard_out),
         )
         self.max_doppler = (
-            getattr(self.channel, "max_doppler", None)
-            if max_doppler is None
-            else real("max_doppler", max_doppler)
+            getattr(self.channel, "max_doppler", None) if max_doppler is None else real("max_doppler", max_doppler)
         )
         self._data_symbols = np.setdiff1d(np.arange(grid.num_doppler_bins), pilots).astype(np.int32)
         self._set_payload(self._data_symbols.size * grid.num_delay_bins * BITS_PER_SYMBOL[modulation], code)
@@ -116,16 +112,12 @@ class OFDMLink(Link):
         self._grid_mapper = ofdm.ResourceGridMapper(self.resource_grid)
         self._modulator = ofdm.OFDMModulator(grid.prefix_length)
         self._demodulator = ofdm.OFDMDemodulator(grid.num_delay_bins, 0, grid.prefix_length)
-        self._equalizer = ofdm.LMMSEEqualizer(
-            self.resource_grid, mimo.StreamManagement(np.ones([1, 1], int), 1)
-        )
+        self._equalizer = ofdm.LMMSEEqualizer(self.resource_grid, mimo.StreamManagement(np.ones([1, 1], int), 1))
         if self.csi == "ls":
             self._estimator = ofdm.LSChannelEstimator(self.resource_grid, "lin")
         elif self.csi == "smoothed":
             if self.max_doppler is None:
-                raise ValueError(
-                    "csi='smoothed' needs max_doppler in hertz, which this channel does not state."
-                )
+                raise ValueError("csi='smoothed' needs max_doppler in hertz, which this channel does not state.")
             smoother = SmoothingInterpolator(grid, pilots, self.num_taps, self.max_doppler, self.precision)
             self._estimator = ofdm.LSChannelEstimator(self.resource_grid, interpolator=smoother)
 
@@ -135,9 +127,7 @@ class OFDMLink(Link):
         mean = parts.map(lambda x: tf.reduce_mean(x, axis=2))
         interference = tf.reduce_mean(parts.minus(mean.part(slice(None), slice(None), None)).power(), axis=2)
         kernel = np.exp(-2j * np.pi * np.outer(np.arange(self.num_taps), np.arange(size) - size // 2) / size)
-        return mean.joined() @ tf.constant(kernel, self.cdtype), tf.reduce_sum(
-            interference, axis=2, keepdims=True
-        )
+        return mean.joined() @ tf.constant(kernel, self.cdtype), tf.reduce_sum(interference, axis=2, keepdims=True)
 
     def _solve_symbols(self, frames: Tensors, shared: Tensors) -> Tensors:
         size, taps = self.grid.num_delay_bins, frames["taps"]
@@ -145,9 +135,7 @@ class OFDMLink(Link):
         # The samples that each subcarrier leaves in the FFT window, then their DFT.
         delays = np.exp(-2j * np.pi * np.outer(subcarriers, np.arange(self.num_taps)) / size)
         tones = np.exp(2j * np.pi * np.outer(subcarriers, np.arange(size)) / size) / np.sqrt(size)
-        columns = tf.matmul(tf.constant(delays, self.cdtype), taps, transpose_b=True) * tf.constant(
-            tones, self.cdtype
-        )
+        columns = tf.matmul(tf.constant(delays, self.cdtype), taps, transpose_b=True) * tf.constant(tones, self.cdtype)
         matrix = tf.linalg.matrix_transpose(tf.roll(dft(Split.of(columns)).joined(), size // 2, axis=-1))
         scale = tf.cast(tf.math.rsqrt(frames["no"]), self.cdtype)[:, None, None]
         x, errors = ridge(
@@ -171,8 +159,7 @@ class OFDMLink(Link):
             no = tf.maximum(no, self._floor * level + 1e-30)
             if self.receiver == "lmmse":
                 data = {
-                    name: tf.gather(x, self._data_symbols, axis=1)
-                    for name, x in (("y", y[:, 0, 0]), ("taps", taps))
+                    name: tf.gather(x, self._data_symbols, axis=1) for name, x in (("y", y[:, 0, 0]), ("taps", taps))
                 }
                 solved = self._full_lmmse(data | {"no": no}, {})
                 x, no_eff = solved["x"], solved["no"]
@@ -180,9 +167,7 @@ class OFDMLink(Link):
                 response, err_var = (field[:, None, None, None, None] for field in self._response(taps))
                 if self.csi != "perfect":
                     estimate, err_var = self._estimator(y, no)
-                    error = tf.reduce_mean(
-                        tf.reshape(power(estimate - response), [-1, grid.num_units]), axis=1
-                    )
+                    error = tf.reduce_mean(tf.reshape(power(estimate - response), [-1, grid.num_units]), axis=1)
                     response = estimate
                 x, no_eff = self._equalizer(y, response, err_var, no)
             x, no_eff = (tf.reshape(field, [-1, num_symbols]) for field in (x, no_eff))

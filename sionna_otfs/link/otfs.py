@@ -81,15 +81,11 @@ class OTFSLink(Link):
         self.estimate_noise = bool(estimate_noise)
         self.num_refinements = integer("num_refinements", num_refinements, 0)
         self.num_outer_iter = integer("num_outer_iter", num_outer_iter)
-        self.hard_out = (
-            (code is not None or getattr(detector, "hard_out", False)) if hard_out is None else hard_out
-        )
+        self.hard_out = (code is not None or getattr(detector, "hard_out", False)) if hard_out is None else hard_out
         self._set_payload(scheme.num_bits, code)
         self._check_detector()
         self._check_csi()
-        self.mapper = IMMapper(
-            scheme, constellation=getattr(detector, "constellation", None), precision=precision
-        )
+        self.mapper = IMMapper(scheme, constellation=getattr(detector, "constellation", None), precision=precision)
         self.modulator = OTFSModulator(grid, precision=precision)
         self.demodulator = OTFSDemodulator(grid, precision=precision)
         self._energy = reference_energy(snr, grid, *frame_energies(scheme), self.num_info_bits)
@@ -100,18 +96,14 @@ class OTFSLink(Link):
         if not callable(detector) or isinstance(detector, type):
             raise TypeError(f"detector must be a detector such as EPDetector(scheme), not {detector!r}.")
         if getattr(detector, "scheme", self.scheme) != self.scheme:
-            raise ValueError(
-                f"{name} was built for {detector.scheme}, not the link's {self.scheme}. Use one scheme."
-            )
+            raise ValueError(f"{name} was built for {detector.scheme}, not the link's {self.scheme}. Use one scheme.")
         if getattr(detector, "return_details", False):
             raise ValueError(f"A link needs bits alone from {name}. Build it with return_details=False.")
         if getattr(detector, "hard_out", False) and (self.code is not None or not self.hard_out):
             raise ValueError(f"This link needs LLRs. Build {name} with hard_out=False.")
         if self.num_outer_iter > 1:
             if not isinstance(self._payload, CodedPayload) or self._payload.feedback_decoder is None:
-                raise ValueError(
-                    f"num_outer_iter={self.num_outer_iter} needs an LDPCCode, or a feedback_decoder."
-                )
+                raise ValueError(f"num_outer_iter={self.num_outer_iter} needs an LDPCCode, or a feedback_decoder.")
             if "prior" not in inspect.signature(getattr(detector, "call", detector)).parameters:
                 raise ValueError(
                     f"num_outer_iter={self.num_outer_iter} needs priors, and {name} takes none. Use EPDetector."

@@ -35,17 +35,13 @@ class CodedPayload(Payload):
     def __init__(self, num_bits: int, precision: str, code: LDPCCode | CustomCode) -> None:
         super().__init__(num_bits, precision)
         if not isinstance(code, LDPCCode | CustomCode):
-            raise TypeError(
-                f"code must be a sionna_otfs.LDPCCode or CustomCode, not a {type(code).__name__}."
-            )
+            raise TypeError(f"code must be a sionna_otfs.LDPCCode or CustomCode, not a {type(code).__name__}.")
         self.size = code.size(num_bits)
         self.num_info_bits = self.size.num_codewords * self.size.k
         self._num_coded = self.size.num_codewords * self.size.n
         self._encoder, self._decoder, self.feedback_decoder = code.blocks(self.size, precision)
         if (length := self._encoder(tf.zeros([1, self.size.k])).shape[-1]) != self.size.n:
-            raise ValueError(
-                f"The encoder turns k={self.size.k} bits into {length}, not n={self.size.n}. Correct n."
-            )
+            raise ValueError(f"The encoder turns k={self.size.k} bits into {length}, not n={self.size.n}. Correct n.")
         # Sionna's interleaver sorts random numbers on every call, so its permutation is taken once.
         interleaver = RandomInterleaver(seed=1, precision="double")
         self._order = interleaver(np.arange(num_bits, dtype=float)[None])[0].numpy().astype(np.int32)

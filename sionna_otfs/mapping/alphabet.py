@@ -65,9 +65,7 @@ def _axis_evidence(field: tf.Tensor, precision: tf.Tensor, levels: list[float]) 
     scores = [level * tf.abs(field) - level**2 * precision for level in levels]
     if len(levels) == 1:
         sign = tf.tanh(levels[0] * field)
-        return Evidence(
-            scores[0], (1 + tf.abs(sign)) / 2, Moments(levels[0] * sign, zeros, zeros + levels[0] ** 2)
-        )
+        return Evidence(scores[0], (1 + tf.abs(sign)) / 2, Moments(levels[0] * sign, zeros, zeros + levels[0] ** 2))
     peak = reduce(tf.maximum, scores)
     weights = [tf.exp(below(score, peak)) for score in scores]
     mirrored = [tf.exp(-2 * level * tf.abs(field)) for level in levels]
@@ -112,9 +110,7 @@ class Alphabet:
             peak = tf.reduce_max(scores, 0)
             weights = tf.exp(below(scores, peak))
             share = 1 / tf.reduce_sum(weights, 0)
-            return Evidence(
-                peak, share, Moments(*(moment * share for moment in self.weighted_sums(weights, 0)))
-            )
+            return Evidence(peak, share, Moments(*(moment * share for moment in self.weighted_sums(weights, 0))))
         i = _axis_evidence(likelihood.re, likelihood.precision, self._levels)
         if self.is_real:
             return i

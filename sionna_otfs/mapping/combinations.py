@@ -61,7 +61,5 @@ def activity_rates(num_blocks: int, num_active: int) -> np.ndarray:
             remaining -= 1
         elif remaining:  # the patterns that follow the last one up to here, then switch this block on
             share = _count_if_active(later, remaining) / total
-            rates += share * np.concatenate(
-                [last[:block], [1], np.full(later, (remaining - 1) / max(later, 1))]
-            )
+            rates += share * np.concatenate([last[:block], [1], np.full(later, (remaining - 1) / max(later, 1))])
     return rates

@@ -67,9 +67,7 @@ class IMDemapper(BitsLayer):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            scheme, hard_out=hard_out, constellation=constellation, precision=precision, **kwargs
-        )
+        super().__init__(scheme, hard_out=hard_out, constellation=constellation, precision=precision, **kwargs)
         self.method = choice("method", method, ("app", "maxlog"))
 
     def call(self, y: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> tf.Tensor:

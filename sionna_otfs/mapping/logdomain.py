@@ -53,7 +53,5 @@ def bit_llrs(scores: tf.Tensor, axis: int, maxlog: bool) -> tf.Tensor:
     """Turn the log-probabilities of the labels along `axis` (not negative) into the LLRs of their bits."""
     bits = label_bits(scores.shape[axis].bit_length() - 1)
     by_value = np.argsort(bits.T, axis=1, kind="stable").astype(np.int32)  # zeros first
-    zero, one = (
-        log_sum(tf.gather(scores, half, axis=axis), axis + 1, maxlog) for half in np.split(by_value, 2, 1)
-    )
+    zero, one = (log_sum(tf.gather(scores, half, axis=axis), axis + 1, maxlog) for half in np.split(by_value, 2, 1))
     return one - zero

@@ -61,11 +61,7 @@ class IMMapper(SchemeLayer):
         shape = [-1, scheme.num_subframes, scheme.num_slots, scheme.block_size, scheme.num_bits_per_symbol]
         # Labels count through [0, first constellation, second constellation].
         second_mode = np.arange(scheme.num_slots)[:, None] >= scheme.num_active
-        labels = (
-            bits_to_labels(tf.reshape(bits[..., p1:], shape))
-            + 1
-            + second_mode * 2**scheme.num_bits_per_symbol
-        )
+        labels = bits_to_labels(tf.reshape(bits[..., p1:], shape)) + 1 + second_mode * 2**scheme.num_bits_per_symbol
         if p1:
             slots = tf.minimum(self._subframes.patterns.slots(bits[..., :p1]), scheme.num_slots)
             labels = tf.gather(tf.pad(labels, [[0, 0], [0, 0], [0, 1], [0, 0]]), slots, batch_dims=2)

@@ -49,9 +49,7 @@ class PatternTable:
     def slot_posterior(self, scores: tf.Tensor, prior: tf.Tensor | None, maxlog: bool) -> tf.Tensor:
         """Log-probabilities, up to a constant for each slot, that the slot went to each block."""
         totals = self._totals(scores, prior)[:, :, None, None]  # [frame, pattern, slot, block, subframe]
-        return log_sum(
-            tf.where(self._members[..., None], totals, tf.constant(IMPOSSIBLE, scores.dtype)), 1, maxlog
-        )
+        return log_sum(tf.where(self._members[..., None], totals, tf.constant(IMPOSSIBLE, scores.dtype)), 1, maxlog)
 
     def index_llrs(self, scores: tf.Tensor, prior: tf.Tensor | None, maxlog: bool) -> tf.Tensor:
         """``[frame, p1, subframe]``."""

@@ -41,9 +41,7 @@ class Subframes:
     def prior(self, llrs: tf.Tensor) -> Prior:
         """Lay out ``[frame, num_bits]``."""
         scheme, p1 = self.scheme, self.scheme.num_index_bits_per_subframe
-        llrs = tf.transpose(
-            tf.reshape(llrs, [-1, scheme.num_subframes, scheme.num_bits_per_subframe]), [0, 2, 1]
-        )
+        llrs = tf.transpose(tf.reshape(llrs, [-1, scheme.num_subframes, scheme.num_bits_per_subframe]), [0, 2, 1])
         shape = [
             -1,
             scheme.num_slots,
@@ -87,15 +85,11 @@ class SubframePosterior:
     def _by_slot(self, by_mode: list[tf.Tensor]) -> tf.Tensor:
         """Join ``[frame, slot or 1, block, subframe]`` of each mode."""
         sizes = [slots.stop - slots.start for slots in self._slots]
-        return tf.concat(
-            [tf.tile(x, [1, size // x.shape[1], 1, 1]) for x, size in zip(by_mode, sizes)], axis=1
-        )
+        return tf.concat([tf.tile(x, [1, size // x.shape[1], 1, 1]) for x, size in zip(by_mode, sizes)], axis=1)
 
     def moments(self, likelihood: Likelihood, prior: Prior | None = None) -> Moments:
         """The posterior moments of each unit, as blocks."""
-        parts = (
-            self._plain_moments(likelihood) if prior is None else self._moments_with_prior(likelihood, prior)
-        )
+        parts = self._plain_moments(likelihood) if prior is None else self._moments_with_prior(likelihood, prior)
         return Moments(*(tf.add_n(terms) for terms in zip(*parts)))
 
     def _plain_moments(self, likelihood: Likelihood) -> list[Moments]:
@@ -109,9 +103,7 @@ class SubframePosterior:
     def _moments_with_prior(self, likelihood: Likelihood, prior: Prior) -> list[Moments]:
         scores = self._label_scores(likelihood, prior)
         slot_scores = self._by_slot([tf.reduce_sum(log_sum(score, 4), axis=3) for score in scores])
-        placed = softmax(self._patterns.slot_posterior(slot_scores, prior.index, False), 2)[
-            :, :, :, None, None
-        ]
+        placed = softmax(self._patterns.slot_posterior(slot_scores, prior.index, False), 2)[:, :, :, None, None]
         return [
             alphabet.weighted_sums(tf.reduce_sum(placed[:, slots] * softmax(score, 4), axis=1), 3)
             for alphabet, score, slots in zip(self.alphabets, scores, self._slots)

@@ -24,9 +24,7 @@ class Ranks:
             first = max(1, num_active - block)
             count = comb(later, first - 1)
             for remaining in range(first, min(num_active, later + 1) + 1):
-                self._counts[block, remaining] = [
-                    (count >> _LIMB * i) % 2**_LIMB for i in range(self._num_limbs)
-                ]
+                self._counts[block, remaining] = [(count >> _LIMB * i) % 2**_LIMB for i in range(self._num_limbs)]
                 count = count * (later - remaining + 1) // remaining
         self._limb_of_bit, self._shift_of_bit = np.divmod(np.arange(width, dtype=np.int64)[::-1], _LIMB)
 

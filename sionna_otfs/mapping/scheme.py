@@ -74,9 +74,7 @@ class IndexModulation(Value):
                     f"Use a divisor, such as {divisors}."
                 )
         if self.num_blocks > MAX_BLOCKS:
-            raise ValueError(
-                f"A subframe of {self.num_blocks} blocks is over the limit of {MAX_BLOCKS}. Shrink it."
-            )
+            raise ValueError(f"A subframe of {self.num_blocks} blocks is over the limit of {MAX_BLOCKS}. Shrink it.")
         if self.num_active > self.num_blocks:
             raise ValueError(
                 f"num_active={self.num_active} is more than the {self.num_blocks} blocks of a subframe. "
@@ -184,9 +182,7 @@ class IndexModulation(Value):
 
     def unit_indices(self) -> np.ndarray:
         """``[subframe, block, unit]``: each unit's index l + k M in the flattened frame."""
-        units = np.arange(self.grid.num_units, dtype=np.int32).reshape(self.grid.shape)[
-            :, self.data_delay_bins
-        ]
+        units = np.arange(self.grid.num_units, dtype=np.int32).reshape(self.grid.shape)[:, self.data_delay_bins]
         rows, columns = self.subframe_doppler_bins, self.subframe_delay_bins
         tiles = units.reshape(self.grid.num_doppler_bins // rows, rows, -1, columns).swapaxes(1, 2)
         if self.kind == "delay":

@@ -21,11 +21,7 @@ Pair = tuple[tf.Tensor, tf.Tensor]
 
 def patterns_of(scheme: IndexModulation) -> "PatternTable | PatternTrellis":
     """Whichever suits the size of the scheme's pattern set."""
-    return (
-        PatternTable(scheme)
-        if scheme.num_index_bits_per_subframe <= MAX_TABLE_BITS
-        else PatternTrellis(scheme)
-    )
+    return PatternTable(scheme) if scheme.num_index_bits_per_subframe <= MAX_TABLE_BITS else PatternTrellis(scheme)
 
 
 def _shift(states: tf.Tensor, by: int, axis: int = 0) -> tf.Tensor:
@@ -128,9 +124,7 @@ class PatternTrellis:
             return count + tf.cast(active, tf.int32), is_tied & (active == last), active
 
         count = tf.zeros_like(on[0, 0], tf.int32)
-        active = tf.scan(step, (free_on, tied_on, tf.constant(self._last)), (count, count == 0, count != 0))[
-            2
-        ]
+        active = tf.scan(step, (free_on, tied_on, tf.constant(self._last)), (count, count == 0, count != 0))[2]
         return tf.transpose(tf.cast(active, tf.int32), [1, 2, 0])
 
     def _rivals(self, scores: tf.Tensor) -> tf.Tensor:
@@ -142,9 +136,7 @@ class PatternTrellis:
         strength = tf.transpose(strength, [0, 2, 1])
         impossible = tf.constant(IMPOSSIBLE, scores.dtype)
         leaving = tf.math.top_k(tf.where(best > 0, -strength, impossible), min(_SWAPS, self._k)).indices
-        joining = tf.math.top_k(
-            tf.where(best > 0, impossible, strength), min(_SWAPS, self._n - self._k)
-        ).indices
+        joining = tf.math.top_k(tf.where(best > 0, impossible, strength), min(_SWAPS, self._n - self._k)).indices
         leaving, joining = (tf.one_hot(blocks, self._n, dtype=tf.int32) for blocks in (leaving, joining))
         swaps = tf.concat([joining - leaving[:, :, i, None] for i in range(leaving.shape[2])], axis=2)
         return best[:, :, None] + tf.pad(swaps, [[0, 0], [0, 0], [1, 0], [0, 0]])

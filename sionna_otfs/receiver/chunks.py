@@ -37,16 +37,11 @@ def _join(chunks: Tensors, like: Tensors) -> Tensors:
 def _compiled(function: Callable[..., Any], *arguments: tuple[Tensors, bool]) -> Any:
     """`function` under XLA for arguments like these, those marked True with any batch size."""
     signature = [
-        {
-            name: tf.TensorSpec([None, *x.shape[1:]] if batched else x.shape, x.dtype)
-            for name, x in tensors.items()
-        }
+        {name: tf.TensorSpec([None, *x.shape[1:]] if batched else x.shape, x.dtype) for name, x in tensors.items()}
         for tensors, batched in arguments
     ]
     # The partial stops TensorFlow from counting all detectors as one function that is traced too often.
-    return tf.function(
-        functools.partial(function), input_signature=signature, jit_compile=True, autograph=False
-    )
+    return tf.function(functools.partial(function), input_signature=signature, jit_compile=True, autograph=False)
 
 
 class Chunked:
@@ -71,9 +66,7 @@ class Chunked:
                 [outputs[name] for name in chunk[1]], tf.nest.flatten(sources), list(chunk[1].values())
             )
             dense = [
-                tf.zeros_like(x)
-                if gradient is None
-                else tf.ensure_shape(tf.convert_to_tensor(gradient), x.shape)
+                tf.zeros_like(x) if gradient is None else tf.ensure_shape(tf.convert_to_tensor(gradient), x.shape)
                 for x, gradient in zip(tf.nest.flatten(sources), found)
             ]
             return tf.nest.pack_sequence_as(sources, dense)
@@ -87,9 +80,7 @@ class Chunked:
         if key not in self._cache:
             self._cache[key] = _compiled(function, *arguments)
         # Without stop_gradient, a tape would ask XLA to hand out every loop's history.
-        return self._cache[key](
-            *(tf.nest.map_structure(tf.stop_gradient, tensors) for tensors, _ in arguments)
-        )
+        return self._cache[key](*(tf.nest.map_structure(tf.stop_gradient, tensors) for tensors, _ in arguments))
 
     def __call__(self, frames: Tensors, shared: Tensors) -> Tensors:
         names: list[str] = []

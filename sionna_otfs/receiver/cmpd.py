@@ -19,7 +19,5 @@ class CMPD(MessagePassing):
     Its parameters, input and output are those of `MLJSAPD`, without `activity_rule`.
     """
 
-    def _activity(
-        self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor, Any]:
+    def _activity(self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, Any]:
         return tf.zeros_like(unit_llrs), tf.reduce_mean(unit_llrs, axis=2), memory

@@ -53,22 +53,18 @@ class Detector(BitsLayer):
     ``[batch, scheme.num_bits]``: LLRs, log P(1)/P(0), or bits.
     """
 
-    _extra_config = ("chunk_size",)
+    _extra_config: tuple[str, ...] = ("chunk_size",)
 
     def __init__(
         self, scheme: IndexModulation, *, hard_out: bool = False, chunk_size: int | None = None, **kwargs: Any
     ) -> None:
         super().__init__(scheme, hard_out=hard_out, **kwargs)
         self.chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size)
-        self._frames_per_chunk = self.chunk_size or max(
-            1, min(16, self._units_per_chunk() // scheme.grid.num_units)
-        )
+        self._frames_per_chunk = self.chunk_size or max(1, min(16, self._units_per_chunk() // scheme.grid.num_units))
         self._chunked = Chunked(self._detect_chunk, self._frames_per_chunk)
         terms = scheme.grid.num_units * scheme.num_slots * 2**scheme.num_bits_per_symbol
         frames = self.chunk_size or max(1, min(32, _DEMAPPING_TERMS // terms))
-        self._demappers = tuple(
-            Chunked(partial(self._demap_chunk, maxlog=maxlog), frames) for maxlog in (False, True)
-        )
+        self._demappers = tuple(Chunked(partial(self._demap_chunk, maxlog=maxlog), frames) for maxlog in (False, True))
 
     def _units_per_chunk(self) -> int:
         return 1024
@@ -103,9 +99,7 @@ class Detector(BitsLayer):
             grid = self.scheme.grid
             pilot = to_samples(grid, Split.constant(self.scheme.pilot_frame()[None], self.rdtype))
             y = y.minus(to_units(grid, TimeChannel(grid, taps).apply(pilot)))
-        received = Received(
-            y, taps, energy * scale * scale, tf.maximum(no * scale * scale, self._noise_floor)
-        )
+        received = Received(y, taps, energy * scale * scale, tf.maximum(no * scale * scale, self._noise_floor))
         return self._detect(received, frames, shared)
 
     def _run(self, y: Any, h: Any, no: Any, **more: tf.Tensor) -> Tensors:
@@ -113,9 +107,7 @@ class Detector(BitsLayer):
         if self._frames_per_chunk == 1:
             return self._chunked(frames, self._shared())
         # A chunk iterates until its last frame stops, so frames of like SNR go together.
-        strength = tf.reduce_sum(
-            Split(frames["taps_re"], frames["taps_im"]).part(..., 0).power(), axis=[1, 2]
-        )
+        strength = tf.reduce_sum(Split(frames["taps_re"], frames["taps_im"]).part(..., 0).power(), axis=[1, 2])
         order = tf.argsort(tf.stop_gradient(strength / (frames["no"][:, 0, 0] + 1e-30)))
         outputs = self._chunked({name: tf.gather(x, order) for name, x in frames.items()}, self._shared())
         return {name: tf.gather(x, tf.argsort(order)) for name, x in outputs.items()}
@@ -131,9 +123,7 @@ class Detector(BitsLayer):
 
     def _llrs(self, outputs: Tensors, maxlog: bool = False) -> tf.Tensor:
         """Demap the result of `_run`. With no iterations to stop, larger chunks pay here."""
-        needed = {
-            name: x for name, x in outputs.items() if name in (*Likelihood._fields, "prior", "block_scores")
-        }
+        needed = {name: x for name, x in outputs.items() if name in (*Likelihood._fields, "prior", "block_scores")}
         return self._demappers[maxlog](needed, {"points": self._points()})["llrs"]
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> Any:

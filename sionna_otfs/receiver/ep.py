@@ -110,9 +110,7 @@ class EPDetector(IterativeDetector):
         It exposes a posterior that is confident and wrong, which would otherwise be a fixed point.
         """
         noise = no * (1 + 3 / np.sqrt(self.scheme.grid.num_units))
-        return tf.minimum(
-            (inner(unexplained, unexplained) - noise) / tf.maximum(energy, 1e-15), self.scheme.occupancy
-        )
+        return tf.minimum((inner(unexplained, unexplained) - noise) / tf.maximum(energy, 1e-15), self.scheme.occupancy)
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
         linear, posterior = LinearStep(self._subframes, received), self._posterior(shared["points"])

@@ -34,18 +34,14 @@ class Estimator(Layer):
         self.scheme: IndexModulation = instance("scheme", scheme, IndexModulation)
         self.num_taps = integer("num_taps", num_taps)
         if not isinstance(scheme.pilot, EmbeddedPilot) or scheme.pilot_position is None:
-            raise ValueError(
-                f"{type(self).__name__} needs a pilot: pass pilot=EmbeddedPilot() to IndexModulation."
-            )
+            raise ValueError(f"{type(self).__name__} needs a pilot: pass pilot=EmbeddedPilot() to IndexModulation.")
         grid = scheme.grid
         grid.check_taps(num_taps)
         scheme.pilot.check_taps(grid, num_taps)
         self._delay_bin = scheme.pilot_position[1]
         self._impulses = np.fft.ifft(scheme.pilot_frame()[:, self._delay_bin], norm="ortho")
         # [tap, symbol]: the sample at which each tap is read
-        self._times = (
-            grid.sample_times().reshape(grid.shape)[:, self._delay_bin : self._delay_bin + num_taps].T
-        )
+        self._times = grid.sample_times().reshape(grid.shape)[:, self._delay_bin : self._delay_bin + num_taps].T
         self._noise_gain = grid.num_doppler_bins / scheme.pilot_energy
 
     def _readings(self, y: tf.Tensor) -> tf.Tensor:
@@ -60,10 +56,7 @@ class Estimator(Layer):
 
     def estimate_noise(self, y: tf.Tensor) -> tf.Tensor:
         """``[batch]``: the noise variance, from the part of the pilot's bins that the channel leaves empty."""
-        return (
-            self._reading_noise(self._readings(self._frame("y", y, self.scheme.grid.shape)))
-            / self._noise_gain
-        )
+        return self._reading_noise(self._readings(self._frame("y", y, self.scheme.grid.shape))) / self._noise_gain
 
     def _inputs(self, y: Any, no: Any) -> tuple[tf.Tensor, tf.Tensor]:
         y = self._frame("y", y, self.scheme.grid.shape)

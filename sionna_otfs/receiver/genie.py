@@ -43,10 +43,6 @@ class GenieDetector(Detector):
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, x: tf.Tensor | None = None) -> tf.Tensor:
         if x is None:
-            raise ValueError(
-                "GenieDetector needs the frame that was sent: call it as detector(y, h, no=no, x=x)."
-            )
-        data = self._frame("x", x, self.scheme.grid.shape) - tf.constant(
-            self.scheme.pilot_frame(), self.cdtype
-        )
+            raise ValueError("GenieDetector needs the frame that was sent: call it as detector(y, h, no=no, x=x).")
+        data = self._frame("x", x, self.scheme.grid.shape) - tf.constant(self.scheme.pilot_frame(), self.cdtype)
         return self._output(self._llrs(self._run(y, h, no, x=data)))

@@ -70,9 +70,7 @@ class StrongestGraph(Graph):
         folds = range(0, num_taps, bins)  # taps that are M apart make one edge
         spare = len(folds) * self._num_taps - num_taps
         spectra = doppler_spectra(taps).map(lambda x: tf.pad(x, [[0, 0], [0, spare], [0, 0], [0, 0]]))
-        energies = tf.reshape(
-            tf.reduce_mean(spectra.power(), axis=3), [-1, len(folds), self._num_taps * rows]
-        )
+        energies = tf.reshape(tf.reduce_mean(spectra.power(), axis=3), [-1, len(folds), self._num_taps * rows])
         energies = tf.reduce_sum(energies, axis=1)
         kept = tf.math.top_k(energies, num_edges).indices
         tap, shift = kept // rows, kept % rows
@@ -84,9 +82,7 @@ class StrongestGraph(Graph):
             return gains.times(phases.map(lambda x: tf.gather(x, tap + first)))
 
         super().__init__(scheme, reduce(Split.plus, map(edges, folds)))
-        dropped = energies * (
-            1 - tf.reduce_sum(tf.one_hot(kept, energies.shape[1], dtype=energies.dtype), axis=1)
-        )
+        dropped = energies * (1 - tf.reduce_sum(tf.one_hot(kept, energies.shape[1], dtype=energies.dtype), axis=1))
         self.dropped_power = tf.reduce_sum(dropped, axis=1)[:, None, None]
         # For each row of each edge, the row of [frame x tap x N] that observes it
         planes = tap + np.arange(kept.shape[0])[:, None] * self._num_taps

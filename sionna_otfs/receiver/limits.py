@@ -20,9 +20,7 @@ def check_ml(scheme: IndexModulation) -> None:
 
 def check_union_bound(scheme: IndexModulation) -> None:
     """Refuse a frame whose pairs cannot be sampled."""
-    _check_sizes(
-        "The union bound", scheme, "Use GenieDetector.", (scheme.grid.num_units, 4096, "units a frame")
-    )
+    _check_sizes("The union bound", scheme, "Use GenieDetector.", (scheme.grid.num_units, 4096, "units a frame"))
 
 
 def check_message_passing(scheme: IndexModulation, classical: bool = False) -> None:

@@ -85,11 +85,7 @@ class LinearStep:
             alignment = inner(residual, smoothed)
             turn = tf.where(unfinished, alignment / tf.maximum(state.alignment, _TINY), 0.0)
             correction = state.correction + length * direction
-            return (
-                _Iterate(
-                    correction, residual, smoothed + turn * direction, alignment, inner(smoothed, smoothed)
-                ),
-            )
+            return (_Iterate(correction, residual, smoothed + turn * direction, alignment, inner(smoothed, smoothed)),)
 
         residual = self._on_data(channel.adjoint(unexplained))
         smoothed = self._on_data(spectrum.filter(residual, one_tap))

@@ -52,9 +52,7 @@ class LMMSEDetector(Detector):
         variance = tf.ones_like(no) * self.scheme.occupancy
         solution = linear.solve(linear.samples, variance, no, self.tolerance, self.max_steps)
         likelihood = linear.likelihood(*linear.extrinsic(tf.zeros_like(linear.samples), solution))
-        return likelihood._asdict() | {
-            "estimate": to_units(self.scheme.grid, variance * solution.correction).joined()
-        }
+        return likelihood._asdict() | {"estimate": to_units(self.scheme.grid, variance * solution.correction).joined()}
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> tf.Tensor:
         return self._output(self._llrs(self._run(y, h, no), self._maxlog))

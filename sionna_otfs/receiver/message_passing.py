@@ -70,9 +70,7 @@ def observation_messages(graph: Graph, y: Split, no: tf.Tensor, own: Interferenc
     own_variance = own.energy - own.mean.power()
     variance = graph.from_observations(graph.sum_at_observations(own_variance) + no) - own_variance
     weight = 1 / tf.maximum(variance, tf.reshape(no, [-1] + [1] * (variance.shape.rank - 1)))
-    return Likelihood(
-        *graph.coupling.conj_times(residual).scaled(2 * weight), graph.coupling.power() * weight
-    )
+    return Likelihood(*graph.coupling.conj_times(residual).scaled(2 * weight), graph.coupling.power() * weight)
 
 
 def _carrying(evidence: Evidence, activity: tf.Tensor) -> tf.Tensor:
@@ -137,9 +135,7 @@ class MessagePassing(IterativeDetector):
     def _initial_memory(self, like: tf.Tensor) -> Any:
         return ()
 
-    def _activity(
-        self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor, Any]:
+    def _activity(self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, Any]:
         """From each unit's log-odds of being active: the message back to it, block scores, new memory."""
         raise NotImplementedError
 
@@ -186,9 +182,7 @@ class MessagePassing(IterativeDetector):
             extrinsic = Likelihood(
                 *(graph.from_symbols(whole) - own for whole, own in zip(state.total, state.incoming))
             )
-            message = symbol_messages(
-                alphabet, extrinsic, None if all_active else graph.from_symbols(state.activity)
-            )
+            message = symbol_messages(alphabet, extrinsic, None if all_active else graph.from_symbols(state.activity))
             new = Interference(
                 graph.coupling.times(Split(message.re, message.im)), graph.coupling.power() * message.energy
             )

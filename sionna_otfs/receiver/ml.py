@@ -109,9 +109,7 @@ class MLDetector(Detector):
     def _units_per_chunk(self) -> int:
         return 1 if self.scheme.num_bits > 14 else super()._units_per_chunk()
 
-    def _search(
-        self, targets: tf.Tensor, images: tf.Tensor, bounds: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+    def _search(self, targets: tf.Tensor, images: tf.Tensor, bounds: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The least ``|target_b - image_a|^2 + bound_b`` for each (head, a) and for each (head, b)."""
         _, num_heads, num_b = bounds.shape
         width = min(num_b, max(1, _TILE // (num_heads * images.shape[2])))
@@ -146,9 +144,7 @@ class MLDetector(Detector):
         by_b = tf.reshape(tf.transpose(by_b, [1, 2, 0, 3]), bounds.shape)
         if prune:  # only the winner counts, so only it goes back to its place
             winner = tf.gather(order, tf.argmin(by_b, axis=2), batch_dims=2)
-            by_b = tf.where(
-                tf.range(num_b) == winner[..., None], tf.reduce_min(by_b, axis=2, keepdims=True), _FAR
-            )
+            by_b = tf.where(tf.range(num_b) == winner[..., None], tf.reduce_min(by_b, axis=2, keepdims=True), _FAR)
         return by_a, by_b
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
@@ -173,9 +169,7 @@ class MLDetector(Detector):
             (self._a.bits, tf.reduce_min(by_a, axis=1)),
             (self._b.bits, tf.reduce_min(by_b, axis=1)),
         )
-        llrs = tf.concat(
-            [bit_llrs(-metrics, 1, maxlog=True) for places, metrics in parts if places.size], axis=1
-        )
+        llrs = tf.concat([bit_llrs(-metrics, 1, maxlog=True) for places, metrics in parts if places.size], axis=1)
         llrs = tf.gather(llrs, np.argsort(np.concatenate([places for places, _ in parts])), axis=1)
         return {"llrs": tf.sign(llrs) if self.hard_out else llrs / received.no[:, 0]}
 

@@ -105,9 +105,7 @@ class MLJSAPD(MessagePassing):
         half = tf.zeros_like(like) + np.log(0.5)
         return _UnitActivity(half, half)
 
-    def _activity(
-        self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor, Any]:
+    def _activity(self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, Any]:
         q = unit_activity(unit_llrs, memory, damping)
         w = block_activity(q)
         psi = constraint_messages(w, self.scheme.num_active)

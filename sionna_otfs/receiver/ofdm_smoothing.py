@@ -28,9 +28,9 @@ class SmoothingInterpolator(BaseChannelInterpolator):
         self._time_powers, self._time_modes = np.linalg.eigh(in_time[pilot_symbols])
         self._spreading = in_time @ self._time_modes
         frequencies = np.arange(subcarriers) - subcarriers // 2
-        self._tap_modes = np.exp(
-            -2j * np.pi * np.outer(frequencies, np.arange(num_taps)) / subcarriers
-        ) / np.sqrt(subcarriers)
+        self._tap_modes = np.exp(-2j * np.pi * np.outer(frequencies, np.arange(num_taps)) / subcarriers) / np.sqrt(
+            subcarriers
+        )
         self._tap_power = subcarriers / num_taps
         # Pilots also suffer inter-carrier interference.
         self._interference = (np.pi * max_doppler / grid.subcarrier_spacing) ** 2 / 6 + 1e-6

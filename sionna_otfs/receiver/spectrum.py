@@ -43,16 +43,12 @@ class Spectrum:
         present[1, 0] = 1 - length % 2
         self._weights = None if present.all() else tf.constant(present / present.mean(), dtype)
         angles = 2 * np.pi * np.arange(length)[:, None, None] * frequencies
-        waves = np.where((frequencies < 0), -np.sin(angles), np.cos(angles)) * np.where(
-            sizes > 0, np.sqrt(2), 1
-        )
+        waves = np.where((frequencies < 0), -np.sin(angles), np.cos(angles)) * np.where(sizes > 0, np.sqrt(2), 1)
         self._basis = (waves * present).reshape(length, -1) / np.sqrt(length)
         self._paired = tf.constant(sizes > 0, dtype)
 
-        shape = [-1, num_taps, grid.num_units // length, length]
-        middles, starts = (
-            taps.map(lambda x, at=at: tf.reshape(x, shape)[..., at]) for at in (length // 2, 0)
-        )  # type: ignore[misc]
+        segments = taps.map(lambda x: tf.reshape(x, [-1, num_taps, grid.num_units // length, length]))
+        middles, starts = segments.part(..., length // 2), segments.part(..., 0)
         self.leakage = frame_mean(middles.minus(starts).power()) * (num_taps / 3)
         kernel = np.exp(-2j * np.pi * np.outer(np.arange(num_taps), frequencies))
         columns = Split.constant(np.vstack([kernel, 1j * kernel]), dtype)
@@ -71,9 +67,7 @@ class Spectrum:
     def filter_gains(self, response: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """A real frequency response, as gains from each cosine or sine to itself and to its partner."""
         odd = (response[:, :, :1] - response[:, :, 1:]) * (self._paired / 2)
-        turns = tf.constant([[1.0, -1.0], [-1.0, 1.0]], response.dtype)[
-            :, None, :, None
-        ]  # [plane, 1, wave, 1]
+        turns = tf.constant([[1.0, -1.0], [-1.0, 1.0]], response.dtype)[:, None, :, None]  # [plane, 1, wave, 1]
         return (response - odd * turns[0])[:, None], odd[:, None] * turns
 
     def filter(self, samples: tf.Tensor, gains: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:

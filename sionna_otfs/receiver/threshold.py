@@ -62,8 +62,6 @@ class ThresholdEstimator(Estimator):
             np.exp(-1j * self._times[:, :1] * rates), self.cdtype
         )
         rotations = tf.constant(np.exp(1j * np.arange(grid.num_time_samples)[:, None] * rates), self.cdtype)
-        missed = tf.maximum(
-            tf.reduce_sum(tf.where(found, tf.zeros_like(noise), power(bins) - noise), axis=2), 0.0
-        )
+        missed = tf.maximum(tf.reduce_sum(tf.where(found, tf.zeros_like(noise), power(bins) - noise), axis=2), 0.0)
         errors = missed + tf.reduce_sum(tf.cast(found, self.rdtype) * noise, axis=2)
         return self._outputs(tf.matmul(rotations, gains, transpose_b=True), errors)

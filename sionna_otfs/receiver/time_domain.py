@@ -40,9 +40,7 @@ class TimeChannel:
 
     def __init__(self, grid: DelayDopplerGrid, taps: Split) -> None:
         self._period, self._num_taps = grid.period, taps.re.shape[1]
-        taps = taps.map(
-            lambda x: tf.reshape(x, [-1, self._num_taps, grid.num_units // grid.period, grid.period])
-        )
+        taps = taps.map(lambda x: tf.reshape(x, [-1, self._num_taps, grid.num_units // grid.period, grid.period]))
         # G reads the extended rows too: rows a power of two apart would fight over the same cache sets.
         self._taps = taps.map(lambda x: cyclic_extension(x, 0, self._num_taps - 1))
         self._signs = tf.constant([[[-1.0]], [[1.0]]], taps.re.dtype)
@@ -67,16 +65,12 @@ class TimeChannel:
         last = self._num_taps - 1
         s = cyclic_extension(s, last, 0)
         gains = [self._gain(tap, 0) for tap in range(self._num_taps)]
-        return self._convolve(
-            gains, [self._window(s, last - tap) for tap in range(self._num_taps)], self._signs
-        )
+        return self._convolve(gains, [self._window(s, last - tap) for tap in range(self._num_taps)], self._signs)
 
     def adjoint(self, r: tf.Tensor) -> tf.Tensor:
         """G^H r."""
         r = cyclic_extension(r, 0, self._num_taps - 1)
-        return self._convolve(
-            self._at_input(), [self._window(r, tap) for tap in range(self._num_taps)], -self._signs
-        )
+        return self._convolve(self._at_input(), [self._window(r, tap) for tap in range(self._num_taps)], -self._signs)
 
     def column_energy(self) -> tf.Tensor:
         """The energy that each transmitted sample delivers, if no two taps lead to the same sample."""

@@ -44,15 +44,11 @@ def _bound_simulator(system: System) -> Simulator:
         build_channel(system),
         PathsToTaps(system.grid, system.num_taps, pulse["rolloff"], pulse["precursor"]),
     )
-    energy = reference_energy(
-        system.settings["link"]["snr"], system.grid, *frame_energies(scheme), scheme.num_bits
-    )
+    energy = reference_energy(system.settings["link"]["snr"], system.grid, *frame_energies(scheme), scheme.num_bits)
 
     def simulate(snr_db: float, frames: int) -> Tally:
         no = np.array([energy * 10 ** (-snr_db / 10)])
-        terms, _ = bound_terms(
-            scheme, channel, to_taps, no, options["form"], system.batch_size, options["num_pairs"]
-        )
+        terms, _ = bound_terms(scheme, channel, to_taps, no, options["form"], system.batch_size, options["num_pairs"])
         return Tally(frames, bit_rate=Sums.of(terms[0, :frames]), max_weight=1.0)
 
     return simulate

@@ -57,14 +57,14 @@ def build_channel(system: System) -> Any:
     motion = table["carrier_frequency_ghz"] * 1e9, table["speed_kmh"] / 3.6
     if name in STANDARD_SPANS:
         return StandardChannel(name, table["delay_spread_ns"] * 1e-9, *motion)
-    switches = {key: table[key] for key in ("fractional_delay", "fractional_doppler")} | {"grid": system.grid}
+    switches: dict[str, Any] = {key: table[key] for key in ("fractional_delay", "fractional_doppler")} | {
+        "grid": system.grid
+    }
     if name in PROFILES:
         return RandomPaths.from_profile(name, *motion, **switches)
     powers = table["power_profile_db"] and [10 ** (level / 10) for level in table["power_profile_db"]]
     delays = _seconds(table["delays_samples"], system)
-    return RandomPaths(
-        table["num_paths"], *motion, system.max_delay, delays=delays, power_profile=powers, **switches
-    )
+    return RandomPaths(table["num_paths"], *motion, system.max_delay, delays=delays, power_profile=powers, **switches)
 
 
 def _csi(system: System, channel: Any) -> Any:
@@ -84,7 +84,7 @@ def _csi(system: System, channel: Any) -> Any:
 def build_link(system: System) -> Link:
     """The link, in Sionna's current precision."""
     settings, channel = system.settings, build_channel(system)
-    common = {
+    common: dict[str, Any] = {
         "snr": settings["link"]["snr"],
         "num_taps": system.num_taps,
         "rolloff": settings["channel"]["rolloff"],
@@ -93,7 +93,7 @@ def build_link(system: System) -> Link:
         "hard_out": True,
     }
     if system.is_ofdm:
-        csi = {"csi": system.kind("csi"), "max_doppler": settings["csi"].get("max_doppler_hz")}
+        csi: dict[str, Any] = {"csi": system.kind("csi"), "max_doppler": settings["csi"].get("max_doppler_hz")}
         return OFDMLink(
             system.grid,
             channel,

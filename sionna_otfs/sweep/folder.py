@@ -24,7 +24,8 @@ def write_atomically(path: Path, content: bytes) -> None:
         with contextlib.suppress(OSError):
             draft.unlink()
         raise ScenarioError(
-            f"Cannot write {path}: {error.strerror}. What was saved before is intact. Mend that, then run the same command again."
+            f"Cannot write {path}: {error.strerror}. What was saved before is intact. Mend that, "
+            "then run the same command again."
         ) from None
 
 
@@ -54,9 +55,7 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
     except filelock.Timeout:
-        raise ScenarioError(
-            f"Another run is writing to {folder}. Wait for it, or give another --out folder."
-        ) from None
+        raise ScenarioError(f"Another run is writing to {folder}. Wait for it, or give another --out folder.") from None
     except OSError as error:
         raise ScenarioError(
             f"Cannot use {folder} as a results folder: {error.strerror}. Give another --out folder."

@@ -27,7 +27,7 @@ _AXIS_NAMES = {
     "pilot.power_db": "Pilot energy over a data symbol's (dB)",
     "channel.num_paths": "Paths",
 }
-_STYLE = {"font.size": 9, "pdf.fonttype": 42, "text.usetex": False}
+_STYLE: Any = {"font.size": 9, "pdf.fonttype": 42, "text.usetex": False}
 
 Rows = list[dict[str, Any]]
 
@@ -48,7 +48,9 @@ def _series(results: Sequence[Results], metric: str, select: str, over: str | No
     for number, row in rows:
         label, definition = row["curve"], SNR_DEFINITIONS[row["snr_definition"]]
         if len(sources[label]) > 1:
-            label += f" ({titles[number] if titles[number] and titles.count(titles[number]) == 1 else f'run {number + 1}'})"
+            label += (
+                f" ({titles[number] if titles[number] and titles.count(titles[number]) == 1 else f'run {number + 1}'})"
+            )
         if over:
             label += f", {definition} = {row['snr_db']:g} dB"
         elif mixed:
@@ -61,9 +63,7 @@ def _draw(axes: Any, rows: Rows, x_name: str, metric: str, style: dict[str, Any]
     """The legend's handle, and whether any point is an upper bound."""
     x, y = (np.array([row[name] for row in rows], float) for name in (x_name, metric))
     bound = np.array([row["upper_bound"] and metric != "nmse" for row in rows])
-    (line,) = axes.plot(
-        x, np.where(bound, np.nan, y), markersize=5, markerfacecolor="white", linewidth=1.1, **style
-    )
+    (line,) = axes.plot(x, np.where(bound, np.nan, y), markersize=5, markerfacecolor="white", linewidth=1.1, **style)
     if metric != "nmse":
         low, high = (np.array([row[f"{metric}_{end}"] for row in rows])[~bound] for end in ("low", "high"))
         spans = np.maximum([y[~bound] - low, high - y[~bound]], 0)
@@ -125,9 +125,7 @@ def plot_results(*results: Results, metric: str = "ber", select: str = "", title
         axes.set_yscale("log")
         styles = zip(*map(itertools.cycle, (_COLOURS, _MARKERS, _DASHES)))
         drawn = [
-            _draw(
-                axes, rows, over or "snr_db", metric, {"color": colour, "marker": marker, "linestyle": dashes}
-            )
+            _draw(axes, rows, over or "snr_db", metric, {"color": colour, "marker": marker, "linestyle": dashes})
             for rows, (colour, marker, dashes) in zip(series.values(), styles)
         ]
         handles, labels = [handle for handle, _ in drawn], list(series)
@@ -136,13 +134,9 @@ def plot_results(*results: Results, metric: str = "ber", select: str = "", title
             labels.append("No errors: 95% upper bound")
         values = [row[metric] for rows in series.values() for row in rows if row[metric] > 0] or [1.0]
         bottom, top = axes.get_ylim()
-        axes.set_ylim(
-            max(bottom, min(values) / 5), min(top, 2.0) if metric != "nmse" and min(values) < 1 else top
-        )
+        axes.set_ylim(max(bottom, min(values) / 5), min(top, 2.0) if metric != "nmse" and min(values) < 1 else top)
         definitions = {SNR_DEFINITIONS[rows[0]["snr_definition"]] for rows in series.values()}
-        snr_name = (
-            f"{definitions.pop()} (dB)" if len(definitions) == 1 else "SNR (dB), as defined in the legend"
-        )
+        snr_name = f"{definitions.pop()} (dB)" if len(definitions) == 1 else "SNR (dB), as defined in the legend"
         axes.set_xlabel(_AXIS_NAMES.get(over, over) if over else snr_name, parse_math=False)
         axes.set_ylabel(METRICS[metric] + ", with 95% intervals" * (metric != "nmse"))
         axes.set_title(
@@ -184,6 +178,4 @@ def save_plots(results: Results, folder: Path) -> None:
     for metric in METRICS:
         wanted = metric != "bler" or any(system.sizes["num_codewords"] for system in systems)
         if wanted and any(row[metric] for row in rows):
-            save_figure(
-                plot_results(results, metric=metric), folder / f"{metric}.png", folder / f"{metric}.pdf"
-            )
+            save_figure(plot_results(results, metric=metric), folder / f"{metric}.png", folder / f"{metric}.pdf")

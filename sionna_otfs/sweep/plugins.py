@@ -1,5 +1,6 @@
 """Users' own detectors and channels, given as classes or found through entry points."""
 
+import pkgutil
 from collections.abc import Callable, Mapping
 from importlib import metadata
 from typing import Any
@@ -24,23 +25,23 @@ class Plugins:
                     raise ScenarioError(f"The {table} {name!r} must be a class or function, not {factory!r}.")
 
     def kinds(self, table: str) -> dict[str, Any]:
-        """By name, a factory or an entry point that has yet to be loaded."""
+        """By name, a factory or the ``module:name`` of an entry point that has yet to be loaded."""
         if table not in self._given:
             return {}
         if table not in self._found:
             points = metadata.entry_points(group=f"sionna_otfs.{table}s")
-            self._found[table] = {point.name: point for point in points} | self._given[table]
+            self._found[table] = {point.name: point.value for point in points} | self._given[table]
         return self._found[table]
 
 
 def identity(factory: Any) -> str:
     """What a result records of a plugin."""
-    if isinstance(factory, metadata.EntryPoint):
-        return factory.value
+    if isinstance(factory, str):
+        return factory
     named = factory if hasattr(factory, "__qualname__") else type(factory)
     return f"{named.__module__}:{named.__qualname__}"
 
 
 def load(factory: Any) -> Callable[..., Any]:
     """The class or function itself."""
-    return factory.load() if isinstance(factory, metadata.EntryPoint) else factory
+    return pkgutil.resolve_name(factory) if isinstance(factory, str) else factory

@@ -99,9 +99,7 @@ class LocalPool(Pool):
         before = mask(signal.SIG_BLOCK, [signal.SIGINT]) if mask else ()
         try:
             if worker not in self._executors:
-                self._executors[worker] = ProcessPoolExecutor(
-                    1, initializer=_prepare_worker, initargs=(os.getpid(),)
-                )
+                self._executors[worker] = ProcessPoolExecutor(1, initializer=_prepare_worker, initargs=(os.getpid(),))
             return self._executors[worker].submit(execute, task)
         except BrokenExecutor as error:  # it died while idle
             future: Future[Tally] = Future()

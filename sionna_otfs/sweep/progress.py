@@ -68,7 +68,8 @@ class Progress:
         self._shown = now
         outlook = self._time_left(jobs, num_workers) if num_workers else "waiting for a worker"
         frames = sum(job.point.whole.frames + job.point.tail.frames for job in jobs)
-        text = f"{sum(job.done for job in jobs)}/{len(jobs)} points, {frames:,} frames, {duration(now - self._start)} gone, {outlook}"
+        done = sum(job.done for job in jobs)
+        text = f"{done}/{len(jobs)} points, {frames:,} frames, {duration(now - self._start)} gone, {outlook}"
         if self._is_terminal:
             self._write(text[: shutil.get_terminal_size().columns - 1], "")
         else:

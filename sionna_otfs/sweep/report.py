@@ -12,9 +12,7 @@ from .system import System
 def aligned(rows: list[list[str]]) -> str:
     """Columns of text."""
     widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join(
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows
-    )
+    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows)
 
 
 def _rate(row: dict[str, Any], name: str) -> str:
@@ -61,17 +59,12 @@ def _facts(system: System) -> dict[str, str]:
         f"{sizes['spectral_efficiency']:.4g} bit/s/Hz with the prefix",
         "resolution": f"{1e6 * grid.delay_resolution:.4g} us in delay, {grid.doppler_resolution:.4g} Hz in Doppler",
         "channel": f"{system.num_taps} taps, delays to {system.max_delay * grid.bandwidth:.3g} samples"
-        + (
-            ""
-            if doppler is None
-            else f", Doppler to {doppler:.0f} Hz ({doppler / grid.doppler_resolution:.2f} bins)"
-        ),
-        "memory": f"up to about {(fixed + per_frame * system.batch_size) / 2**30:.1f} GiB a worker, at {system.batch_size} frames a batch",
+        + ("" if doppler is None else f", Doppler to {doppler:.0f} Hz ({doppler / grid.doppler_resolution:.2f} bins)"),
+        "memory": f"up to about {(fixed + per_frame * system.batch_size) / 2**30:.1f} GiB a worker, "
+        "at {system.batch_size} frames a batch",
     }
     if sizes["num_codewords"]:
-        facts["code"] = (
-            f"{sizes['num_codewords']} codeword(s), {sizes['num_info_bits']} information bits a frame"
-        )
+        facts["code"] = f"{sizes['num_codewords']} codeword(s), {sizes['num_info_bits']} information bits a frame"
     if not system.is_ofdm and system.kind("detector") in ("mljsapd", "cmpd"):
         counts = operation_counts(system.scheme, system.num_taps, system.kind("detector"))
         facts["Table II"] = (
@@ -88,7 +81,6 @@ def describe(scenario: Scenario) -> str:
         snr = f"{SNR_DEFINITIONS[system.settings['link']['snr']]} = {', '.join(f'{snr:g}' for snr in curve.snr_db)} dB"
         heading = curve.label + ("" if x is None else f", at {scenario.over} = {x:g}")
         parts.append(
-            f"{heading}\n"
-            + aligned([[f"  {name}", text] for name, text in (_facts(system) | {"points": snr}).items()])
+            f"{heading}\n" + aligned([[f"  {name}", text] for name, text in (_facts(system) | {"points": snr}).items()])
         )
     return "\n\n".join(parts)

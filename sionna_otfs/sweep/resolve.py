@@ -32,9 +32,7 @@ class Resolver:
         self._content, self._text, self._plugins = content, text, plugins
         self._used: set[tuple[str, str]] = set()
         self._check_keys(content, {*Top.model_fields, "curve"}, None)
-        self.top = self._validate(
-            Top, {k: v for k, v in content.items() if k in Top.model_fields}, None, {}, None
-        )
+        self.top = self._validate(Top, {k: v for k, v in content.items() if k in Top.model_fields}, None, {}, None)
         self.curves = content.get("curve") or [{}]
         if not isinstance(self.curves, list) or not all(isinstance(curve, dict) for curve in self.curves):
             raise self.error(None, "curve", None, "must be written [[curve]], with two brackets.")
@@ -44,9 +42,7 @@ class Resolver:
     def error(self, table: str | None, key: str, curve: int | None, problem: str) -> ScenarioError:
         line = line_of(self._text, table, key, curve)
         place = [f"line {line}"] * (line is not None) + ([] if curve is None else [f"curve {curve + 1}"])
-        return ScenarioError(
-            f"{', '.join(place)}{': ' * bool(place)}{f'{table}.' if table else ''}{key} {problem}"
-        )
+        return ScenarioError(f"{', '.join(place)}{': ' * bool(place)}{f'{table}.' if table else ''}{key} {problem}")
 
     def _check_keys(self, level: Settings, others: set[str], curve: int | None) -> None:
         for key, value in level.items():
@@ -105,9 +101,7 @@ class Resolver:
             if kind not in KINDS[table]:
                 head["plugin"] = identity(self._plugins.kinds(table)[kind])
             if kind != base_kind:
-                values = {
-                    key: value for key, value in values.items() if key in own or key in model.model_fields
-                }
+                values = {key: value for key, value in values.items() if key in own or key in model.model_fields}
         if "plugin" not in head:
             for key in values.keys() - model.model_fields.keys():
                 raise self._unknown(table, key, curve if key in own else None, head.get("kind"))
@@ -116,9 +110,7 @@ class Resolver:
 
     def _unknown(self, table: str, key: str, curve: int | None, kind: str | None) -> ScenarioError:
         if key not in known_keys(table):
-            return self.error(
-                table, key, curve, f"is not a known key. {_suggestion(table, key, known_keys(table))}"
-            )
+            return self.error(table, key, curve, f"is not a known key. {_suggestion(table, key, known_keys(table))}")
         kinds = [name for name, model in KINDS[table].items() if key in model.model_fields]
         subject = f"kind {kind!r}" if kind else "any curve"
         return self.error(

@@ -120,9 +120,7 @@ def _cell(value: Any) -> Any:
     if isinstance(value, float):
         return f"{value:.10g}"
     # A spreadsheet would run these as formulas.
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 @dataclass
@@ -170,45 +168,32 @@ class Results:
 
 def _fields(item: Any) -> dict[str, Any]:
     """Empty tallies are left out."""
-    return {
-        name: value
-        for name, value in vars(item).items()
-        if not (isinstance(value, Tally) and not value.frames)
-    }
+    return {name: value for name, value in vars(item).items() if not (isinstance(value, Tally) and not value.frames)}
 
 
 def _point(record: dict[str, Any]) -> PointResult:
-    return PointResult(
-        **record | {name: Tally.from_record(record[name]) for name in ("whole", "tail") if name in record}
-    )
+    whole, tail = (Tally.from_record(record[name]) if name in record else Tally() for name in ("whole", "tail"))
+    return PointResult(record["snr_db"], whole, tail, record["stopped_by"])
+
+
+def _system(record: dict[str, Any]) -> SystemResult:
+    return SystemResult(record["x"], record["settings"], record["sizes"], list(map(_point, record["points"])))
 
 
 def _curve(record: dict[str, Any]) -> CurveResult:
-    systems = [
-        SystemResult(**system | {"points": list(map(_point, system["points"]))})
-        for system in record["systems"]
-    ]
-    return CurveResult(**record | {"systems": systems})
+    return CurveResult(record["label"], record["budget"], list(map(_system, record["systems"])))
 
 
 def load_results(path: str | Path) -> Results:
     """Read a results folder, or its ``results.json``. Raises `ScenarioError`."""
     path = Path(path)
-    path = (
-        path / RECORD_NAME
-        if path.is_dir()
-        else path.with_name(RECORD_NAME)
-        if path.name == "results.csv"
-        else path
-    )
+    path = path / RECORD_NAME if path.is_dir() else path.with_name(RECORD_NAME) if path.name == "results.csv" else path
     try:
         record = json.loads(path.read_bytes())
         if record["format"] != FORMAT:
             raise ValueError(f"its format is {record['format']!r}")
         if record["format_version"] <= FORMAT_VERSION:
-            results = Results(
-                record["title"], record["over"], record["versions"], list(map(_curve, record["curves"]))
-            )
+            results = Results(record["title"], record["over"], record["versions"], list(map(_curve, record["curves"])))
             results.rows()
             return results
     except OSError as error:
@@ -218,5 +203,6 @@ def load_results(path: str | Path) -> Results:
             f"{path} is not a record of results ({error}). Restore it, or use another folder."
         ) from None
     raise ScenarioError(
-        f"{path} has format {record['format_version']}, and this version reads up to {FORMAT_VERSION}. Upgrade sionna_otfs."
+        f"{path} has format {record['format_version']}, and this version reads up to {FORMAT_VERSION}. "
+        "Upgrade sionna_otfs."
     )

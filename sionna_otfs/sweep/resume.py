@@ -20,9 +20,7 @@ def _versions() -> dict[str, str]:
     return {"sionna_otfs": __version__, "python": platform.python_version()} | libraries
 
 
-def _differences(
-    old: dict[str, dict[str, Any]], new: dict[str, dict[str, Any]], skip: str | None
-) -> Iterator[str]:
+def _differences(old: dict[str, dict[str, Any]], new: dict[str, dict[str, Any]], skip: str | None) -> Iterator[str]:
     for table in dict.fromkeys([*old, *new]):
         before, after = old.get(table, {}), new.get(table, {})
         for key in dict.fromkeys([*before, *after]):
@@ -57,7 +55,8 @@ def _match(
     left = {curve.label: curve for curve in stored.curves if _has_counts(curve)}
     if left and stored.over != scenario.over:
         raise ScenarioError(
-            f"The folder holds a sweep over {stored.over or 'SNR'}, and this one is over {scenario.over or 'SNR'}. {_ADVICE}"
+            f"The folder holds a sweep over {stored.over or 'SNR'}, "
+            f"and this one is over {scenario.over or 'SNR'}. {_ADVICE}"
         )
     matched = {curve.label: left.pop(curve.label) for curve in scenario.curves if curve.label in left}
     for curve in scenario.curves:
@@ -77,9 +76,7 @@ def _match(
     return matched, list(left.values())
 
 
-def resume(
-    stored: Results | None, scenario: Scenario, notify: Callable[[str], None]
-) -> tuple[Results, list[Job]]:
+def resume(stored: Results | None, scenario: Scenario, notify: Callable[[str], None]) -> tuple[Results, list[Job]]:
     """The results so far, and a job for each point that the scenario asks for. No count is dropped."""
     stored = stored or Results(scenario.title, scenario.over)
     matched, retired = _match(stored, scenario, notify)
@@ -91,8 +88,7 @@ def resume(
             own = systems.setdefault(x, SystemResult(x, system.settings, system.sizes()))
             points = {point.snr_db: point for point in own.points}
             jobs += [
-                Job(curve.label, system, curve.budget, points.setdefault(snr, PointResult(snr)))
-                for snr in curve.snr_db
+                Job(curve.label, system, curve.budget, points.setdefault(snr, PointResult(snr))) for snr in curve.snr_db
             ]
             own.points = list(points.values())
         results.curves.append(CurveResult(curve.label, asdict(curve.budget), list(systems.values())))

@@ -92,7 +92,8 @@ def _warn_of_few_frames(jobs: list[Job], warn: Callable[[str], None]) -> None:
         effective = job.point.tally.bit_rate.effective_frames
         if job.system.settings["link"]["importance_sampling"] and 0 < effective < FEW_FRAMES:
             warn(
-                f"Warning: few frames (about {effective:.0f}) carry the estimate of {job.label!r} at {job.point.snr_db:g} dB, "
+                f"Warning: few frames (about {effective:.0f}) carry the estimate of {job.label!r} at "
+                f"{job.point.snr_db:g} dB, "
                 "so its interval is itself uncertain. Raise the budget."
             )
 
@@ -104,9 +105,7 @@ def worker_count(scenarios: list[Scenario], workers: int | None) -> int:
     if workers is None:
         systems = [system for one in scenarios for curve in one.curves for system in curve.systems.values()]
         largest = max(
-            fixed + per_frame * system.batch_size
-            for system in systems
-            for fixed, per_frame in [system.memory()]
+            fixed + per_frame * system.batch_size for system in systems for fixed, per_frame in [system.memory()]
         )
         workers = max(1, min(cpu_count(), _MAX_DEFAULT_WORKERS, int(available_memory() // largest)))
     for scenario in scenarios:
@@ -114,9 +113,7 @@ def worker_count(scenarios: list[Scenario], workers: int | None) -> int:
     return workers
 
 
-def open_pool(
-    scenarios: list[Scenario], workers: int | None, scheduler: str | None
-) -> contextlib.closing[Pool]:
+def open_pool(scenarios: list[Scenario], workers: int | None, scheduler: str | None) -> contextlib.closing[Pool]:
     """The pool that the two arguments of `run_scenario` ask for."""
     if scheduler is None:
         count = worker_count(scenarios, workers)
@@ -139,9 +136,7 @@ def run_on(
 
         save()
         begun = sum(job.point.tally.frames for job in jobs)
-        progress.note(
-            f"{scenario.name}: {len(jobs)} points" + (f", resuming from {begun:,} frames" if begun else "")
-        )
+        progress.note(f"{scenario.name}: {len(jobs)} points" + (f", resuming from {begun:,} frames" if begun else ""))
         try:
             _work(jobs, pool, progress, save)
         finally:

@@ -97,16 +97,12 @@ class _Reader:
         }
         paths = self._paths(tables["channel"]) if tables["channel"]["kind"] == "file" else None
         plugins = {
-            name: self._plugins.kinds(name)[table["kind"]]
-            for name, table in tables.items()
-            if "plugin" in table
+            name: self._plugins.kinds(name)[table["kind"]] for name, table in tables.items() if "plugin" in table
         }
         try:
             settings = json.loads(json.dumps(tables, allow_nan=False))
         except (TypeError, ValueError):
-            raise ValueError(
-                "A plugin's options must be finite numbers, text, booleans or lists of them."
-            ) from None
+            raise ValueError("A plugin's options must be finite numbers, text, booleans or lists of them.") from None
         system = System(settings, paths, plugins)
         system.check()
         return system
@@ -122,18 +118,11 @@ class _Reader:
                     f"repeats a value in {sweep[key][:12]}. If those are decimal commas, write 7.5.",
                 )
         if (over is None) != (not sweep["values"]):
-            raise error(
-                "sweep", "values" if over is None else "over", None, "needs both sweep.over and sweep.values."
-            )
+            raise error("sweep", "values" if over is None else "over", None, "needs both sweep.over and sweep.values.")
         if over is None:
             return None
         table, _, key = over.partition(".")
-        keys = {
-            f"{name}.{key}"
-            for name in tables
-            for key in known_keys(name) | set(tables[name])
-            if key != "kind"
-        }
+        keys = {f"{name}.{key}" for name in tables for key in known_keys(name) | set(tables[name]) if key != "kind"}
         if over not in keys and "plugin" not in tables.get(table, {}):
             guess = next((name for name in sorted(keys) if name.endswith(f".{over}")), nearest(over, keys))
             raise error(
@@ -143,9 +132,7 @@ class _Reader:
                 f"is {over!r}, which is no setting. Did you mean {guess or 'channel.speed_kmh'}?",
             )
         if tables["waveform"]["kind"] == "ofdm" and table in ("detector", "pilot"):
-            raise error(
-                "sweep", "over", None, f"is {over!r}, which curve {number + 1} does not have, being OFDM."
-            )
+            raise error("sweep", "over", None, f"is {over!r}, which curve {number + 1} does not have, being OFDM.")
         return table, key
 
     def sweeps(self) -> list[Settings]:
@@ -157,9 +144,7 @@ class _Reader:
         if points > MAX_POINTS:
             raise ScenarioError(f"{points} points are over the limit of {MAX_POINTS}. Split the scenario.")
         if len({sweep["over"] for sweep in sweeps}) > 1:
-            raise ScenarioError(
-                "The curves differ in sweep.over, but share one x axis. Set it once, in [sweep]."
-            )
+            raise ScenarioError("The curves differ in sweep.over, but share one x axis. Set it once, in [sweep].")
         return sweeps
 
     def curve(self, number: int, sweep: Settings) -> Curve:
@@ -171,13 +156,11 @@ class _Reader:
                     None, name, number, "is for OTFS. OFDM has waveform.receiver and waveform.pilot_symbols."
                 )
         label = own.get("label", _default_label(tables))
-        if not isinstance(label, str) or not label.strip() or not label.isprintable():
+        if not isinstance(label, str) or not label.strip() or min(label) < " ":
             raise resolver.error(None, "label", number, f"must be one line of text in quotes, not {label!r}.")
         axis, systems = self._axis(sweep, number, tables), {}
         for value in sweep["values"] or [None]:
-            changed = (
-                {} if axis is None else {axis[0]: resolver.table(axis[0], number, {axis[1]: _whole(value)})}
-            )
+            changed = {} if axis is None else {axis[0]: resolver.table(axis[0], number, {axis[1]: _whole(value)})}
             try:
                 systems[value] = self._system(tables | changed, sweep)
             except ValueError as error:
@@ -197,9 +180,7 @@ def _whole(value: Any) -> Any:
 def _default_label(tables: dict[str, Settings]) -> str:
     if tables["waveform"]["kind"] == "ofdm":
         return f"OFDM, {tables['waveform']['receiver'].replace('_', ' ')}"
-    return (
-        f"{_SCHEME_NAMES[tables['scheme']['kind']]}, {tables['detector']['kind'].upper().replace('_', ' ')}"
-    )
+    return f"{_SCHEME_NAMES[tables['scheme']['kind']]}, {tables['detector']['kind'].upper().replace('_', ' ')}"
 
 
 @contextlib.contextmanager
@@ -246,13 +227,9 @@ def load_scenario(
         return _read("scenario", dict(source), "", Path(), plugins)
     path, *others = locate(source)
     if others:
-        raise ScenarioError(
-            f"{source} names {1 + len(others)} scenarios, such as {path.stem}. Load one at a time."
-        )
+        raise ScenarioError(f"{source} names {1 + len(others)} scenarios, such as {path.stem}. Load one at a time.")
     with _naming(path):
         content, text = parse(path)
         if not content:
-            raise ScenarioError(
-                "The file holds no settings. Start from a shipped scenario: `sionna-otfs list`."
-            )
+            raise ScenarioError("The file holds no settings. Start from a shipped scenario: `sionna-otfs list`.")
         return _read(path.stem, content, text, path.parent, plugins)

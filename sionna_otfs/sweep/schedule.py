@@ -38,9 +38,7 @@ class Job:
         if self.done:
             return None
         batches = range(self._position, self._position + _MAX_LEAD)
-        batch = next(
-            (batch for batch in batches if batch not in self.running and batch not in self._early), None
-        )
+        batch = next((batch for batch in batches if batch not in self.running and batch not in self._early), None)
         return batch if batch is not None and self.frames_in(batch) > 0 else None
 
     def finish(self, batch: int, tally: Tally | None) -> None:
@@ -51,9 +49,7 @@ class Job:
         while not self.done and self._position in self._early:
             point, tally = self.point, self._early.pop(self._position)
             whole, tail = (
-                (point.whole + tally, Tally())
-                if tally.frames == self.system.batch_size
-                else (point.whole, tally)
+                (point.whole + tally, Tally()) if tally.frames == self.system.batch_size else (point.whole, tally)
             )
             # One update, so that Ctrl-C cannot leave a batch counted twice.
             vars(point).update(whole=whole, tail=tail, stopped_by=self.budget.stop_reason(whole + tail))

@@ -31,9 +31,7 @@ _HINTS = (
 def shipped() -> dict[str, Path]:
     """The scenarios that come with the package, by name."""
     files = resources.files("sionna_otfs.scenarios").iterdir()
-    return dict(
-        sorted((Path(file.name).stem, Path(str(file))) for file in files if file.name.endswith(".toml"))
-    )
+    return dict(sorted((Path(file.name).stem, Path(str(file))) for file in files if file.name.endswith(".toml")))
 
 
 def nearest(word: str, options: Any) -> str | None:

@@ -63,9 +63,7 @@ def interval(sums: Sums, frames: int, max_weight: float = 1.0, worst_rate: float
     were milder than the median with probability 2^-k, so by that share the added frame is the worst possible.
     """
     if not sums.hits:
-        bound = min(
-            1.0, max_weight * -np.expm1(np.log(2 * _TAIL) / frames)
-        )  # no bit errs unless its frame does
+        bound = min(1.0, max_weight * -np.expm1(np.log(2 * _TAIL) / frames))  # no bit errs unless its frame does
         return Interval(float(bound), 0.0, float(bound))
     mean = sums.total / frames
     variance = (sums.squares / frames - mean**2) / (frames - 1) if frames > 1 else 0.0
@@ -95,11 +93,13 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         sums = {item.name: getattr(self, item.name) + getattr(other, item.name) for item in fields(self)}
-        return Tally(**sums | {"max_weight": max(self.max_weight, other.max_weight)})
+        sums["max_weight"] = max(self.max_weight, other.max_weight)
+        return Tally(**sums)
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Tally":
-        return cls(**record | {name: Sums(**record[name]) for name in ("bit_rate", "block_rate")})
+        sums: dict[str, Any] = {name: Sums(**record[name]) for name in ("bit_rate", "block_rate")}
+        return cls(**record | sums)
 
     @property
     def ber(self) -> Interval:

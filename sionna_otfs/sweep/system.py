@@ -124,11 +124,7 @@ class System:
     @property
     def code(self) -> LDPCCode | None:
         table = self.settings["code"]
-        return (
-            None
-            if table["kind"] == "none"
-            else LDPCCode(table["rate"], table["num_iter"], table["codeword_length"])
-        )
+        return None if table["kind"] == "none" else LDPCCode(table["rate"], table["num_iter"], table["codeword_length"])
 
     @property
     def num_bits(self) -> int:
@@ -158,17 +154,13 @@ class System:
         grid, detector = self.grid, self.settings.get("detector", {})
         word = 16 if self.settings["link"]["precision"] == "double" else 8
         is_standard = self.kind("channel").upper() in STANDARD_SPANS
-        per_frame = grid.num_time_samples * (
-            6 * self.num_taps + self.num_paths * (45 if is_standard else 2) + 30
-        )
+        per_frame = grid.num_time_samples * (6 * self.num_taps + self.num_paths * (45 if is_standard else 2) + 30)
         per_frame += 60 * self.num_bits * (self.code is not None)
         per_frame += 40 * self.num_paths**2 * self.settings["link"]["importance_sampling"]
         points = 2 ** BITS_PER_SYMBOL[self.settings["scheme"]["modulation"]]
         if self.is_ofdm:
             per_frame += 2 * grid.num_units * points
-            per_chunk = (
-                16 * grid.num_units * grid.num_delay_bins * (self.settings["waveform"]["receiver"] == "lmmse")
-            )
+            per_chunk = 16 * grid.num_units * grid.num_delay_bins * (self.settings["waveform"]["receiver"] == "lmmse")
         else:
             per_chunk = 4 * grid.num_units * points * self.scheme.num_slots
             if "max_edges" in detector and "plugin" not in detector:
@@ -194,9 +186,7 @@ class System:
             (self.num_paths, MAX_PATHS, "paths"),
         ):
             if size > limit:
-                raise ValueError(
-                    f"{size} {what} are over the limit of {limit}. Use fewer, and check the units."
-                )
+                raise ValueError(f"{size} {what} are over the limit of {limit}. Use fewer, and check the units.")
         self._check_channel()
         self._check_csi()
         if not self.is_ofdm:
@@ -208,11 +198,7 @@ class System:
         self.grid.check_taps(self.num_taps)
         check_span(self.grid, self.max_delay, self.num_taps, channel["precursor"])
         for key in ("delays_samples", "power_profile_db", "gain_imag", "doppler_hz"):
-            if (
-                "plugin" not in channel
-                and channel.get(key) is not None
-                and len(channel[key]) != self.num_paths
-            ):
+            if "plugin" not in channel and channel.get(key) is not None and len(channel[key]) != self.num_paths:
                 raise ValueError(
                     f"channel.{key} holds {len(channel[key])} values for {self.num_paths} paths. Give one a path."
                 )
@@ -224,13 +210,9 @@ class System:
 
     def _check_csi(self) -> None:
         csi, table = self.kind("csi"), self.settings["csi"]
-        allowed = (
-            ("perfect", "ls", "smoothed") if self.is_ofdm else ("perfect", "bounded", "threshold", "smoothed")
-        )
+        allowed = ("perfect", "ls", "smoothed") if self.is_ofdm else ("perfect", "bounded", "threshold", "smoothed")
         if csi not in allowed:
-            raise ValueError(
-                f"csi.kind={csi!r} is not for {self.kind('waveform').upper()}. Use {', '.join(allowed)}."
-            )
+            raise ValueError(f"csi.kind={csi!r} is not for {self.kind('waveform').upper()}. Use {', '.join(allowed)}.")
         if csi == "bounded" and self.kind("channel").upper() in STANDARD_SPANS:
             raise ValueError(
                 "csi.kind='bounded' perturbs each path's Doppler shift, which TDL and CDL hide. Use 'random'."
@@ -244,7 +226,8 @@ class System:
                 or self.settings["code"].get("num_outer_iter", 1) > 1
             ):
                 raise ValueError(
-                    "OFDM has no csi.num_refinements, csi.estimate_noise or code.num_outer_iter. Set them on the OTFS curves."
+                    "OFDM has no csi.num_refinements, csi.estimate_noise or code.num_outer_iter. "
+                    "Set them on the OTFS curves."
                 )
             return
         if csi in ("threshold", "smoothed") and self.kind("pilot") == "none":

@@ -21,9 +21,7 @@ def plain(word: str) -> str:
 
 def _spelling(*names: str, **aliases: str) -> BeforeValidator:
     known = {plain(name): name for name in names} | aliases
-    return BeforeValidator(
-        lambda word: known.get(plain(word), plain(word)) if isinstance(word, str) else word
-    )
+    return BeforeValidator(lambda word: known.get(plain(word), plain(word)) if isinstance(word, str) else word)
 
 
 def _as_list(value: Any) -> Any:
@@ -84,12 +82,14 @@ class Scheme(Table):
 
 
 class Sweep(Table):
-    snr: Annotated[Literal["symbol", "average", "ebno"], _spelling(**{"1n0": "symbol"}, ebn0="ebno")] = (
-        "symbol"
-    )
-    snr_db: Annotated[
-        list[Decibels], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_POINTS)
-    ] = [0, 4, 8, 12, 16]
+    snr: Annotated[Literal["symbol", "average", "ebno"], _spelling(**{"1n0": "symbol"}, ebn0="ebno")] = "symbol"
+    snr_db: Annotated[list[Decibels], BeforeValidator(_as_list), Field(min_length=1, max_length=MAX_POINTS)] = [
+        0,
+        4,
+        8,
+        12,
+        16,
+    ]
     over: str | None = None
     values: Annotated[list[float], Field(max_length=MAX_POINTS)] = []
     importance_sampling: bool = False
@@ -221,9 +221,14 @@ class PluginDetector(Table):
 KINDS: dict[str, dict[str, type[Table]]] = {
     "waveform": {"otfs": Table, "ofdm": Ofdm},
     "pilot": {"none": Table, "embedded": Embedded},
-    "channel": {"random": Random, "fixed": Fixed, "file": File, "awgn": Awgn}
-    | dict.fromkeys(map(str.lower, PROFILES), Profile)
-    | dict.fromkeys(map(str.lower, STANDARD_SPANS), Standard),
+    "channel": {
+        "random": Random,
+        "fixed": Fixed,
+        "file": File,
+        "awgn": Awgn,
+        **{name.lower(): Profile for name in PROFILES},
+        **{name.lower(): Standard for name in STANDARD_SPANS},
+    },
     "csi": {"perfect": Table, "bounded": Bounded, "threshold": Threshold, "smoothed": Smoothed, "ls": Table},
     "detector": {
         "mljsapd": Mljsapd,

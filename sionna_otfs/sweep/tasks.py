@@ -33,7 +33,9 @@ def _innermost(error: BaseException) -> str:
         if line and not line.startswith(noise) and not previous.startswith("File ")
     ]
     place = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{' '.join(kept)[:1500]} ({type(error).__name__} in {os.path.basename(place.filename)}, line {place.lineno})"
+    return (
+        f"{' '.join(kept)[:1500]} ({type(error).__name__} in {os.path.basename(place.filename)}, line {place.lineno})"
+    )
 
 
 def execute(task: Task, in_worker: bool = True) -> Tally:
@@ -53,8 +55,6 @@ def execute(task: Task, in_worker: bool = True) -> Tally:
         if not in_worker:
             raise
         message = (
-            str(error)
-            if isinstance(error, ScenarioError)
-            else f"{_innermost(error)}. --workers 0 shows the traceback."
+            str(error) if isinstance(error, ScenarioError) else f"{_innermost(error)}. --workers 0 shows the traceback."
         )
         raise ScenarioError(f"curve {task.label!r}: {message}") from None

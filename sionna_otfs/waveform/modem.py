@@ -14,9 +14,7 @@ def strip_prefixes(grid: DelayDopplerGrid, samples: tf.Tensor) -> tf.Tensor:
     """``[batch, num_time_samples, ...]`` to ``[batch, N, M, ...]``."""
     rest = samples.shape[2:].as_list()
     if grid.frame_format == "symbol_cp":
-        return tf.reshape(samples, [-1, grid.num_doppler_bins, grid.symbol_length, *rest])[
-            :, :, grid.prefix_length :
-        ]
+        return tf.reshape(samples, [-1, grid.num_doppler_bins, grid.symbol_length, *rest])[:, :, grid.prefix_length :]
     return tf.reshape(samples[:, grid.num_leading_samples :], [-1, *grid.shape, *rest])
 
 
@@ -50,14 +48,10 @@ class OTFSModulator(_Modem):
         x = self._frame("x", x, self.grid.shape)
         padded = self.grid.num_padded_bins
         if padded and tf.executing_eagerly() and x[..., -padded:].numpy().any():
-            raise ValueError(
-                f"Zero padding needs the last {padded} delay bins of x to be 0. Keep data out of them."
-            )
+            raise ValueError(f"Zero padding needs the last {padded} delay bins of x to be 0. Keep data out of them.")
         periods = [-1, self.grid.num_units // self.grid.period, self.grid.period]
         samples = tf.reshape(doppler_dft(Split.of(x), inverse=True).joined(), periods)
-        return tf.reshape(
-            cyclic_extension(samples, self.grid.num_leading_samples, 0), [-1, self.grid.num_time_samples]
-        )
+        return tf.reshape(cyclic_extension(samples, self.grid.num_leading_samples, 0), [-1, self.grid.num_time_samples])
 
 
 @register

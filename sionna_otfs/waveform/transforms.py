@@ -11,9 +11,7 @@ from ..split import Split, dft, doppler_dft
 
 
 class _Symplectic(Layer):
-    def __init__(
-        self, grid: DelayDopplerGrid | None = None, *, precision: str | None = None, **kwargs: Any
-    ) -> None:
+    def __init__(self, grid: DelayDopplerGrid | None = None, *, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision=precision, **kwargs)
         self.grid = None if grid is None else instance("grid", grid, DelayDopplerGrid)
 

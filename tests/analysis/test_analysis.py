@@ -22,9 +22,7 @@ def literal_bound(scheme, snr, high_snr):
     for sent in range(len(x)):
         others = np.arange(len(x)) != sent
         squares = np.linalg.svd(phi[sent] - phi[others], compute_uv=False) ** 2
-        first, second = (
-            1 / np.prod((not high_snr) + snr * squares / (divisor * 3), axis=1) for divisor in (4, 3)
-        )
+        first, second = (1 / np.prod((not high_snr) + snr * squares / (divisor * 3), axis=1) for divisor in (4, 3))
         total += np.sum((first / 12 + second / 4) * (messages[sent] != messages[others]).sum(axis=1))
     return total / (scheme.num_bits * len(x))
 
@@ -50,23 +48,14 @@ def test_the_bound_summed_and_sampled(arguments):
 
 def test_paths_that_coincide_lose_their_diversity():
     channel = so.FixedPaths([1, 1, 1], DELAYS[[0, 0, 1]], [5, 5, 0])
-    assert (
-        so.union_bound(so.IndexModulation(TINY, "delay", 4, 2), channel, 10, num_channels=8).diversity_order
-        == 2
-    )
+    assert so.union_bound(so.IndexModulation(TINY, "delay", 4, 2), channel, 10, num_channels=8).diversity_order == 2
 
 
 def test_the_bound_lies_above_ml():
     scheme = so.IndexModulation(so.DelayDopplerGrid(4, 4))
     channel = random_paths(scheme.grid)
-    rates = compiled_rates(
-        so.OTFSLink(scheme, channel, so.MLDetector(scheme, hard_out=True), "symbol"), 8192
-    )(14.0)
-    assert (
-        0
-        < rates.mean() + 4 * standard_error(rates)
-        < so.union_bound(scheme, channel, 14, num_channels=256).ber_low
-    )
+    rates = compiled_rates(so.OTFSLink(scheme, channel, so.MLDetector(scheme, hard_out=True), "symbol"), 8192)(14.0)
+    assert 0 < rates.mean() + 4 * standard_error(rates) < so.union_bound(scheme, channel, 14, num_channels=256).ber_low
 
 
 def test_table_two():
@@ -81,8 +70,7 @@ def test_table_two():
 def test_papr_of_plain_otfs_is_near_gaussian_and_deim_pays_more():
     grid = so.DelayDopplerGrid(8, 64, prefix_length=0)
     plain, doim, deim = (
-        so.papr_ccdf(so.IndexModulation(grid, kind, 4, 64), [9.0], 2000)[0]
-        for kind in ("none", "doppler", "delay")
+        so.papr_ccdf(so.IndexModulation(grid, kind, 4, 64), [9.0], 2000)[0] for kind in ("none", "doppler", "delay")
     )
     gaussian = 1 - (1 - np.exp(-(10**0.9))) ** 512
     assert 0.5 * gaussian < plain < gaussian  # a sum of 64 bounded symbols has lighter tails

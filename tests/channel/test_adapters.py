@@ -19,16 +19,12 @@ def test_taps_equal_sionnas_under_its_sinc_pulse(profile):
     h = channel(3, to_taps=so.PathsToTaps(PAPER, rolloff=0))
     config.seed = 3
     a, tau = channel.model(3, PAPER.num_time_samples, PAPER.bandwidth)
-    np.testing.assert_allclose(
-        h, cir_to_time_channel(PAPER.bandwidth, a, tau, -2, 6)[:, 0, 0, 0, 0], atol=3e-5
-    )
+    np.testing.assert_allclose(h, cir_to_time_channel(PAPER.bandwidth, a, tau, -2, 6)[:, 0, 0, 0, 0], atol=3e-5)
 
 
 def test_tabulated_spans_are_sionnas():
     for profile, span in STANDARD_SPANS.items():
-        assert np.max(so.StandardChannel(profile, 1e-7, 4e9, 1.0).model.delays) == pytest.approx(
-            span * 1e-7, rel=1e-5
-        )
+        assert np.max(so.StandardChannel(profile, 1e-7, 4e9, 1.0).model.delays) == pytest.approx(span * 1e-7, rel=1e-5)
 
 
 def test_a_bare_sionna_model_keeps_its_fading():
@@ -85,9 +81,7 @@ def ray_traced(gain, delay, doppler):
 
 
 def test_ray_traced_paths_lose_their_padding():
-    traced = ray_traced(
-        [[3e-6, 0, 4e-6j], [0, 0, 0]], [[0, -1, 1e-6], [-1, -1, -1]], [[5.0, 0, -7.0], [0, 0, 0]]
-    )
+    traced = ray_traced([[3e-6, 0, 4e-6j], [0, 0, 0]], [[0, -1, 1e-6], [-1, -1, -1]], [[5.0, 0, -7.0], [0, 0, 0]])
     with pytest.warns(UserWarning, match="1 of the 2 receivers"):
         model = so.paths_from_rt(traced, normalize=True)
     np.testing.assert_allclose(model.gain, [[0.6, 0.8j]])

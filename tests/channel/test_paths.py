@@ -44,10 +44,7 @@ def test_fixed_paths_draw_whole_channels():
 
 def test_csi_errors_fill_the_papers_bound():
     paths = random_paths(PAPER, **DOUBLE)(2000)
-    errors = [
-        np.abs(true / guess - 1).ravel() / 0.2
-        for true, guess in zip(paths, so.CSIError(0.2, **DOUBLE)(paths))
-    ]
+    errors = [np.abs(true / guess - 1).ravel() / 0.2 for true, guess in zip(paths, so.CSIError(0.2, **DOUBLE)(paths))]
     assert max(error.max() for error in errors) <= 1
     for error, mean in zip(errors, (2 / 3, 1 / 2, 1 / 2)):  # the disc, and the interval twice
         assert_mean(error, mean)

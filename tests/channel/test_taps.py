@@ -23,27 +23,21 @@ from tests.support import (
 
 def through(grid, x, h, precision="double"):
     options = {"precision": precision}
-    return so.OTFSDemodulator(grid, **options)(
-        so.ApplyTaps(**options)(so.OTFSModulator(grid, **options)(x), h)
-    )
+    return so.OTFSDemodulator(grid, **options)(so.ApplyTaps(**options)(so.OTFSModulator(grid, **options)(x), h))
 
 
 @pytest.mark.parametrize("name", VECTORS)
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-10), ("single", 1e-4)])
 def test_reference_vectors(name, precision, tolerance):
     data = vector(name)
-    h = so.PathsToTaps(data.scheme.grid, 9, 0.4, 2, precision=precision)(
-        so.Paths(data.gain, data.delay, data.doppler)
-    )
+    h = so.PathsToTaps(data.scheme.grid, 9, 0.4, 2, precision=precision)(so.Paths(data.gain, data.delay, data.doppler))
     np.testing.assert_allclose(h, data.h, atol=tolerance)
     np.testing.assert_allclose(through(data.scheme.grid, data.x, h, precision), data.y_clean, atol=tolerance)
 
 
 def test_output_of_the_textremo_package():
     data = np.load(DATA / "peer_textremo.npz")
-    h = so.PathsToTaps(SMALL, 9, precursor=0, **DOUBLE)(
-        so.Paths(*(data[name][None] for name in so.Paths._fields))
-    )
+    h = so.PathsToTaps(SMALL, 9, precursor=0, **DOUBLE)(so.Paths(*(data[name][None] for name in so.Paths._fields)))
     np.testing.assert_allclose(through(SMALL, data["x"][None], h)[0], data["y_clean"], atol=1e-10)
 
 
@@ -88,9 +82,7 @@ def test_apply_taps_equals_sionnas_time_channel(rng):
 
 
 def test_noise_has_each_frames_variance():
-    noise = so.ApplyTaps()(
-        np.zeros((2, 5000), complex), np.ones((1, 5000, 1), complex), no=[0.1, 4.0]
-    ).numpy()
+    noise = so.ApplyTaps()(np.zeros((2, 5000), complex), np.ones((1, 5000, 1), complex), no=[0.1, 4.0]).numpy()
     for samples, no in zip(noise, (0.1, 4.0)):
         assert_mean(np.abs(samples) ** 2, no)
 
@@ -102,9 +94,7 @@ def test_a_short_prefix_is_refused():
 
 def test_a_delay_beyond_the_taps_never_passes():
     layer = so.PathsToTaps(SMALL)
-    paths = so.Paths(
-        tf.ones([2, 1], tf.complex64), tf.constant([[1.0], [7.0]]) / SMALL.bandwidth, tf.zeros([2, 1])
-    )
+    paths = so.Paths(tf.ones([2, 1], tf.complex64), tf.constant([[1.0], [7.0]]) / SMALL.bandwidth, tf.zeros([2, 1]))
     with pytest.raises(ValueError, match=r"7 samples.*beyond the 9 taps"):
         layer(paths)
     with pytest.raises(tf.errors.InvalidArgumentError, match="outside the 9 taps"):
@@ -113,9 +103,7 @@ def test_a_delay_beyond_the_taps_never_passes():
     assert np.isfinite(h[0]).all() and np.isnan(h[1]).all()
 
 
-@pytest.mark.parametrize(
-    ("no", "message"), [(-3.0, "linear variance"), ([1, 1, 1], r"one value a frame, \[2\]")]
-)
+@pytest.mark.parametrize(("no", "message"), [(-3.0, "linear variance"), ([1, 1, 1], r"one value a frame, \[2\]")])
 def test_bad_noise(no, message):
     with pytest.raises(ValueError, match=message):
         so.ApplyTaps()(np.zeros((2, 5), complex), np.ones((2, 5, 1), complex), no=no)

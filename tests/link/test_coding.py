@@ -40,9 +40,7 @@ def test_a_large_frame_holds_several_codewords():
 
 def test_another_sionna_code_plugs_in():
     encoder = ConvEncoder(rate=1 / 2, constraint_length=3)
-    code = so.CustomCode(
-        encoder, ViterbiDecoder(encoder=encoder), k=50, n=100
-    )  # two fit, with 56 bits to spare
+    code = so.CustomCode(encoder, ViterbiDecoder(encoder=encoder), k=50, n=100)  # two fit, with 56 bits to spare
     link = so.OFDMLink(SMALL, so.FixedPaths([1], [0], [0]), code=code)
     run = tf.function(link)
     assert link.num_info_bits == 100

@@ -76,12 +76,8 @@ def test_receivers_rank_as_they_should_under_sim_ber():
 
 
 def test_ebno_charges_prefix_pilots_and_code_as_sionna_does():
-    link = so.OFDMLink(
-        PAPER, random_paths(PAPER), "16qam", csi="ls", pilot_symbols=[2, 11], code=so.LDPCCode(0.5)
-    )
-    assert float(link.noise_variance(6.0)) == pytest.approx(
-        float(ebnodb2no(6.0, 4, 0.5, link.resource_grid)), rel=1e-5
-    )
+    link = so.OFDMLink(PAPER, random_paths(PAPER), "16qam", csi="ls", pilot_symbols=[2, 11], code=so.LDPCCode(0.5))
+    assert float(link.noise_variance(6.0)) == pytest.approx(float(ebnodb2no(6.0, 4, 0.5, link.resource_grid)), rel=1e-5)
     assert link.spectral_efficiency == pytest.approx(4 * 0.5 * 14 / 16 * 64 / 72)
 
 

@@ -70,9 +70,7 @@ def test_the_measured_snr_is_the_requested_one(scheme, snr):
         "average": np.mean(np.abs(x) ** 2),
         "ebno": np.sum(np.abs(so.OTFSModulator(scheme.grid)(x)) ** 2) / bits.numpy().size,
     }[snr]
-    assert_mean(
-        np.abs(recorder.y - x).ravel() ** 2, energy / 10**0.7, slack=0.002
-    )  # the energy is sampled too
+    assert_mean(np.abs(recorder.y - x).ravel() ** 2, energy / 10**0.7, slack=0.002)  # the energy is sampled too
 
 
 def test_sim_ber_and_plot_ber_under_xla():
@@ -117,9 +115,7 @@ def test_a_broken_channel_gives_no_bits():
         return so.Paths(*(tf.ones([batch_size, 1]) for _ in range(3)))
 
     scheme = so.IndexModulation(SMALL)
-    link = so.OTFSLink(
-        scheme, far, lambda y, h, no: tf.zeros([2, scheme.num_bits]), num_taps=9, hard_out=True
-    )
+    link = so.OTFSLink(scheme, far, lambda y, h, no: tf.zeros([2, scheme.num_bits]), num_taps=9, hard_out=True)
     assert np.isnan(tf.function(link, jit_compile=True)(2, 10.0)[1]).all()
 
 

@@ -44,25 +44,19 @@ def test_llrs_and_moments_equal_brute_force(scheme, with_prior, rng):
     moments = demapper._posterior(demapper._points()).moments(likelihood, laid_out)
     weights = np.exp(scores) / np.exp(scores).sum()
     for moment, values in zip(moments, (candidates.real, candidates.imag, np.abs(candidates) ** 2)):
-        np.testing.assert_allclose(
-            subframes.to_frames(moment)[0], np.tensordot(weights, values, 1), atol=1e-9
-        )
+        np.testing.assert_allclose(subframes.to_frames(moment)[0], np.tensordot(weights, values, 1), atol=1e-9)
 
 
 @pytest.mark.parametrize(("modulation", "width"), [("qpsk", 2), ("256qam", 8)])
 def test_plain_otfs_equals_sionnas_demapper(modulation, width, rng):
     y = complex_normal(rng, 2, 3, 5)
-    ours = so.IMDemapper(
-        so.IndexModulation(so.DelayDopplerGrid(5, 3), "none", modulation=modulation), **DOUBLE
-    )
+    ours = so.IMDemapper(so.IndexModulation(so.DelayDopplerGrid(5, 3), "none", modulation=modulation), **DOUBLE)
     np.testing.assert_allclose(
         ours(y, no=0.02), Demapper("app", "qam", width, **DOUBLE)(y.reshape(2, -1), np.array(0.02)), atol=1e-5
     )
 
 
-@pytest.mark.parametrize(
-    ("kind", "n", "k"), [("unit", 9, 4), ("dual", 7, 3), ("unit", 11, 1), ("unit", 6, 5)]
-)
+@pytest.mark.parametrize(("kind", "n", "k"), [("unit", 9, 4), ("dual", 7, 3), ("unit", 11, 1), ("unit", 6, 5)])
 def test_trellis_agrees_with_the_table(kind, n, k, rng):
     scheme = so.IndexModulation(so.DelayDopplerGrid(n, 1), kind, n, 1, k)
     table, trellis = PatternTable(scheme), PatternTrellis(scheme)
@@ -72,9 +66,7 @@ def test_trellis_agrees_with_the_table(kind, n, k, rng):
     np.testing.assert_allclose(trellis.activity(blocks), table.activity(blocks), atol=1e-9)
     scores = tf.constant(3 * rng.normal(size=(2, scheme.num_slots, n, 40)))
     for maxlog in (False, True):
-        ours, expected = (
-            softmax(patterns.slot_posterior(scores, None, maxlog), 2) for patterns in (trellis, table)
-        )
+        ours, expected = (softmax(patterns.slot_posterior(scores, None, maxlog), 2) for patterns in (trellis, table))
         np.testing.assert_allclose(ours, expected, atol=1e-9)
     # Most of these subframes favour a pattern that is not legal, or is not the k strongest blocks.
     ours, expected = (patterns.index_llrs(scores, None, True).numpy() for patterns in (trellis, table))

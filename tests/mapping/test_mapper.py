@@ -58,11 +58,7 @@ def test_large_pattern_sets(n, k, rng):
     x = so.IMMapper(scheme)(bits).numpy()
     for row, frame in zip(bits, x):
         active = np.flatnonzero(frame)
-        rank = (
-            math.comb(n, k)
-            - 1
-            - sum(math.comb(n - 1 - int(block), k - slot) for slot, block in enumerate(active))
-        )
+        rank = math.comb(n, k) - 1 - sum(math.comb(n - 1 - int(block), k - slot) for slot, block in enumerate(active))
         assert (len(active), rank) == (k, reference.to_number(row[:p1]))
     np.testing.assert_array_equal(so.IMDemapper(scheme, hard_out=True)(x), bits)
 

@@ -28,9 +28,7 @@ def test_lmmse_equals_a_dense_solve(m, n, frame_format):
     for matrix, y, no, x in zip(
         so.delay_doppler_matrix(scheme.grid, sent.h).numpy()[..., data], sent.y, sent.no, estimate
     ):
-        expected = np.linalg.solve(
-            matrix.conj().T @ matrix + no * n * np.eye(data.size), matrix.conj().T @ y.ravel()
-        )
+        expected = np.linalg.solve(matrix.conj().T @ matrix + no * n * np.eye(data.size), matrix.conj().T @ y.ravel())
         np.testing.assert_allclose(x.ravel()[data], expected, atol=1e-6)
 
 
@@ -43,12 +41,8 @@ def test_on_a_flat_channel_every_detector_is_the_exact_demapper(rng):
         (so.MMSEMLDetector, {}, "maxlog"),
         (so.GenieDetector, {"x": sent.x}, "app"),
     ]:
-        expected = so.IMDemapper(scheme, method, **DOUBLE)(
-            sent.y / 0.6j, no=0.2 / 0.36, prior=extra.get("prior")
-        )
-        np.testing.assert_allclose(
-            detector(scheme, **DOUBLE)(sent.y, sent.h, no=0.2, **extra), expected, atol=1e-4
-        )
+        expected = so.IMDemapper(scheme, method, **DOUBLE)(sent.y / 0.6j, no=0.2 / 0.36, prior=extra.get("prior"))
+        np.testing.assert_allclose(detector(scheme, **DOUBLE)(sent.y, sent.h, no=0.2, **extra), expected, atol=1e-4)
 
 
 def test_genie_is_the_matched_filter_also_when_taps_alias():
@@ -71,9 +65,7 @@ def test_llrs_are_calibrated_and_a_decoders_priors_help(rng):
         # Sampling error over frames, plus a tenth for the Gaussian approximation.
         assert abs(excess.mean()) < 4 * standard_error(excess) + 0.1 * (predicted * chosen).sum(axis=1).mean()
     prior = (2 * sent.bits - 1) * 3 + rng.normal(scale=np.sqrt(6), size=llrs.shape)  # a consistent LLR
-    gain = error_rates(sent.bits, llrs) - error_rates(
-        sent.bits, detector(sent.y, sent.h, no=0.16, prior=prior) - prior
-    )
+    gain = error_rates(sent.bits, llrs) - error_rates(sent.bits, detector(sent.y, sent.h, no=0.16, prior=prior) - prior)
     assert gain.mean() > 4 * standard_error(gain)
 
 

@@ -21,9 +21,7 @@ def squared_errors(h, sent):
 def test_without_noise_the_threshold_is_exact_on_the_grid_and_the_bits_return(frame_format):
     grid = so.DelayDopplerGrid(20, 8, prefix_length=3, frame_format=frame_format)
     scheme = so.IndexModulation(grid, pilot=so.EmbeddedPilot())
-    model = random_paths(
-        grid, 3, 900, 3, fractional_delay=False, fractional_doppler=False, grid=grid, **DOUBLE
-    )
+    model = random_paths(grid, 3, 900, 3, fractional_delay=False, fractional_doppler=False, grid=grid, **DOUBLE)
     sent = frames(scheme, 8, None, model, 4, 0, **DOUBLE)
     assert np.ptp(sent.paths.doppler) > 0
     h, err_var = so.ThresholdEstimator(scheme, 4, **DOUBLE)(sent.y, no=0.0)
@@ -64,9 +62,7 @@ def test_error_variance_noise_estimate_and_refinement():
 def test_what_the_estimators_refuse():
     with pytest.raises(ValueError, match="needs a pilot"):
         so.ThresholdEstimator(so.IndexModulation(PAPER))
-    with pytest.raises(
-        ValueError, match=r"guard of 4 delay bins is shorter than the channel's 9 taps.*at least 8"
-    ):
+    with pytest.raises(ValueError, match=r"guard of 4 delay bins is shorter than the channel's 9 taps.*at least 8"):
         smoothed(so.IndexModulation(PAPER, pilot=so.EmbeddedPilot(4)))
     with pytest.raises(ValueError, match="half the symbol rate, 7500 Hz"):
         so.SmoothedEstimator(PILOTED, 0.0, 8000.0)

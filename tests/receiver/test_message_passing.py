@@ -35,9 +35,7 @@ def test_agrees_with_the_literal_algorithms(algorithm, shape, arguments, options
     literal = {"rule" if key == "activity_rule" else key: value for key, value in options.items()}
     for frame in range(6):
         matrix = reference.equation_7(scheme.grid, *(field[frame] for field in sent.paths), 9)
-        expected = reference.message_passing(
-            scheme, algorithm, sent.y[frame], matrix, sent.no[frame], **literal
-        )
+        expected = reference.message_passing(scheme, algorithm, sent.y[frame], matrix, sent.no[frame], **literal)
         np.testing.assert_array_equal(bits[frame], expected[0])
         np.testing.assert_allclose(details.posterior[frame], expected[1], atol=1e-6)
         assert details.num_iter[frame] == expected[2]
@@ -51,9 +49,7 @@ def test_the_strongest_edges_with_the_rest_as_noise(m):
     """Against the literal algorithm on a thinned H. With M = 4, taps alias and only empty edges go."""
     scheme = so.IndexModulation(so.DelayDopplerGrid(m, 8), num_active=2)
     model = (
-        so.FixedPaths([0.8, 0.6j], np.array([0, 4]) / scheme.grid.bandwidth, [700, -400], **DOUBLE)
-        if m == 4
-        else None
+        so.FixedPaths([0.8, 0.6j], np.array([0, 4]) / scheme.grid.bandwidth, [700, -400], **DOUBLE) if m == 4 else None
     )
     sent = frames(scheme, 2, 0.1, model, **DOUBLE)
     _, details = so.CMPD(scheme, max_edges=12, **DETAILED)(sent.y, sent.h, no=0.1)
@@ -64,9 +60,7 @@ def test_the_strongest_edges_with_the_rest_as_noise(m):
         energies = np.bincount(pair.ravel(), np.abs(matrix.ravel()) ** 2) / (8 * m)
         kept = np.argsort(-energies)[:12]
         no = 0.1 + 0.5 * (energies.sum() - energies[kept].sum())
-        expected = reference.message_passing(scheme, "cmpd", sent.y[frame], matrix * np.isin(pair, kept), no)[
-            1
-        ]
+        expected = reference.message_passing(scheme, "cmpd", sent.y[frame], matrix * np.isin(pair, kept), no)[1]
         np.testing.assert_allclose(details.posterior[frame], expected, atol=1e-6)
 
 

@@ -8,9 +8,7 @@ from tests.support import DOUBLE, PAPER, frames
 
 def distances(scheme, sent, frame, candidates):
     matrix = reference.equation_7(scheme.grid, *(field[frame] for field in sent.paths), 9)
-    return np.sum(
-        np.abs(sent.y[frame].ravel() - candidates.reshape(len(candidates), -1) @ matrix.T) ** 2, axis=1
-    )
+    return np.sum(np.abs(sent.y[frame].ravel() - candidates.reshape(len(candidates), -1) @ matrix.T) ** 2, axis=1)
 
 
 @pytest.mark.parametrize(
@@ -26,9 +24,7 @@ def test_llrs_equal_brute_force(shape, arguments):
     scheme = so.IndexModulation(so.DelayDopplerGrid(*shape), *arguments)
     messages, sent = reference.all_messages(scheme.num_bits), frames(scheme, 5, 0.4, **DOUBLE)
     candidates = so.IMMapper(scheme, **DOUBLE)(messages).numpy()
-    expected = [
-        reference.exact_llrs(messages, -distances(scheme, sent, f, candidates) / 0.4, True) for f in range(5)
-    ]
+    expected = [reference.exact_llrs(messages, -distances(scheme, sent, f, candidates) / 0.4, True) for f in range(5)]
     np.testing.assert_allclose(so.MLDetector(scheme, **DOUBLE)(sent.y, sent.h, no=0.4), expected, atol=1e-8)
 
 
@@ -40,9 +36,7 @@ def test_the_pruned_search_equals_brute_force():
     candidates = np.concatenate([mapper(part) for part in np.split(messages, 8)])
     expected = [messages[np.argmin(distances(scheme, sent, frame, candidates))] for frame in range(6)]
     assert (expected != sent.bits).any()
-    np.testing.assert_array_equal(
-        so.MLDetector(scheme, hard_out=True, **DOUBLE)(sent.y, sent.h, no=sent.no), expected
-    )
+    np.testing.assert_array_equal(so.MLDetector(scheme, hard_out=True, **DOUBLE)(sent.y, sent.h, no=sent.no), expected)
 
 
 def test_twenty_six_bits_pruned_and_whole():

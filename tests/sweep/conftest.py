@@ -26,9 +26,7 @@ def flat(tmp_path, monkeypatch, request):
     package = tmp_path / "site" / "mine-1.0.dist-info"
     package.mkdir(parents=True)
     (package / "METADATA").write_text("Name: mine\nVersion: 1.0\n")
-    (package / "entry_points.txt").write_text(
-        "[sionna_otfs.detectors]\none_tap = tests.sweep.plugins:OneTap\n"
-    )
+    (package / "entry_points.txt").write_text("[sionna_otfs.detectors]\none_tap = tests.sweep.plugins:OneTap\n")
     monkeypatch.syspath_prepend(package.parent)
     monkeypatch.setenv("PYTHONPATH", f"{package.parent}:{request.config.rootpath}")
     (tmp_path / "flat.toml").write_text(FLAT)

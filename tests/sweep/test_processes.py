@@ -51,8 +51,7 @@ def test_sigkill_ctrl_c_and_a_lost_worker(long_run, tmp_path, rng):
             process.kill()
             process.communicate(timeout=30)  # the pipes close once the workers have noticed and gone
             assert children and all(
-                not child.is_running() or child.status() == "zombie"
-                for child in psutil.wait_procs(children, 2)[1]
+                not child.is_running() or child.status() == "zombie" for child in psutil.wait_procs(children, 2)[1]
             )
 
     with running(scenario, out, "--workers", "1") as process:
@@ -94,9 +93,7 @@ def test_two_dask_workers_and_the_loss_of_one(flat, monkeypatch):
         monkeypatch.setattr(runner.DaskPool, "submit", counting)
         for kill_at in (0, 30):
             used.clear()
-            assert (
-                so.run_scenario(flat, scheduler=cluster.scheduler_address, progress=False).rows() == expected
-            )
+            assert so.run_scenario(flat, scheduler=cluster.scheduler_address, progress=False).rows() == expected
             assert len(set(used)) >= 2 and len(used) > kill_at
 
 

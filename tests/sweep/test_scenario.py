@@ -38,10 +38,7 @@ TITLED = EXAMPLE.replace("km/h", "km/h \u2013 café")
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            TITLED.encode(encoding)
-            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
-        ),
+        *(TITLED.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")),
         TITLED.replace("\n", "\r\n"),
         TITLED.replace('"qpsk"', '"QPSK"')
         .replace('"delay"', '"DeIM"')
@@ -97,9 +94,7 @@ def test_mistakes_are_named(old, new, message, tmp_path):
         )
 
 
-KEYS = st.sampled_from(
-    [(table, key) for table in tables.TABLE_NAMES for key in sorted(tables.known_keys(table))]
-)
+KEYS = st.sampled_from([(table, key) for table in tables.TABLE_NAMES for key in sorted(tables.known_keys(table))])
 KINDS = st.sampled_from([kind for kinds in tables.KINDS.values() for kind in kinds])
 VALUES = st.one_of(
     KINDS,
@@ -148,8 +143,6 @@ def test_help_info_and_errors_need_no_tensorflow(tmp_path):
         assert [main(["list"]), main(["info", "paper", "ofdm", "estimation"]), main(["run", "bad.toml"])] == [0, 0, 2]
         assert "tensorflow" not in sys.modules
     """
-    result = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
-    )
+    result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert "27,437,312 multiplications" in result.stdout
     assert result.stderr.startswith("sionna-otfs: bad.toml: line 2") and not (tmp_path / "results").exists()

@@ -48,9 +48,7 @@ def test_no_errors_give_the_rule_of_three():
 
 def test_frame_error_counts_match_clopper_and_pearson():
     exact = stats.binomtest(5, 4000).proportion_ci()
-    assert interval(Sums.of(np.arange(4000) < 5), 4000, worst_rate=1)[1:] == pytest.approx(
-        tuple(exact), rel=0.01
-    )
+    assert interval(Sums.of(np.arange(4000) < 5), 4000, worst_rate=1)[1:] == pytest.approx(tuple(exact), rel=0.01)
 
 
 @given(st.lists(st.integers(0, 64), min_size=1, max_size=30))

@@ -15,9 +15,7 @@ SIZES = st.sampled_from([1, 2, 3, 7, 12, 70])
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-10), ("single", 1e-4)])
 def test_reference_vectors(name, precision, tolerance):
     data = vector(name)
-    np.testing.assert_allclose(
-        so.OTFSModulator(data.scheme.grid, precision=precision)(data.x), data.s, atol=tolerance
-    )
+    np.testing.assert_allclose(so.OTFSModulator(data.scheme.grid, precision=precision)(data.x), data.s, atol=tolerance)
 
 
 @given(SIZES, SIZES, st.integers(0, 9))
