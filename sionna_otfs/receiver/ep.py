@@ -56,7 +56,8 @@ class EPDetector(IterativeDetector):
     posterior over its legal patterns, and turns what that added into the next prior. A round costs in
     proportion to M N P. Each frame stops when its prior settles or its symbols are certain.
 
-    It works for every scheme and constellation, and its LLRs are calibrated and differentiable.
+    It works for every scheme and constellation, and is differentiable. Its LLRs are corrected for the
+    overconfidence that feedback brings, so that they predict its errors.
 
     Parameters
     ----------

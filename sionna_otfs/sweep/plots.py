@@ -123,6 +123,7 @@ def plot_results(*results: Results, metric: str = "ber", select: str = "", title
         figure = Figure(figsize=(6.0, 4.0 + 0.17 * (len(series) + 1) / columns), layout="constrained")
         axes = figure.subplots()
         axes.set_yscale("log")
+        axes.locator_params(axis="x", steps=[1, 2, 5, 10])
         styles = zip(*map(itertools.cycle, (_COLOURS, _MARKERS, _DASHES)))
         drawn = [
             _draw(axes, rows, over or "snr_db", metric, {"color": colour, "marker": marker, "linestyle": dashes})

@@ -11,7 +11,6 @@ import threading
 import time
 import warnings
 from concurrent.futures import BrokenExecutor, Future
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -23,17 +22,6 @@ from .tasks import Task, execute
 
 _MAX_DEATHS = 3  # in a row, after which the task and not the machine is to blame
 _CONNECT_SECONDS = 10
-
-
-def available_memory() -> float:
-    """Bytes that new processes can use, within a container's limit if there is one."""
-    available = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            available = min(available, int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return available
 
 
 class Pool:

@@ -4,6 +4,7 @@ from typing import Any
 
 from ..analysis.complexity import operation_counts
 from ..channel.snr import SNR_DEFINITIONS
+from .memory import estimate
 from .results import Results
 from .scenario import Scenario
 from .system import System
@@ -48,7 +49,7 @@ def table(results: Results) -> str:
 
 
 def _facts(system: System) -> dict[str, str]:
-    grid, sizes, (fixed, per_frame) = system.grid, system.sizes(), system.memory()
+    grid, sizes, (fixed, per_frame) = system.grid, system.sizes(), estimate(system)
     index = "" if system.is_ofdm else f", of which {system.scheme.num_index_bits} index bits"
     doppler = system.max_doppler
     facts = {

@@ -14,9 +14,10 @@ from .. import __version__
 from .._values import integer
 from . import folder
 from .errors import ScenarioError
+from .memory import available_memory, check_memory, estimate
 from .plots import save_plots
 from .plugins import Factories
-from .pools import DaskPool, LocalPool, Pool, available_memory
+from .pools import DaskPool, LocalPool, Pool
 from .progress import Progress
 from .results import Results
 from .resume import resume
@@ -27,25 +28,6 @@ from .tasks import Task
 
 _SAVE_SECONDS = 1.0
 _MAX_DEFAULT_WORKERS = 8
-
-
-def check_memory(scenario: Scenario, workers: int) -> None:
-    """Refuse a scenario that `workers` processes cannot hold in this machine's memory."""
-    available, count = available_memory(), max(workers, 1)
-    for curve in scenario.curves:
-        for system in curve.systems.values():
-            fixed, per_frame = system.memory()
-            if (needed := count * (fixed + per_frame * system.batch_size)) > available:
-                fitting = int((available / count - fixed) // per_frame)
-                advice = (
-                    f"Set sweep.batch_size to {fitting} or less."
-                    if fitting > 0
-                    else "Use a smaller frame, fewer taps or EP."
-                )
-                raise ScenarioError(
-                    f"curve {curve.label!r} needs about {needed / 2**30:.1f} GiB of memory on {count} worker(s), and "
-                    f"{available / 2**30:.1f} GiB are available. {advice}{' Or use fewer workers.' * (count > 1)}"
-                )
 
 
 def _work(jobs: list[Job], pool: Pool, progress: Progress, save: Callable[[], None]) -> None:
@@ -104,9 +86,8 @@ def worker_count(scenarios: list[Scenario], workers: int | None) -> int:
 
     if workers is None:
         systems = [system for one in scenarios for curve in one.curves for system in curve.systems.values()]
-        largest = max(
-            fixed + per_frame * system.batch_size for system in systems for fixed, per_frame in [system.memory()]
-        )
+        needs = ((*estimate(system), system.batch_size) for system in systems)
+        largest = max(fixed + per_frame * frames for fixed, per_frame, frames in needs)
         workers = max(1, min(cpu_count(), _MAX_DEFAULT_WORKERS, int(available_memory() // largest)))
     for scenario in scenarios:
         check_memory(scenario, integer("workers", workers, 0))

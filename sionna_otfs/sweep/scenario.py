@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..channel.path_files import normalized, read_paths
+from .checks import check_system
 from .errors import ScenarioError
 from .plugins import Factories, Plugins
 from .resolve import Resolver, Settings
@@ -104,7 +105,7 @@ class _Reader:
         except (TypeError, ValueError):
             raise ValueError("A plugin's options must be finite numbers, text, booleans or lists of them.") from None
         system = System(settings, paths, plugins)
-        system.check()
+        check_system(system)
         return system
 
     def _axis(self, sweep: Settings, number: int, tables: dict[str, Settings]) -> tuple[str, str] | None:

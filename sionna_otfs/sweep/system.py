@@ -1,4 +1,4 @@
-"""One simulated system: its sizes, its checks and its memory, all found without TensorFlow."""
+"""One simulated system: its settings and sizes, found without TensorFlow."""
 
 import hashlib
 import json
@@ -8,16 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..channel.span import PROFILES, STANDARD_SPANS, check_span, doppler_shift, taps_needed
+from ..channel.span import PROFILES, STANDARD_SPANS, doppler_shift, taps_needed
 from ..grid import DelayDopplerGrid
 from ..link.codes import LDPCCode
 from ..link.ofdm_layout import ofdm_grid, pilot_layout
 from ..mapping.scheme import BITS_PER_SYMBOL, IndexModulation
-from ..receiver import limits
 from ..waveform.pilots import EmbeddedPilot
-from .tables import MAX_PATHS, MAX_TAPS, MAX_UNITS
-
-_PROCESS_BYTES = 1.1 * 2**30  # TensorFlow, Sionna and a compiled link
 
 
 @dataclass(frozen=True)
@@ -149,108 +145,8 @@ class System:
             "spectral_efficiency": info_bits / self.grid.num_time_samples,
         }
 
-    def memory(self) -> tuple[float, float]:
-        """A generous estimate of a worker's bytes: those it needs anyway, and those for each frame of a batch."""
-        grid, detector = self.grid, self.settings.get("detector", {})
-        word = 16 if self.settings["link"]["precision"] == "double" else 8
-        is_standard = self.kind("channel").upper() in STANDARD_SPANS
-        per_frame = grid.num_time_samples * (6 * self.num_taps + self.num_paths * (45 if is_standard else 2) + 30)
-        per_frame += 60 * self.num_bits * (self.code is not None)
-        per_frame += 40 * self.num_paths**2 * self.settings["link"]["importance_sampling"]
-        points = 2 ** BITS_PER_SYMBOL[self.settings["scheme"]["modulation"]]
-        if self.is_ofdm:
-            per_frame += 2 * grid.num_units * points
-            per_chunk = 16 * grid.num_units * grid.num_delay_bins * (self.settings["waveform"]["receiver"] == "lmmse")
-        else:
-            per_chunk = 4 * grid.num_units * points * self.scheme.num_slots
-            if "max_edges" in detector and "plugin" not in detector:
-                edges = min(self.num_taps * grid.num_doppler_bins, detector["max_edges"] or np.inf)
-                per_chunk += grid.num_units * edges * (8 + 2 * np.sqrt(points))
-            if self.settings["csi"].get("num_refinements"):
-                size = self.num_taps * (2 * (self.assumed_doppler or 0) / grid.doppler_resolution + 10)
-                per_chunk += 4 * size * (grid.num_units + 2 * size)
-        return _PROCESS_BYTES + word * per_chunk * (detector.get("chunk_size") or 1), word * per_frame
-
     @property
     def assumed_doppler(self) -> float | None:
         """The largest Doppler shift, as a smoothing estimator is told it."""
         given = self.settings["csi"].get("max_doppler_hz")
         return self.max_doppler if given is None else given
-
-    def check(self) -> None:
-        """Raise a `ValueError` for anything that the link would refuse."""
-        units = self.settings["grid"]["num_delay_bins"] * self.settings["grid"]["num_doppler_bins"]
-        for size, limit, what in (
-            (units, MAX_UNITS, "grid units"),
-            (self.num_taps, MAX_TAPS, "taps"),
-            (self.num_paths, MAX_PATHS, "paths"),
-        ):
-            if size > limit:
-                raise ValueError(f"{size} {what} are over the limit of {limit}. Use fewer, and check the units.")
-        self._check_channel()
-        self._check_csi()
-        if not self.is_ofdm:
-            self._check_detector()
-        self.sizes()
-
-    def _check_channel(self) -> None:
-        channel = self.settings["channel"]
-        self.grid.check_taps(self.num_taps)
-        check_span(self.grid, self.max_delay, self.num_taps, channel["precursor"])
-        for key in ("delays_samples", "power_profile_db", "gain_imag", "doppler_hz"):
-            if "plugin" not in channel and channel.get(key) is not None and len(channel[key]) != self.num_paths:
-                raise ValueError(
-                    f"channel.{key} holds {len(channel[key])} values for {self.num_paths} paths. Give one a path."
-                )
-        if self.settings["link"]["importance_sampling"] and not self.has_gaussian_paths:
-            raise ValueError(
-                f"Importance sampling needs Gaussian path gains, which channel.kind={channel['kind']!r} does not give. "
-                "Use random, epa, eva or etu, or set sweep.importance_sampling = false."
-            )
-
-    def _check_csi(self) -> None:
-        csi, table = self.kind("csi"), self.settings["csi"]
-        allowed = ("perfect", "ls", "smoothed") if self.is_ofdm else ("perfect", "bounded", "threshold", "smoothed")
-        if csi not in allowed:
-            raise ValueError(f"csi.kind={csi!r} is not for {self.kind('waveform').upper()}. Use {', '.join(allowed)}.")
-        if csi == "bounded" and self.kind("channel").upper() in STANDARD_SPANS:
-            raise ValueError(
-                "csi.kind='bounded' perturbs each path's Doppler shift, which TDL and CDL hide. Use 'random'."
-            )
-        if csi == "smoothed" and self.assumed_doppler is None:
-            raise ValueError("csi.kind='smoothed' needs csi.max_doppler_hz with your own channel.")
-        if self.is_ofdm:
-            if (
-                table.get("num_refinements")
-                or table.get("estimate_noise")
-                or self.settings["code"].get("num_outer_iter", 1) > 1
-            ):
-                raise ValueError(
-                    "OFDM has no csi.num_refinements, csi.estimate_noise or code.num_outer_iter. "
-                    "Set them on the OTFS curves."
-                )
-            return
-        if csi in ("threshold", "smoothed") and self.kind("pilot") == "none":
-            raise ValueError(f'csi.kind={csi!r} needs a pilot. Set pilot.kind = "embedded".')
-        if isinstance(self.scheme.pilot, EmbeddedPilot):
-            self.scheme.pilot.check_taps(self.grid, self.num_taps)
-        if csi == "smoothed":
-            limits.check_smoothing(self.scheme, self.assumed_doppler or 0.0)
-
-    def _check_detector(self) -> None:
-        detector = self.kind("detector")
-        if detector in ("mljsapd", "cmpd", "mp"):
-            limits.check_message_passing(self.scheme, classical=detector == "mp")
-        elif detector == "ml":
-            limits.check_ml(self.scheme)
-        elif self.is_bound:
-            limits.check_union_bound(self.scheme)
-            if not self.has_gaussian_paths or self.kind("csi") != "perfect" or self.code is not None:
-                raise ValueError(
-                    "The union bound is for Gaussian path gains, perfect CSI and no code. Change this curve's tables."
-                )
-        passes = self.settings["code"].get("num_outer_iter", 1)
-        if passes > 1 and detector != "ep" and "detector" not in self.plugins:
-            raise ValueError(
-                f'code.num_outer_iter={passes} needs a detector that takes priors. Use detector.kind = "ep".'
-            )

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sionna_otfs as so
-from sionna_otfs.sweep import runner, tables
+from sionna_otfs.sweep import memory, tables
 from sionna_otfs.sweep.source import shipped
 from tests.support import DATA
 
@@ -128,9 +128,9 @@ def test_a_curve_of_another_kind_inherits_what_applies():
 
 
 def test_real_use_fits_and_too_much_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(runner, "available_memory", lambda: 4 * 2**30)
+    monkeypatch.setattr(memory, "available_memory", lambda: 4 * 2**30)
     large = {"grid": {"num_delay_bins": 512, "num_doppler_bins": 128}, "detector": {"kind": "ep"}}
-    runner.check_memory(so.load_scenario(large), 1)
+    memory.check_memory(so.load_scenario(large), 1)
     with pytest.raises(so.ScenarioError, match=r"4.0 GiB are available. Set sweep.batch_size to \d+"):
         so.run_scenario(large | {"sweep": {"batch_size": 1000}})
 
