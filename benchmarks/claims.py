@@ -1,0 +1,82 @@
+"""The numbers that the docs quote from the stored sweeps: `python -m benchmarks.claims [FOLDER]`.
+
+An SNR is read off a curve by interpolating the log of the error rate, and its interval off the curve's two
+interval ends. Differences and ratios add the half-widths in quadrature. Curves share their channels, so
+that overstates them.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import sionna_otfs as so
+
+FOLDER = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parent.parent / "docs" / "results")
+
+
+def rows(scenario: str, curve: str) -> list[dict[str, Any]]:
+    return [
+        row for row in so.load_results(FOLDER / scenario).rows() if row["curve"] == curve and not row["upper_bound"]
+    ]
+
+
+def snr_at(scenario: str, curve: str, target: float, metric: str = "ber") -> tuple[float, float]:
+    """The SNR and half its interval. NaN if the curve does not cross `target`."""
+    found = rows(scenario, curve)
+
+    def crossing(column: str) -> float:
+        levels = np.minimum.accumulate([row[column] for row in found])
+        return np.interp(-np.log(target), -np.log(levels), [row["snr_db"] for row in found], np.nan, np.nan)
+
+    return crossing(metric), (crossing(f"{metric}_high") - crossing(f"{metric}_low")) / 2
+
+
+def show_snrs(scenario: str, target: float, metric: str = "ber") -> None:
+    print(f"\n{scenario}: SNR in dB at {metric.upper()} {target:g}")
+    for curve in so.load_results(FOLDER / scenario).curves:
+        print("  {}: {:.2f} +- {:.2f}".format(curve.label, *snr_at(scenario, curve.label, target, metric)))
+
+
+def show_bound_ratios() -> None:
+    scenario = "paper-3-ml-and-bound"
+    print(f"\n{scenario}: the bound over ML")
+    for scheme in ("DeIM", "DoIM", "Random IM"):
+        simulated, bound = (rows(scenario, f"{scheme}, {kind}") for kind in ("ML", "bound"))
+        snrs, ratios = [row["snr_db"] for row in bound], [b["ber"] / s["ber"] for b, s in zip(bound, simulated)]
+        at = np.exp(np.interp(snr_at(scenario, f"{scheme}, ML", 1e-5)[0], snrs, np.log(ratios)))
+        print(
+            f"  {scheme}: {at:.1f} at BER 1e-5; " + ", ".join(f"{r:.1f} at {snr:g} dB" for snr, r in zip(snrs, ratios))
+        )
+
+
+def show_definitions() -> None:
+    """The definitions differ by a constant for each scheme, so one sweep gives all three."""
+    grid, print_row = so.DelayDopplerGrid(), "  {}: {:.2f}, {:.2f}, {:.2f} +- {:.2f}".format
+    schemes = {
+        "DeIM, MLJSAPD": so.IndexModulation(grid),
+        "OTFS, BPSK, MP": so.IndexModulation(grid, "none", modulation="bpsk"),
+        "OTFS, QPSK, MP": so.IndexModulation(grid, "none"),
+    }
+    print("\npaper-8-detectors: 1/N0, average SNR and Eb/N0 in dB at BER 1e-3")
+    for curve, scheme in schemes.items():
+        snr, margin = snr_at("paper-8-detectors", curve, 1e-3)
+        energies = scheme.occupancy, scheme.occupancy * grid.num_time_samples / scheme.num_bits
+        print(print_row(curve, snr, *(snr + 10 * np.log10(energies)), margin))
+
+
+if __name__ == "__main__":
+    show_snrs("paper-3-ml-and-bound", 1e-4)
+    show_bound_ratios()
+    show_snrs("paper-4-active-blocks", 1e-3)
+    show_snrs("paper-5-paths", 1e-4)
+    show_snrs("paper-8-detectors", 1e-3)
+    show_snrs("paper-8-detectors", 1e-4)
+    show_definitions()
+    show_snrs("paper-9-subframes", 5e-3)
+    show_snrs("estimation-snr", 1e-3)
+    show_snrs("estimation-tdl", 1e-3)
+    show_snrs("estimation-ofdm", 1e-2)
+    show_snrs("ofdm-uncoded", 3e-3)
+    show_snrs("ofdm-coded", 0.1, "bler")

@@ -1,0 +1,48 @@
+"""The paper's link and paired measurements on it."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+import sionna_otfs as so
+from sionna_otfs.sweep.batches import reset_generator
+
+PAPER = so.DelayDopplerGrid(64, 16)
+
+
+def paths(grid: so.DelayDopplerGrid = PAPER, num_paths: int = 4, speed_kmh: float = 300) -> so.RandomPaths:
+    return so.RandomPaths(num_paths, 4e9, speed_kmh / 3.6, 4 / grid.bandwidth)
+
+
+def link(detector: type, scheme: so.IndexModulation | None = None, channel: Any = None, **options: Any) -> so.OTFSLink:
+    """The paper's link unless told otherwise, with the SNR as 1/N0."""
+    scheme = scheme or so.IndexModulation(PAPER)
+    return so.OTFSLink(
+        scheme, channel or paths(scheme.grid), detector(scheme, **{"hard_out": True} | options), "symbol"
+    )
+
+
+def sampler(model: Any, batch_size: int = 64, importance_sampling: bool = True) -> Callable[[float, int], np.ndarray]:
+    """From an SNR and a count of batches to ``[error rate or weight, frame]``. Links of a scheme share frames."""
+
+    @tf.function(jit_compile=True)
+    def run(snr_db: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        trial = model.simulate(batch_size, snr_db, importance_sampling)
+        return trial.bits != trial.bits_hat, trial.weight
+
+    def batch(snr_db: float, number: int) -> np.ndarray:
+        reset_generator(1, snr_db, number)
+        wrong, weight = run(tf.constant(snr_db, tf.float64))
+        return np.stack([wrong.numpy().mean(axis=1), weight])
+
+    return lambda snr_db, count: np.hstack([batch(float(snr_db), number) for number in range(count)])
+
+
+def table(heading: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
+    """Print Markdown."""
+    heading = list(heading)
+    for row in (heading, ["---"] * len(heading), *rows):
+        print(f"| {' | '.join(row)} |")
+    print(flush=True)

@@ -1,0 +1,137 @@
+"""Speed, compile time, memory and BER of whole links at 1/N0 = 12 dB: `python -m benchmarks.detectors`.
+
+All links and the yardstick take turns in one process, so that a busy machine slows them alike. Each peak
+memory comes from a process of its own.
+"""
+
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+import sionna_otfs as so
+from sionna_otfs.sweep.batches import reset_generator
+from tests import reference
+from tests.support import frames
+
+from .common import PAPER, link, paths, table
+from .yardstick import yardstick_step
+
+SNR_DB, LAPS = 12.0, 10
+PILOTED = so.IndexModulation(PAPER, pilot=so.EmbeddedPilot())
+
+
+def estimating_link() -> so.OTFSLink:
+    channel = paths()
+    estimator = so.SmoothedEstimator(PILOTED, channel.max_delay, channel.max_doppler)
+    return so.OTFSLink(PILOTED, channel, so.EPDetector(PILOTED, hard_out=True), "symbol", csi=estimator)
+
+
+def sized(detector: type, m: int, n: int) -> so.OTFSLink:
+    return link(detector, so.IndexModulation(so.DelayDopplerGrid(m, n)))
+
+
+# name: (the link, frames in a batch, the literal algorithm that it is compared with)
+CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
+    "EP": (lambda: link(so.EPDetector), 64, "mljsapd"),
+    "LMMSE": (lambda: link(so.LMMSEDetector), 64, "mljsapd"),
+    "MLJSAPD": (lambda: link(so.MLJSAPD), 64, "mljsapd"),
+    "MLJSAPD, 16 edges": (lambda: link(so.MLJSAPD, max_edges=16), 64, "mljsapd"),
+    "CMPD": (lambda: link(so.CMPD), 64, "cmpd"),
+    "EP, pilot, perfect CSI": (lambda: link(so.EPDetector, PILOTED), 64, None),
+    "EP, pilot, smoothed CSI": (estimating_link, 64, None),
+    "OFDM, one tap": (lambda: so.OFDMLink(PAPER, paths(), snr="symbol"), 64, None),
+    "EP, 512 x 128": (lambda: sized(so.EPDetector, 512, 128), 4, None),
+}
+MEMORY_ONLY = {
+    "MLJSAPD, 1,024 frames a batch": (lambda: link(so.MLJSAPD), 1024, None),
+    "MLJSAPD, 256 x 32": (lambda: sized(so.MLJSAPD, 256, 32), 8, None),
+}
+
+
+def compiled(name: str) -> Callable[[], tf.Tensor]:
+    make, batch_size, _ = (CASES | MEMORY_ONLY)[name]
+    model = make()
+    run = tf.function(lambda snr_db: tf.not_equal(*model(batch_size, snr_db)), jit_compile=True)
+    return lambda: run(tf.constant(SNR_DB))
+
+
+def timed(step: Callable[[], Any]) -> tuple[float, np.ndarray]:
+    start = time.perf_counter()
+    result = np.asarray(step())
+    return time.perf_counter() - start, result
+
+
+def peak_memory(name: str) -> str:
+    command = [sys.executable, "-m", "benchmarks.detectors", name]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+
+def literal_rate(algorithm: str) -> float:
+    scheme, no = so.IndexModulation(PAPER), 10 ** (-SNR_DB / 10)
+    sent = frames(scheme, 6, no, precision="double")
+    pairs = list(zip(sent.y, so.delay_doppler_matrix(PAPER, sent.h).numpy()))
+    return 6 / timed(lambda: [reference.message_passing(scheme, algorithm, *pair, no)[2] for pair in pairs])[0]
+
+
+def curve_time() -> str:
+    sweep = {
+        "snr_db": list(range(0, 25, 2)),
+        "importance_sampling": True,
+        "relative_precision": 0.2,
+        "max_frames": 10**5,
+    }
+    start = time.perf_counter()
+    rows = so.run_scenario({"detector": {"kind": "ep"}, "sweep": sweep}, progress=False).rows()
+    return (
+        f"EP from 0 to 24 dB in steps of 2, down to BER {rows[-1]['ber']:.1e}, every point to +-20%: "
+        f"{sum(row['frames'] for row in rows):,} frames in {time.perf_counter() - start:.0f} s, start-up included."
+    )
+
+
+def main() -> None:
+    with ThreadPoolExecutor(2) as pool:
+        memory = dict(zip(CASES | MEMORY_ONLY, pool.map(peak_memory, CASES | MEMORY_ONLY)))
+    steps = {"yardstick": yardstick_step()} | {name: compiled(name) for name in CASES}
+    first = {name: timed(step)[0] for name, step in steps.items()}
+    laps: dict[str, list[tuple[float, np.ndarray]]] = {name: [] for name in steps}
+    for lap in range(LAPS):
+        for name, step in steps.items():
+            reset_generator(1, SNR_DB, lap)
+            laps[name].append(timed(step))
+    seconds = {name: np.array([lap[0] for lap in results]) for name, results in laps.items()}
+    yardstick, literal = 64 / seconds["yardstick"], {name: literal_rate(name) for name in ("mljsapd", "cmpd")}
+    rows = [["Yardstick", f"{np.median(yardstick):.0f}", "1", "", "", "", ""]]
+    for name, (_, batch_size, algorithm) in CASES.items():
+        rates = batch_size / seconds[name]
+        rows.append(
+            [
+                name,
+                f"{np.median(rates):.0f}",
+                f"{np.median(rates / yardstick):.3g}",
+                f"{np.median(rates) / literal[algorithm]:.0f}" if algorithm else "",
+                f"{first[name] - np.median(seconds[name]):.1f}",
+                memory[name],
+                f"{np.mean([lap[1] for lap in laps[name]]):.2e}",
+            ]
+        )
+    rows += [[name, "", "", "", "", memory[name], ""] for name in MEMORY_ONLY]
+    table(["Link", "Frames/s", "x yardstick", "x NumPy", "Compile (s)", "Peak (GB)", "BER"], rows)
+    ratio = np.median(seconds["EP, 512 x 128"] / 4 / 64 / (seconds["EP"] / 64))
+    print(f"EP's time per grid unit at 512 x 128 is {ratio:.2f} times that at 64 x 16.", flush=True)
+    print(curve_time())
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        compiled(sys.argv[1])().numpy()
+        unit = 1 if sys.platform == "darwin" else 1024
+        print(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f}")
+    else:
+        main()
