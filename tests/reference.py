@@ -111,9 +111,10 @@ def _activity_layers(scheme, layout, products, q, damping, rule):
     return q, u, scores
 
 
-def message_passing(scheme, algorithm, y, H, no, num_iter=10, damping=0.4, threshold=0.1, rule="product"):
+def message_passing(scheme, algorithm, y, H, no, num_iter=10, damping=0.4, threshold=0.1, rule="product", rest=None):
     """Algorithm 1 ("mljsapd"), Algorithm 2 ("cmpd") or the classical "mp", with a pmf on every edge.
 
+    `rest` is the part of H that has no edges and counts as Gaussian noise.
     Returns the bits, the kept posterior over [0, S] and the iterations run.
     """
     S, layout, y = points(scheme.modulation), blocks(scheme), y.ravel()
@@ -123,8 +124,11 @@ def message_passing(scheme, algorithm, y, H, no, num_iter=10, damping=0.4, thres
     allowed = np.ones(len(X))
     allowed[0] = algorithm != "mp"
     p, q = np.tile(allowed / allowed.sum(), (len(h), 1)), np.full((y.size, 2), 0.5)
-    previous, kept = 0.0, None
+    previous, kept, posterior, observed, noise = 0.0, None, p[: y.size], y, no
     for iteration in range(1, num_iter + 1):
+        if rest is not None:
+            spread = np.mean(posterior @ np.abs(X) ** 2 - np.abs(posterior @ X) ** 2)
+            y, no = observed - rest @ (posterior @ X), noise + spread * np.sum(np.abs(rest) ** 2) / y.size
         mean = h * (p @ X)
         variance = np.abs(h) ** 2 * (p @ np.abs(X) ** 2) - np.abs(mean) ** 2
         mu = (np.bincount(d, mean.real, y.size) + 1j * np.bincount(d, mean.imag, y.size))[d] - mean

@@ -15,7 +15,7 @@ from .detector import IterativeDetector, Received, damp
 from .linear import LinearStep
 from .time_domain import frame_mean, inner, to_samples
 
-_CERTAIN = 1e-7  # a variance at which less than one frame in 10,000 holds an error
+_CERTAIN = 1e-7  # a variance so small that damping could only slow things down
 _SETTLED = 0.02  # a move of the prior, relative to the noise at the demapper, that changes nothing
 _MAX_SHARE = 0.7  # of the channel message's variance that the posterior may keep; at 1 the division fails
 _FIRST_LOADING = 0.04  # over the number of points: the least noise assumed, relative to the interference
@@ -54,7 +54,7 @@ class EPDetector(IterativeDetector):
 
     A round takes the LMMSE estimate under a Gaussian prior, removes that prior, finds each subframe's
     posterior over its legal patterns, and turns what that added into the next prior. A round costs in
-    proportion to M N P. Each frame stops when its prior settles or its symbols are certain.
+    proportion to M N P. Each frame stops when its prior settles.
 
     It works for every scheme and constellation, and is differentiable. Its LLRs are corrected for the
     overconfidence that feedback brings, so that they predict its errors.
@@ -131,7 +131,8 @@ class EPDetector(IterativeDetector):
             mean, variance = damp(new, old, weight)
             unexplained = linear.unexplained(mean)
             implied = self._implied_variance(unexplained, no, energy)
-            moving = (inner(mean - old.mean, mean - old.mean) * precision > _SETTLED) & (variance > _CERTAIN)
+            # Even certain symbols get one more round: it mends the rare one that a loose solve has turned.
+            moving = inner(mean - old.mean, mean - old.mean) * precision > _SETTLED
             live = state.live & (moving | (implied > 2 * variance + _CERTAIN))
             likelihood = select(state.live, likelihood, state.likelihood)
             return (

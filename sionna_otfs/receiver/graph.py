@@ -9,8 +9,10 @@ import numpy as np
 import tensorflow as tf
 
 from ..channel.delay_doppler import align_to_input, couplings, doppler_spectra, wrap_phases
+from ..mapping.alphabet import Moments
 from ..mapping.scheme import IndexModulation
-from ..split import Split, cyclic_extension
+from ..split import Split, cyclic_extension, doppler_dft
+from .time_domain import TimeChannel, to_samples, to_units
 
 
 def _sum_at_output(by_tap: tf.Tensor) -> tf.Tensor:
@@ -23,12 +25,14 @@ def _sum_at_output(by_tap: tf.Tensor) -> tf.Tensor:
 class Graph:
     """Holds the entry of H on each edge, and moves values between edges and nodes."""
 
-    dropped_power: tf.Tensor | float = 0.0  # of the edges left out, at each observation
-
     def __init__(self, scheme: IndexModulation, coupling: Split) -> None:
         if scheme.num_data_units < scheme.grid.num_units:
             coupling = coupling.scaled(tf.constant(scheme.data_mask(), coupling.re.dtype))
         self.coupling = coupling
+
+    def remainder(self, symbols: Moments) -> tuple[Split, tf.Tensor | float]:
+        """The mean and variance of what the edges that were left out add to each observation."""
+        return Split(0.0, 0.0), 0.0
 
     def sum_at_observations(self, edges: tf.Tensor) -> tf.Tensor:
         raise NotImplementedError
@@ -82,11 +86,18 @@ class StrongestGraph(Graph):
             return gains.times(phases.map(lambda x: tf.gather(x, tap + first)))
 
         super().__init__(scheme, reduce(Split.plus, map(edges, folds)))
-        dropped = energies * (1 - tf.reduce_sum(tf.one_hot(kept, energies.shape[1], dtype=energies.dtype), axis=1))
-        self.dropped_power = tf.reduce_sum(dropped, axis=1)[:, None, None]
+        dropped = 1 - tf.reduce_sum(tf.one_hot(kept, energies.shape[1], dtype=energies.dtype), axis=1)
+        self._dropped_power = tf.reduce_sum(energies * dropped, axis=1)[:, None, None]
+        dropped = tf.tile(tf.reshape(dropped, [-1, self._num_taps, rows, 1]), [1, len(folds), 1, 1])[:, :num_taps]
+        self._grid = scheme.grid
+        self._dropped = TimeChannel(scheme.grid, doppler_dft(doppler_dft(taps).scaled(dropped), inverse=True))
         # For each row of each edge, the row of [frame x tap x N] that observes it
         planes = tap + np.arange(kept.shape[0])[:, None] * self._num_taps
         self._observed_rows = planes[..., None] * rows + (np.arange(rows) + shift[..., None]) % rows
+
+    def remainder(self, symbols: Moments) -> tuple[Split, tf.Tensor | float]:
+        mean = to_units(self._grid, self._dropped.apply(to_samples(self._grid, Split(symbols.re, symbols.im))))
+        return mean, self._dropped_power * tf.reduce_mean(symbols.variance, axis=[1, 2], keepdims=True)
 
     def sum_at_observations(self, edges: tf.Tensor) -> tf.Tensor:
         frames, _, rows, bins = edges.shape

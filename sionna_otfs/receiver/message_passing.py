@@ -55,6 +55,7 @@ class Belief(NamedTuple):
 class _State(NamedTuple):
     iteration: tf.Tensor
     messages: Interference
+    symbols: Moments  # the posterior, which stands in for the messages on edges that were left out
     incoming: Likelihood  # on the edges
     total: Likelihood  # their product at each symbol
     activity: tf.Tensor
@@ -143,14 +144,14 @@ class MessagePassing(IterativeDetector):
         scheme, subframes = self.scheme, self._subframes
         alphabet, all_active = self._posterior(shared["points"]).alphabets[0], scheme.num_blocks == 1
         graph = factor_graph(scheme, received.taps, self.max_edges)
-        no = received.no + graph.dropped_power * scheme.occupancy
 
         def running(state: _State) -> tf.Tensor:
             return state.convergence < scheme.num_data_units
 
         def listen(state: _State) -> _State:
             """Steps 1 to 5 and 7 to 9."""
-            incoming = observation_messages(graph, received.y, no, state.messages)
+            mean, variance = graph.remainder(state.symbols)
+            incoming = observation_messages(graph, received.y.minus(mean), received.no + variance, state.messages)
             if alphabet.is_real:
                 incoming = incoming._replace(im=tf.zeros_like(incoming.im))
             total = Likelihood(*map(graph.sum_at_symbols, incoming))
@@ -168,6 +169,7 @@ class MessagePassing(IterativeDetector):
             return _State(
                 state.iteration + 1,
                 state.messages,
+                Moments(*map(subframes.to_frames, evidence.weighted(_carrying(evidence, activity)))),
                 incoming,
                 total,
                 subframes.to_frames(activity),
@@ -198,6 +200,7 @@ class MessagePassing(IterativeDetector):
         start = _State(
             tf.constant(0),
             uniform,
+            Moments(*map(subframes.to_frames, (blocks, blocks, blocks + energy))),
             nothing.likelihood,
             nothing.likelihood,
             blocks,

@@ -82,7 +82,8 @@ class MLJSAPD(MessagePassing):
     activity_rule : How step 5 joins a block's other units: ``"product"``, as belief propagation does, or
         ``"sum"``, as the paper prints it.
     threshold : A unit is confident once one value has probability ``1 - threshold``.
-    max_edges : Keep this many of each symbol's P N edges and count the rest as noise. None keeps all.
+    max_edges : Keep this many of each symbol's P N edges, or None for all. The rest count as Gaussian noise,
+        whose mean and variance follow from the symbols' latest posteriors.
     return_details : Return ``(bits, MessagePassingDetails)``.
     trainable_damping : Learn a damping for each iteration.
     hard_out, chunk_size, constellation, precision : As for `Detector`, whose input and output it has.

@@ -58,9 +58,8 @@ def test_the_strongest_edges_with_the_rest_as_noise(m):
     for frame in range(2):
         matrix = reference.equation_7(scheme.grid, *(field[frame] for field in sent.paths), 9)
         energies = np.bincount(pair.ravel(), np.abs(matrix.ravel()) ** 2) / (8 * m)
-        kept = np.argsort(-energies)[:12]
-        no = 0.1 + 0.5 * (energies.sum() - energies[kept].sum())
-        expected = reference.message_passing(scheme, "cmpd", sent.y[frame], matrix * np.isin(pair, kept), no)[1]
+        kept = matrix * np.isin(pair, np.argsort(-energies)[:12])
+        expected = reference.message_passing(scheme, "cmpd", sent.y[frame], kept, 0.1, rest=matrix - kept)[1]
         np.testing.assert_allclose(details.posterior[frame], expected, atol=1e-6)
 
 
