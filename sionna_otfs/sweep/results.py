@@ -71,6 +71,14 @@ class CurveResult:
     systems: list[SystemResult] = field(default_factory=list)
 
 
+def _may_miss_errors(system: SystemResult, tally: Tally) -> bool:
+    """Small frames, OFDM and imperfect CSI can fail at full energy. Only the unweighted tenth would show it."""
+    settings, unweighted_errors = system.settings, tally.bit_rate.total * system.sizes["num_info_bits"] / 10
+    is_small = settings["grid"]["num_delay_bins"] * settings["grid"]["num_doppler_bins"] <= 64
+    at_risk = is_small or settings["csi"]["kind"] != "perfect" or settings["waveform"]["kind"] == "ofdm"
+    return settings["link"]["importance_sampling"] and at_risk and unweighted_errors < 30
+
+
 def _row(label: str, system: SystemResult, point: PointResult) -> dict[str, Any]:
     tally, sizes, settings = point.tally, system.sizes, system.settings
     ber, effective = tally.ber, tally.bit_rate.effective_frames
@@ -94,6 +102,8 @@ def _row(label: str, system: SystemResult, point: PointResult) -> dict[str, Any]
         row["note"] = "no errors: upper bound"
     elif effective < FEW_FRAMES:
         row["note"] = f"few frames carry the estimate (about {effective:.0f})"
+    elif _may_miss_errors(system, tally):
+        row["note"] = "may read low: importance sampling can miss errors outside fades"
     if settings.get("detector", {}).get("kind") == "union_bound":
         return row
     row |= dict(zip(("bler", "bler_low", "bler_high"), tally.bler), block_errors=tally.block_errors)
