@@ -53,7 +53,7 @@ def gaps() -> None:
     tiny = so.IndexModulation(so.DelayDopplerGrid(4, 4))
     cases: list[tuple[str, Any, Any, float, list[float], int, int]] = [
         ("EP over the genie", link(so.EPDetector), link(so.GenieDetector), 1e-4, [17, 18.5], 64, 32),
-        ("MLJSAPD, 16 edges over all", link(so.MLJSAPD, max_edges=16), link(so.MLJSAPD), 1e-3, [14, 15.5], 64, 16),
+        ("MLJSAPD, 12 edges over all", link(so.MLJSAPD, max_edges=12), link(so.MLJSAPD), 1e-3, [14, 15.5], 64, 16),
         ("EP over ML, 4 x 4", link(so.EPDetector, tiny), link(so.MLDetector, tiny), 1e-3, [14.5, 16], 1024, 30),
     ]
     rows = []
@@ -69,7 +69,7 @@ def importance_sampling() -> None:
     weighted, plain = sampler(model, 256), sampler(model, 256, importance_sampling=False)(14.3, 80)[0]
     rows = []
     for snr in (14.3, 22):
-        errors, weights = weighted(snr, 32)
+        errors, weights = weighted(snr, 32 if snr < 20 else 96)
         ber, variance = np.mean(errors * weights), np.var(errors * weights)
         # A plain run cannot measure its own variance at 22 dB. The weighted frames estimate it without bias.
         direct = f"{plain.mean():.2e} +- {1.96 * plain.std() / np.sqrt(plain.size):.1e}" if snr < 20 else ""
@@ -115,6 +115,22 @@ def calibration() -> None:
     table(["Size of the LLR", *(f"{low} to {high}" for low, high in bands)], rows)
 
 
+def bound_on_whole_delays() -> None:
+    """Where the 4 x 4 union bound meets 1e-4 if the L paths lie on the delays 0 to L - 1."""
+    grid, snrs, rows = so.DelayDopplerGrid(4, 4), np.arange(14, 36), []
+    cases = [("DeIM", "delay", 1, count) for count in (4, 3, 2)] + [
+        ("DoIM", "doppler", 1, 4),
+        ("Random IM", "unit", 2, 4),
+    ]
+    for name, kind, active, count in cases:
+        config.seed = 2
+        channel = so.RandomPaths(count, delays=list(np.arange(count) / grid.bandwidth))
+        bound = so.union_bound(so.IndexModulation(grid, kind, num_active=active), channel, snrs, num_channels=2048)
+        value, low, high = (np.interp(np.log(1e4), -np.log(np.maximum(curve, 1e-30)), snrs) for curve in bound[:3])
+        rows.append([f"{name}, {count} paths", f"{value:.1f} ({low:.1f} to {high:.1f})"])
+    table(["Bound at 1e-4", "1/N0 (dB)"], rows)
+
+
 def papr() -> None:
     """The level that 1% of frames exceed, at four samples a symbol."""
     levels, rows = np.arange(5, 20, 0.1), []
@@ -127,7 +143,17 @@ def papr() -> None:
 
 
 SECTIONS = {
-    f.__name__: f for f in (against_mljsapd, dense_constellation, gaps, importance_sampling, floors, calibration, papr)
+    f.__name__: f
+    for f in (
+        against_mljsapd,
+        dense_constellation,
+        gaps,
+        importance_sampling,
+        floors,
+        calibration,
+        bound_on_whole_delays,
+        papr,
+    )
 }
 
 if __name__ == "__main__":

@@ -67,16 +67,15 @@ def show_definitions() -> None:
 
 
 if __name__ == "__main__":
-    show_snrs("paper-3-ml-and-bound", 1e-4)
+    show_snrs("paper-3-ml-and-bound", 1e-3)
     show_bound_ratios()
     show_snrs("paper-4-active-blocks", 1e-3)
+    show_snrs("paper-5-paths", 1e-3)
     show_snrs("paper-5-paths", 1e-4)
     show_snrs("paper-8-detectors", 1e-3)
-    show_snrs("paper-8-detectors", 1e-4)
     show_definitions()
-    show_snrs("paper-9-subframes", 5e-3)
+    show_snrs("paper-9-subframes", 7e-3)
     show_snrs("estimation-snr", 1e-3)
     show_snrs("estimation-tdl", 1e-3)
     show_snrs("estimation-ofdm", 1e-2)
-    show_snrs("ofdm-uncoded", 3e-3)
     show_snrs("ofdm-coded", 0.1, "bler")

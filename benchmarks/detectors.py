@@ -42,7 +42,7 @@ CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
     "EP": (lambda: link(so.EPDetector), 64, "mljsapd"),
     "LMMSE": (lambda: link(so.LMMSEDetector), 64, "mljsapd"),
     "MLJSAPD": (lambda: link(so.MLJSAPD), 64, "mljsapd"),
-    "MLJSAPD, 16 edges": (lambda: link(so.MLJSAPD, max_edges=16), 64, "mljsapd"),
+    "MLJSAPD, 12 edges": (lambda: link(so.MLJSAPD, max_edges=12), 64, "mljsapd"),
     "CMPD": (lambda: link(so.CMPD), 64, "cmpd"),
     "EP, pilot, perfect CSI": (lambda: link(so.EPDetector, PILOTED), 64, None),
     "EP, pilot, smoothed CSI": (estimating_link, 64, None),

@@ -16,6 +16,7 @@ from .linear import LinearStep
 from .time_domain import frame_mean, inner, to_samples
 
 _CERTAIN = 1e-7  # a variance so small that damping could only slow things down
+_STRONG = 12  # the SNR of a frame above which the tolerance tightens
 _SETTLED = 0.02  # a move of the prior, relative to the noise at the demapper, that changes nothing
 _MAX_SHARE = 0.7  # of the channel message's variance that the posterior may keep; at 1 the division fails
 _FIRST_LOADING = 0.04  # over the number of points: the least noise assumed, relative to the interference
@@ -65,7 +66,7 @@ class EPDetector(IterativeDetector):
     num_iter : The most rounds.
     damping : The weight of a round's new prior, above 0 and up to 1.
     tolerance : The first round's conjugate gradients stop when their error is this share of the
-        estimate's own. Later rounds tighten it.
+        estimate's own. Later rounds and strong frames tighten it.
     max_steps : The most conjugate-gradient steps in a round.
     trainable_damping : Learn a damping for each round.
     hard_out, chunk_size, constellation, precision : As for `Detector`.
@@ -118,11 +119,14 @@ class EPDetector(IterativeDetector):
         bit_prior = self._subframes.prior(frames["prior"]) if "prior" in frames else None
         no, energy = received.no[..., None], linear.spectrum.energy
         first_loading = _FIRST_LOADING / 2**self.scheme.num_bits_per_symbol * energy
+        # The solver's error gathers in the delay bins at the ends of its segments. In a frame too strong for
+        # noise to cause errors, that would be their main source.
+        caution = tf.clip_by_value(tf.math.rsqrt(tf.maximum(energy / (_STRONG * no), 1.0)), 1 / 3, 1.0)
 
         def iterate(state: _State) -> tuple[_State]:
             old, tightening = state.prior, _TIGHTENING ** tf.cast(state.iteration, self.rdtype)
             loading = tf.maximum(no, first_loading * tightening**2 * old.variance)
-            tolerance = tf.maximum(self.tolerance * tightening, self.tolerance / 8)
+            tolerance = self.tolerance * tf.maximum(caution * tightening, 1 / 8)
             solution = linear.solve(state.unexplained, old.variance, loading, tolerance, self.max_steps)
             weighted, precision = linear.extrinsic(old.mean, solution)
             likelihood = linear.likelihood(weighted, precision)
@@ -131,7 +135,7 @@ class EPDetector(IterativeDetector):
             mean, variance = damp(new, old, weight)
             unexplained = linear.unexplained(mean)
             implied = self._implied_variance(unexplained, no, energy)
-            # Even certain symbols get one more round: it mends the rare one that a loose solve has turned.
+            # Even certain symbols get one more round, which checks each with the others removed.
             moving = inner(mean - old.mean, mean - old.mean) * precision > _SETTLED
             live = state.live & (moving | (implied > 2 * variance + _CERTAIN))
             likelihood = select(state.live, likelihood, state.likelihood)
