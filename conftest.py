@@ -1,6 +1,5 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
-import gc
 import os
 
 import numpy as np
@@ -28,15 +27,6 @@ def _seeded(doctest_namespace):
 
     config.seed = 20_240_607
     doctest_namespace.update(np=np, so=so)
-    yield
-    # TensorFlow keeps every traced graph. Frozen, they are not scanned again by each later collection.
-    gc.collect()
-    gc.freeze()
-
-
-def pytest_collection_modifyitems(items):
-    """The longest tests go first, so that the processes finish together."""
-    items.sort(key=lambda item: item.path.name not in ("test_processes.py", "test_keras.py", "test_examples.py"))
 
 
 @pytest.fixture
