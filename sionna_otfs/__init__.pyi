@@ -15,6 +15,7 @@ from .channel.paths import Paths as Paths
 from .channel.paths import RandomPaths as RandomPaths
 from .channel.sionna_models.adapter import SionnaChannel as SionnaChannel
 from .channel.sionna_models.adapter import StandardChannel as StandardChannel
+from .channel.sionna_models.gaussian_tdl import GaussianTDL as GaussianTDL
 from .channel.taps import ApplyTaps as ApplyTaps
 from .channel.taps import PathsToTaps as PathsToTaps
 from .core.grid import DelayDopplerGrid as DelayDopplerGrid

@@ -74,6 +74,9 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("--metric", choices=("ber", "bler", "nmse"), default="ber")
     plot.add_argument("--select", default="", metavar="TEXT", help="only the curves whose label contains this")
     plot.add_argument("--title")
+    for axis in "xy":
+        plot.add_argument(f"--{axis}lim", type=float, nargs=2, metavar=("LOW", "HIGH"), help=f"of the {axis} axis")
+    plot.add_argument("--one-panel", dest="panels", action="store_false", help="however many curves there are")
     plot.set_defaults(command=_plot)
     return parser
 
@@ -177,7 +180,7 @@ def _frames(arguments: argparse.Namespace) -> None:
 
 
 def _plot(arguments: argparse.Namespace) -> None:
-    from .report.figures import save_sealed
+    from .report.figures import SUFFIXES, save_sealed
     from .report.plots import plot_results, save_figure
     from .sweep.record.results import load_results
 
@@ -185,16 +188,17 @@ def _plot(arguments: argparse.Namespace) -> None:
     home = first if first.is_dir() else first.parent
     out = arguments.out or (Path("overlay.png") if len(results) > 1 else home)
     is_folder = out.is_dir() or not out.suffix
-    if not is_folder and out.suffix.lower() not in (".png", ".pdf", ".svg"):
+    if not is_folder and out.suffix.lower() not in SUFFIXES:
         raise ScenarioError(f"Cannot draw a {out.suffix} file. Use .png, .pdf or .svg.")
-    paths = [out / f"{arguments.metric}.{suffix}" for suffix in ("png", "pdf")] if is_folder else [out]
-    figure = plot_results(*results, metric=arguments.metric, select=arguments.select, title=arguments.title)
+    paths = [out / f"{arguments.metric}{suffix}" for suffix in SUFFIXES] if is_folder else [out]
+    options = {name: getattr(arguments, name) for name in ("metric", "select", "title", "xlim", "ylim", "panels")}
+    figure = plot_results(*results, **options)
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     if paths == [arguments.out]:
         save_figure(figure, *paths)
     else:
         paths = [save_sealed(figure, path, results[0] if path.parent.samefile(home) else None) for path in paths]
-    print("Saved " + " and ".join(map(str, paths)))
+    print("Saved " + ", ".join(map(str, paths)))
 
 
 def _discard(stream: TextIO) -> None:

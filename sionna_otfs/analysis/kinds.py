@@ -23,9 +23,13 @@ class Bound(DetectorKind):
 
     def check(self, system: System) -> None:
         check_union_bound(system.scheme)
-        if not system.span.is_gaussian or not system.csi.is_perfect or system.code is not None:
+        if (
+            not (system.span.is_gaussian and system.channel.has_paths)
+            or not system.csi.is_perfect
+            or system.code is not None
+        ):
             raise ValueError(
-                "The union bound is for Gaussian path gains, perfect CSI and no code. Change this curve's tables."
+                "The union bound is for Rayleigh paths, perfect CSI and no code. Change this curve's tables."
             )
         if system.channel.normalize_taps != "none":
             raise ValueError(

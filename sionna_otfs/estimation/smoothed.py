@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ..channel.doppler_basis import NEGLIGIBLE, band_limited_basis
 from ..channel.kinds.base import PULSE
 from ..channel.span import taps_needed
 from ..core.chunks import Chunked, Tensors
@@ -18,21 +19,7 @@ from .decisions import agreement, decision_slope, effective_snr, refit_errors
 from .estimator import Estimator
 from .kinds import check_smoothing
 
-_NEGLIGIBLE = 1e-8  # the share of a tap's power that the basis may leave out
 _POWER_ROUNDS = 3
-
-
-def band_limited_basis(num_samples: int, max_frequency: float) -> np.ndarray:
-    """``[sample, Q]``, real: white coefficients give a unit-power process, flat up to `max_frequency`.
-
-    The frequency is in cycles a sample. The columns are Slepian sequences, scaled by their power.
-    """
-    nodes, weights = np.polynomial.legendre.leggauss(int(4 * max_frequency * num_samples) + 16)
-    angles = 2 * np.pi * max_frequency * np.outer(np.arange(num_samples) - (num_samples - 1) / 2, nodes)
-    waves = np.hstack([np.cos(angles), np.sin(angles)]) * np.sqrt(np.tile(weights, 2) / 2)
-    sequences, strengths, _ = np.linalg.svd(waves, full_matrices=False)
-    kept = strengths**2 > _NEGLIGIBLE * num_samples
-    return sequences[:, kept] * strengths[kept]
 
 
 @register
@@ -147,7 +134,7 @@ class SmoothedEstimator(Estimator):
         y, no = self._inputs(y, no)
         projections = self._project(self.read_pilot(y), self._signal_space)
         level = tf.reduce_mean(power(projections), axis=[1, 2], keepdims=True)
-        noise = tf.maximum(no[:, None, None] * self.noise_gain, _NEGLIGIBLE * level + 1e-30)
+        noise = tf.maximum(no[:, None, None] * self.noise_gain, NEGLIGIBLE * level + 1e-30)
         # From here on, powers are relative to the noise of a reading.
         snr = self._tap_powers(power(projections) / noise, tf.ones_like(noise))
         variances = snr * self._strengths**2 + 1

@@ -7,7 +7,6 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 
-from ..channel.importance import faded_gains
 from ..channel.kinds.base import PULSE
 from ..channel.paths import FixedPaths, Paths, RandomPaths, as_paths
 from ..channel.power import average_power, mean_power, warn_of_power
@@ -20,7 +19,8 @@ from ..core.layer import Layer, cast
 from ..core.split import Split
 from ..core.values import choice, integer
 from .codes import CustomCode, LDPCCode
-from .kinds.waveform import SMALL_FRAME
+from .importance.sampler import Aim, Sampler
+from .importance.sources import source_of
 from .payload import CodedPayload, Payload
 
 
@@ -70,6 +70,8 @@ class Fading(NamedTuple):
     h: tf.Tensor
     paths: Paths | None
     weight: tf.Tensor
+    is_aimed_at: tf.Tensor | None = None  # [batch], under importance sampling
+    bits: tf.Tensor | None = None  # that the frames must carry, if those are tilted too
 
 
 class Reception(NamedTuple):
@@ -79,6 +81,13 @@ class Reception(NamedTuple):
     csi_error: tf.Tensor
     broken: tf.Tensor  # [batch]: a step on the way gave a NaN, which a later one may have turned into a number
     unsolved: tf.Tensor | bool = False  # [batch]: the detector's solver gave up
+
+
+class Doubts(NamedTuple):
+    """The frames that a reader of the error rate should be told of, each ``[batch]``."""
+
+    unsolved: tf.Tensor  # the detector's solver gave up
+    unaimed: tf.Tensor  # they show a cause of errors that importance sampling does not seek
 
 
 def has_nan(x: tf.Tensor) -> tf.Tensor:
@@ -99,9 +108,8 @@ class BaseLink(Layer, keras.Model):
     """A link from random bits to decisions. A subclass supplies the waveform and its energy."""
 
     _complex_input = False
-    # Set by the subclass: the energy that the SNR refers to, and the least squared distance between symbols.
-    _energy: float
-    _min_distance: float
+    _energy: float  # that the SNR refers to. The subclass sets it
+    _occupancy = 1.0  # the mean energy of a unit that is for data
 
     def __init__(
         self,
@@ -175,18 +183,15 @@ class BaseLink(Layer, keras.Model):
             "spectral_efficiency": self.spectral_efficiency,
             "is_bound": False,
             "knows_channel": knows_channel,
-            "errs_only_in_fades": knows_channel and scheme is not None and self.grid.num_units > SMALL_FRAME,
         }
 
     def check_importance_sampling(self) -> None:
-        if not isinstance(self.channel, RandomPaths):
-            raise ValueError(
-                f"Importance sampling needs the Gaussian gains of RandomPaths, not {type(self.channel).__name__}."
-            )
+        source_of(self.channel, self.to_taps)
 
-    def _draw_channel(self, batch_size: tf.Tensor, no: tf.Tensor, importance_sampling: bool) -> Fading:
-        if importance_sampling:
-            self.check_importance_sampling()
+    def _aim(self) -> Aim:
+        raise NotImplementedError
+
+    def _drawn(self, batch_size: tf.Tensor) -> Fading:
         weight = tf.ones([batch_size], tf.float64)
         if isinstance(self.channel, SionnaChannel):
             return Fading(self.channel(batch_size, to_taps=self.to_taps), None, weight)
@@ -194,11 +199,13 @@ class BaseLink(Layer, keras.Model):
         if tf.is_tensor(drawn):
             return Fading(self._taps(drawn, self.grid.num_time_samples, weight), None, weight)
         paths = as_paths(drawn, tf.complex128, tf.float64)
-        if importance_sampling and self.normalize_taps != "frame":
-            exponent = self._power_factor * self._min_distance / (4 * no)
-            gain, weight = faded_gains(self.to_taps, paths, self.channel.powers, exponent)
-            paths = paths._replace(gain=gain)
         return Fading(self.to_taps(paths), paths, weight)
+
+    def _tilted(self, batch_size: tf.Tensor, no: tf.Tensor) -> Fading:
+        if self.normalize_taps == "frame":
+            self.check_importance_sampling()
+            return self._drawn(batch_size)
+        return Fading(*Sampler(self.channel, self.to_taps, self._aim())(batch_size, no / self._power_factor))
 
     def _normalized(self, fading: Fading) -> Fading:
         """The taps and the paths behind them, scaled alike. A frame with no power stays as it is."""
@@ -209,7 +216,7 @@ class BaseLink(Layer, keras.Model):
             level = mean_power(fading.h)[:, None]
             scale = tf.math.rsqrt(tf.where(level > 0, level, tf.ones_like(level)))
         paths = fading.paths and fading.paths._replace(gain=fading.paths.gain * tf.cast(scale, tf.complex128))
-        return Fading(Split.of(fading.h).scaled(scale[..., None]).joined(), paths, fading.weight)
+        return fading._replace(h=Split.of(fading.h).scaled(scale[..., None]).joined(), paths=paths)
 
     def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """From the bits to send to x and y."""
@@ -223,9 +230,11 @@ class BaseLink(Layer, keras.Model):
         if not tf.is_tensor(batch_size):
             integer("batch_size", batch_size)
         batch_size = tf.cast(batch_size, tf.int32)
-        no = self._noise(self.noise_variance(snr_db), tf.zeros([batch_size]))
-        fading = self._normalized(self._draw_channel(batch_size, no, importance_sampling))
-        bits, sent = self._payload.draw(batch_size)
+        given = self.noise_variance(snr_db)
+        no = self._noise(given, tf.zeros([batch_size]))
+        fading = self._tilted(batch_size, tf.reshape(given, [-1])) if importance_sampling else self._drawn(batch_size)
+        fading = self._normalized(fading)
+        bits, sent = self._payload.draw(batch_size) if fading.bits is None else [tf.cast(fading.bits, self.rdtype)] * 2
         return Frames(bits, sent, *self._transmit(sent, fading.h, no), fading.h, no), fading
 
     def frames(self, batch_size: int | tf.Tensor, snr_db: Any) -> Frames:
@@ -241,8 +250,7 @@ class BaseLink(Layer, keras.Model):
         random state and batch size see the same fading."""
         return self._simulate(batch_size, snr_db, importance_sampling)[0]
 
-    def _simulate(self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool) -> tuple[Trial, tf.Tensor]:
-        """`simulate`, and the frames on which the detector's solver gave up."""
+    def _simulate(self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool) -> tuple[Trial, Doubts]:
         frames, fading = self._frames(batch_size, snr_db, importance_sampling)
         bits, no = frames.bits, frames.no
         llrs, csi_error, broken, unsolved = self._receive(frames, fading)
@@ -253,7 +261,16 @@ class BaseLink(Layer, keras.Model):
             bits_hat = tf.cast(bits_hat > 0, self.rdtype)
         broken = tf.reshape(broken, [-1] + [1] * (bits.shape.rank - 1))
         bits_hat = tf.where(broken, tf.constant(np.nan, self.rdtype), bits_hat)
-        return Trial(bits, bits_hat, fading.weight, channel_power, csi_error), tf.broadcast_to(unsolved, tf.shape(no))
+        trial = Trial(bits, bits_hat, fading.weight, channel_power, csi_error)
+        return trial, Doubts(tf.broadcast_to(unsolved, tf.shape(no)), self._unaimed(trial, fading, no))
+
+    def _unaimed(self, trial: Trial, fading: Fading, no: tf.Tensor) -> tf.Tensor:
+        """Frames that erred far outside the aim, or where more data leaks through the estimate's error than noise."""
+        if fading.is_aimed_at is None:
+            return tf.zeros_like(no, tf.bool)
+        wrong = tf.abs(trial.bits - tf.cast(trial.bits_hat > 0, trial.bits.dtype))
+        erred = tf.reduce_sum(wrong, axis=list(range(1, wrong.shape.rank))) > 0
+        return (erred & ~fading.is_aimed_at) | (self._occupancy * trial.csi_error > no)
 
     def call(self, batch_size: int | tf.Tensor, ebno_db: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """``bits, bits_hat``. Sionna names the second argument; it is the SNR under the link's definition."""

@@ -24,6 +24,8 @@ from ..mapping.scheme import SCHEME
 from ..waveform.modem import strip_prefixes
 from .base import BaseLink, Fading, Frames, Reception, has_nan
 from .codes import CustomCode, LDPCCode
+from .importance.sampler import Aim
+from .importance.tilts import Cells
 from .kinds.ofdm import OFDM
 from .ofdm_layout import ofdm_grid, pilot_layout, sparse_pilots_warning
 
@@ -104,11 +106,17 @@ class OFDMLink(BaseLink):
         self._data_symbols = np.setdiff1d(np.arange(grid.num_doppler_bins), pilots).astype(np.int32)
         self._set_payload(self._data_symbols.size * grid.num_delay_bins * bits_per_symbol(modulation), code)
         self._energy = reference_energy(snr, grid, grid.num_units, grid.num_time_samples, self.num_info_bits)
-        self._min_distance = min_distance(standard_points(modulation))
         self._floor = 1e-12 if self.precision == "double" else 1e-6
         self._full_lmmse = Chunked(self._solve_symbols, 1)
         with _sionna_precision(self.precision):
             self._make_blocks(pilots)
+
+    def _aim(self) -> Aim:
+        size = self.grid.num_delay_bins
+        if self.code is not None:
+            return Aim.coded(self.num_info_bits / (self._data_symbols.size * size), self._occupancy)
+        middles = self.grid.sample_times()[self._data_symbols * size + size // 2]
+        return Aim.uncoded(min_distance(standard_points(self.modulation)), Cells(middles, size))
 
     def _make_blocks(self, pilots: list[int]) -> None:
         grid = self.grid

@@ -23,6 +23,7 @@ from ..waveform.modem import OTFSDemodulator, OTFSModulator
 from ..waveform.pilots import EmbeddedPilot
 from .base import BaseLink, Fading, Frames, Reception, has_nan
 from .codes import CustomCode, LDPCCode
+from .importance.sampler import Aim
 from .kinds.codes import Coded
 from .payload import CodedPayload
 
@@ -106,7 +107,12 @@ class OTFSLink(BaseLink):
         self.modulator = OTFSModulator(grid, precision=precision)
         self.demodulator = OTFSDemodulator(grid, precision=precision)
         self._energy = reference_energy(snr, grid, *frame_energies(scheme), self.num_info_bits)
-        self._min_distance = min_distance(scheme_points(scheme))
+        self._occupancy = scheme.occupancy
+
+    def _aim(self) -> Aim:
+        if self.code is None:
+            return Aim.uncoded(min_distance(scheme_points(self.scheme)), self.scheme)
+        return Aim.coded(self.num_info_bits / self.scheme.num_data_units, self._occupancy)
 
     def _check_detector(self) -> None:
         detector, name = self.detector, type(self.detector).__name__

@@ -20,22 +20,25 @@ from ..sweep.record.folder import spare_name, write_atomically
 from ..sweep.record.results import Results
 from .plots import METRICS, plot_results, save_figure
 
-_SUFFIXES = (".png", ".pdf")
+SUFFIXES = (".png", ".pdf", ".svg")
 _MAX_BYTES = 2**26  # far above any plot, so that no large file is read just to learn that it is none
 # The first release sealed nothing. Its plots are Matplotlib's and 6 inches wide, which is 1200 pixels or 432 points.
 _UNSEALED = re.compile(rb"\A\x89PNG.{8}IHDR\x00\x00\x04\xb0.*Matplotlib|\A%PDF.*MediaBox \[ 0 0 432 .*Matplotlib", re.S)
 
 
 def _split(content: bytes) -> tuple[bytes, bytes]:
-    """A file before and after the place of its seal: that is ahead of a PNG's last chunk, or of a PDF's trailer."""
-    place = len(content) - 12 if content.startswith(b"\x89PNG") else content.rfind(b"startxref")
+    """A file before and after the place of its seal: that is ahead of what closes it."""
+    closing = b"startxref" if content.startswith(b"%PDF") else b"</svg>"
+    place = len(content) - 12 if content.startswith(b"\x89PNG") else content.rfind(closing)
     return content[:place], content[place:]
 
 
 def _seal(head: bytes, tail: bytes) -> bytes:
     digest = hashlib.sha256(head + tail).hexdigest().encode()
-    if not head.startswith(b"\x89PNG"):
+    if head.startswith(b"%PDF"):
         return b"%sionna-otfs " + digest + b"\n"
+    if not head.startswith(b"\x89PNG"):
+        return b"<!-- sionna-otfs " + digest + b" -->\n"
     chunk = b"tEXtsionna-otfs\0" + digest
     return struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
 
@@ -91,17 +94,17 @@ def save_sealed(figure: Any, path: Path, results: Results | None = None) -> Path
 
 
 def save_plots(results: Results, folder: Path) -> None:
-    """A run's plots, as PNG and PDF."""
+    """A run's plots, in each format."""
     for number, metric in enumerate(_metrics(results)):
         with warnings.catch_warnings():
             if number:  # the first has all the labels, and has warned of them
                 warnings.filterwarnings("ignore", "No installed font")
             figure = plot_results(results, metric=metric)
-        for suffix in _SUFFIXES:
+        for suffix in SUFFIXES:
             save_sealed(figure, folder / f"{metric}{suffix}", results)
 
 
 def own_plots(folder: Path, results: Results | None) -> list[Path]:
     """The plots that runs have left in `folder`, which holds `results`."""
-    paths = [path for metric in METRICS for suffix in _SUFFIXES for path in folder.glob(f"{metric}*{suffix}")]
+    paths = [path for metric in METRICS for suffix in SUFFIXES for path in folder.glob(f"{metric}*{suffix}")]
     return [path for path in paths if _is_sealed(path) or (results is not None and _is_first_releases(path, results))]

@@ -1,9 +1,9 @@
 """Plots that are fit for a paper."""
 
 import io
-import itertools
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,14 @@ import numpy as np
 from ..channel.snr import SNR_DEFINITIONS
 from ..core.values import choice
 from ..scenario.errors import ScenarioError
+from ..scenario.looks import axis_limits
 from ..sweep.record.folder import write_atomically
 from ..sweep.record.results import Results
+from .lines import FAINT, HOLLOW, WIDEST, Points, draw
+from .series import Series, series_of
+from .styles import Panels, panels_of, short_label, styles_of
 
 METRICS = {"ber": "Bit error rate", "bler": "Block error rate", "nmse": "NMSE of the channel estimate"}
-# Markers and dashes tell the curves apart in greyscale. The colours suit colour-blind readers.
-_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_MARKERS = "os^DPX*<>hp"
-_DASHES = ("-", "--", "-.", ":")
 _AXIS_NAMES = {
     "channel.speed_kmh": "Speed (km/h)",
     "detector.num_iter": "Iterations",
@@ -28,72 +28,88 @@ _AXIS_NAMES = {
     "channel.num_paths": "Paths",
 }
 _STYLE: Any = {"font.size": 9, "pdf.fonttype": 42, "text.usetex": False}
+_PANEL_INCHES, _LEGEND_CHARACTERS = (3.5, 3.0), 14  # of small type in an inch
 
-Rows = list[dict[str, Any]]
+
+def _limits(name: str, given: Sequence[float] | None) -> Any:
+    try:
+        return None if given is None else axis_limits(given, logarithmic=name == "ylim")
+    except ValueError as error:
+        raise ScenarioError(f"{name} is {given!r}. {error}.") from None
 
 
-def _series(results: Sequence[Results], metric: str, select: str, over: str | None) -> dict[str, Rows]:
-    rows = [
-        (number, row)
-        for number, one in enumerate(results)
-        for row in one.rows()
-        if row[metric] is not None and select.lower() in row["curve"].lower()
+def _own_limits(series: list[Series], key: str) -> Any:
+    return next((one.plot[key] for one in series if key in one.plot), None)
+
+
+def _rate_limits(curves: Collection[Points]) -> tuple[float, float]:
+    """Room for every point that is drawn in its place, but not for the long bars of the faint ones."""
+    values = np.concatenate([one.y[~one.is_bound | one.is_in_place] for one in curves])
+    values = values[values > 0] if values.any() else np.ones(1)
+    return values.min() / 3, values.max() * 2
+
+
+def _legend(panels: Panels, styles: dict[str, Any], curves: Collection[Points]) -> list[tuple[Any, str]]:
+    """A line that looks the same in each panel has one entry."""
+    from matplotlib.lines import Line2D
+
+    named = [(short_label(one, title), one.label) for title, group in panels for one in group]
+    is_alike = all(styles[label] == styles[other] for short, label in named for same, other in named if same == short)
+    entries = {short if is_alike else label: Line2D([], [], **HOLLOW, **styles[label]) for short, label in named}
+    keys = {
+        f"Uncertain by over a factor of {WIDEST}": ("o", FAINT, [x.is_faint for x in curves]),
+        "No errors: 95% upper bound": ("v", 1.0, [x.is_in_place for x in curves]),
+        "No errors (the table has the bound)": ("v", 2 * FAINT, [x.is_bound & ~x.is_in_place for x in curves]),
+    }
+    return [(line, label) for label, line in entries.items()] + [
+        (Line2D([], [], color="0.3", marker=marker, markersize=5, linestyle="none", alpha=alpha), label)
+        for label, (marker, alpha, used) in keys.items()
+        if np.concatenate(used).any()
     ]
-    mixed = len({row["snr_definition"] for _, row in rows}) > 1
-    titles = [one.title for one in results]
-    sources: dict[str, set[int]] = {}
-    for number, row in rows:
-        sources.setdefault(row["curve"], set()).add(number)
-    series: dict[str, Rows] = {}
-    for number, row in rows:
-        label, definition = row["curve"], SNR_DEFINITIONS[row["snr_definition"]]
-        if len(sources[label]) > 1:
-            label += (
-                f" ({titles[number] if titles[number] and titles.count(titles[number]) == 1 else f'run {number + 1}'})"
-            )
-        if over:
-            label += f", {definition} = {row['snr_db']:g} dB"
-        elif mixed:
-            label += f" [{definition}]"
-        series.setdefault(label, []).append(row)
+
+
+def _x_label(series: list[Series], over: str | None) -> str:
+    if over:
+        return _AXIS_NAMES.get(over, over)
+    definitions = {SNR_DEFINITIONS[one.rows[0]["snr_definition"]] for one in series}
+    return f"{definitions.pop()} (dB)" if len(definitions) == 1 else "SNR (dB), as defined in the legend"
+
+
+def _prepared(axes: Any, x_label: str, y_label: str) -> Any:
+    axes.set_yscale("log")
+    axes.locator_params(axis="x", steps=[1, 2, 5, 10])
+    axes.set_xlabel(x_label)
+    axes.set_ylabel(y_label)
+    axes.grid(which="major", linewidth=0.5, color="0.8")
+    axes.grid(which="minor", linewidth=0.3, color="0.92")
+    return axes
+
+
+def _checked_series(results: Sequence[Results], metric: str, select: str) -> list[Series]:
+    choice("metric", metric, METRICS)
+    if len(axes_of := {one.over for one in results}) != 1:
+        raise ScenarioError(
+            f"These results do not share one x axis: {sorted(over or 'SNR' for over in axes_of)}. Plot them apart."
+        )
+    if not (series := series_of([one.marked() for one in results], metric, select)):
+        raise ScenarioError(
+            f"No curve{f' with {select!r} in its label' * bool(select)} has a {metric.upper()} to draw."
+        )
     return series
 
 
-def _draw(axes: Any, rows: Rows, x_name: str, metric: str, style: dict[str, Any]) -> tuple[Any, bool]:
-    """The legend's handle, and whether any point is an upper bound."""
-    x, y = (np.array([row[name] for row in rows], float) for name in (x_name, metric))
-    bound = np.array([row["upper_bound"] and metric != "nmse" for row in rows])
-    (line,) = axes.plot(x, np.where(bound, np.nan, y), markersize=5, markerfacecolor="white", linewidth=1.1, **style)
-    if metric != "nmse":
-        low, high = (np.array([row[f"{metric}_{end}"] for row in rows])[~bound] for end in ("low", "high"))
-        spans = np.maximum([y[~bound] - low, high - y[~bound]], 0)
-        axes.errorbar(
-            x[~bound],
-            y[~bound],
-            spans,
-            fmt="none",
-            ecolor=style["color"],
-            elinewidth=0.7,
-            capsize=2,
-            capthick=0.7,
-        )
-    if bound.any():
-        axes.errorbar(
-            x[bound],
-            y[bound],
-            0.4 * y[bound],
-            uplims=True,
-            linestyle="none",
-            marker=style["marker"],
-            markersize=4,
-            color=style["color"],
-            elinewidth=0.7,
-        )
-    return line, bool(bound.any())
-
-
-def plot_results(*results: Results, metric: str = "ber", select: str = "", title: str | None = None) -> Any:
+def plot_results(
+    *results: Results,
+    metric: str = "ber",
+    select: str = "",
+    title: str | None = None,
+    xlim: Sequence[float] | None = None,
+    ylim: Sequence[float] | None = None,
+    panels: bool = True,
+) -> Any:
     """Draw one result or overlay several, with 95% intervals. Returns a matplotlib `Figure`.
+
+    A colour stands for a scheme and a line style for a receiver, unless the scenario's ``[plot]`` says otherwise.
 
     Parameters
     ----------
@@ -101,70 +117,43 @@ def plot_results(*results: Results, metric: str = "ber", select: str = "", title
     metric : ``"ber"``, ``"bler"`` or ``"nmse"``.
     select : Draw only the curves whose label contains this.
     title : By default the scenario's.
+    xlim, ylim : The ends of the axes. By default the scenario's, or else room for all points.
+    panels : If False, all curves share one pair of axes, however many they are.
     """
     import matplotlib  # slow to import
     from matplotlib.figure import Figure
-    from matplotlib.lines import Line2D
 
     from .fonts import families_for
 
-    choice("metric", metric, METRICS)
-    results = tuple(one.marked() for one in results)
-    axes_of = {one.over for one in results}
-    if len(axes_of) != 1:
-        raise ScenarioError(
-            f"These results do not share one x axis: {sorted(over or 'SNR' for over in axes_of)}. Plot them apart."
-        )
-    (over,) = axes_of
-    series = _series(results, metric, select, over)
-    if not series:
-        raise ScenarioError(
-            f"No curve{f' with {select!r} in its label' * bool(select)} has a {metric.upper()} to draw."
-        )
-    columns = 1 if max(map(len, series)) > 42 else 2
+    xlim, ylim = _limits("xlim", xlim), _limits("ylim", ylim)
+    series, over = _checked_series(results, metric, select), results[0].over
+    groups, curves = panels_of(series, panels), {one.label: Points.of(one, over or "snr_db", metric) for one in series}
+    styles, columns = styles_of(groups), min(len(groups), 2 if len(groups) == 4 else 3)
+    rows = math.ceil(len(groups) / columns)
+    width, height = (6.0, 4.0) if len(groups) == 1 else (columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.3)
+    y_label = METRICS[metric] + ", with 95% intervals" * (metric != "nmse")
     with matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=(6.0, 4.0 + 0.17 * (len(series) + 1) / columns), layout="constrained")
-        axes = figure.subplots()
-        axes.set_yscale("log")
-        axes.locator_params(axis="x", steps=[1, 2, 5, 10])
-        styles = zip(*map(itertools.cycle, (_COLOURS, _MARKERS, _DASHES)))
-        drawn = [
-            _draw(axes, rows, over or "snr_db", metric, {"color": colour, "marker": marker, "linestyle": dashes})
-            for rows, (colour, marker, dashes) in zip(series.values(), styles)
-        ]
-        handles, labels = [handle for handle, _ in drawn], list(series)
-        if any(has_bound for _, has_bound in drawn):
-            handles.append(Line2D([], [], color="grey", marker="v", linestyle="none"))
-            labels.append("No errors: 95% upper bound")
-        values = [row[metric] for rows in series.values() for row in rows if row[metric] > 0] or [1.0]
-        bottom, top = axes.get_ylim()
-        axes.set_ylim(max(bottom, min(values) / 5), min(top, 2.0) if metric != "nmse" and min(values) < 1 else top)
-        definitions = {SNR_DEFINITIONS[rows[0]["snr_definition"]] for rows in series.values()}
-        snr_name = f"{definitions.pop()} (dB)" if len(definitions) == 1 else "SNR (dB), as defined in the legend"
-        axes.set_xlabel(_AXIS_NAMES.get(over, over) if over else snr_name, parse_math=False)
-        axes.set_ylabel(METRICS[metric] + ", with 95% intervals" * (metric != "nmse"))
-        axes.set_title(
-            results[0].title if title is None and len(results) == 1 else title or "",
-            parse_math=False,
-            fontsize=10,
-        )
-        axes.grid(which="major", linewidth=0.5, color="0.8")
-        axes.grid(which="minor", linewidth=0.3, color="0.92")
+        figure = Figure(layout="constrained")
+        for number, (heading, group) in enumerate(groups):
+            axes = figure.add_subplot(rows, columns, number + 1)
+            _prepared(axes, _x_label(series, over), y_label * (number % columns == 0)).set_title(heading, fontsize=9)
+            for one in group:
+                draw(axes, curves[one.label], styles[one.label])
+            key = "ylim" if metric == "ber" else f"{metric}_ylim"
+            axes.set_ylim(ylim or _own_limits(group, key) or _rate_limits(curves.values()))
+            axes.set_xlim(xlim or _own_limits(group, "xlim"))
+        title = results[0].title if title is None and len(results) == 1 else title or ""
+        top = figure.suptitle(title, fontsize=10) if groups[0][0] or len(groups) > 1 else axes.set_title(title, size=10)
+        handles, labels = zip(*_legend(groups, styles, curves.values()))
+        count = max(1, min(4, int(width * _LEGEND_CHARACTERS / (max(map(len, labels)) + 4))))
         legend = figure.legend(
-            handles,
-            labels,
-            loc="outside lower center",
-            ncols=columns,
-            frameon=False,
-            fontsize=8,
-            handlelength=3,
+            handles, labels, loc="outside lower center", ncols=count, frameon=False, fontsize=8, handlelength=3.5
         )
-        for text in legend.get_texts():
-            text.set_parse_math(False)
-        written = [axes.title, axes.xaxis.label, *legend.get_texts()]
+        figure.set_size_inches(width, height + 0.17 * math.ceil(len(labels) / count))
+        written = [top, *legend.get_texts(), *(text for one in figure.axes for text in (one.title, one.xaxis.label))]
         families = families_for("".join(text.get_text() for text in written))
         for text in written:
-            text.set_fontfamily(families)
+            text.set(parse_math=False, fontfamily=families)
     return figure
 
 

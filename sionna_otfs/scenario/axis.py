@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .registry import FAMILIES, TABLE_NAMES, built_in_kinds, known_keys
+from .registry import FAMILIES, built_in_kinds, known_keys
 from .tables import FIXED_TABLES, Top
 from .text.source import nearest
 
@@ -34,5 +34,5 @@ def not_an_axis(over: str, tables: Tables) -> str | None:
     keys = {name for name in keys if not _takes_no_number(name)}
     guess = next((name for name in sorted(keys) if name.endswith(f".{over}")), nearest(over, keys))
     if guess is None:
-        return f"which is no setting. Name a key of one of {', '.join(TABLE_NAMES)}, as in channel.speed_kmh."
+        return f"which is no setting. Name a key of one of {', '.join(tables)}, as in channel.speed_kmh."
     return f"which is no setting. Did you mean {guess}?"

@@ -20,7 +20,7 @@ BUILT_IN = {
         "file": "channel.kinds.file:File",
         "awgn": "channel.kinds.in_samples:Awgn",
         **dict.fromkeys(map(str.lower, PROFILES), "channel.kinds.standard:Profile"),
-        **dict.fromkeys(map(str.lower, STANDARD_SPANS), "channel.kinds.standard:Standard"),
+        **{name.lower(): f"channel.kinds.standard:{name[:3]}" for name in STANDARD_SPANS},
     },
     "csi": {
         "perfect": "estimation.kinds:Perfect",

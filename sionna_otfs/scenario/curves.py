@@ -1,6 +1,6 @@
 """The curves and points that a scenario asks for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .system import System
@@ -45,6 +45,7 @@ class Curve:
     systems: dict[float | None, System]
     snr_db: list[float]
     budget: Budget
+    plot: dict[str, Any] = field(default_factory=dict)  # the keys of [plot] that are set
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,7 @@ class _Reader:
 
     def curve(self, number: int, sweep: Settings) -> Curve:
         resolver, own = self.resolver, self.resolver.curves[number]
-        tables = {name: self._table(name, number) for name in TABLE_NAMES if name != "sweep"}
+        tables = {name: self._table(name, number) for name in TABLE_NAMES if name not in ("sweep", "plot")}
         waveform = resolver.part("waveform", tables["waveform"])
         for name in sorted(own.keys() & waveform.unused.keys()):
             problem = f"is not for {tables['waveform']['kind'].upper()}, which has {waveform.unused[name]}."
@@ -141,7 +141,8 @@ class _Reader:
             first = next(iter(systems.values()))
             if reason := next(filter(None, (part.idle(sweep["over"], first) for part in first.parts)), None):
                 self._flat[label] = reason
-        return Curve(label, systems, [snr + 0.0 for snr in sweep["snr_db"]], Budget.of(sweep))
+        plot = {key: value for key, value in resolver.table("plot", number).items() if value is not None}
+        return Curve(label, systems, [snr + 0.0 for snr in sweep["snr_db"]], Budget.of(sweep), plot)
 
 
 def _whole(value: Any) -> Any:

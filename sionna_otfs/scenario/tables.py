@@ -8,6 +8,7 @@ from ..core.grid import GridKeys
 from ..core.keys import MAX_POINTS, Count, Decibels, Keys, Positive, Range, Whole, key, spelling
 from ..core.ranges import expand
 from ..mapping.scheme import SchemeKeys
+from .looks import Plot
 
 MAX_UNITS = 2**20
 MAX_CURVES = 200
@@ -49,7 +50,7 @@ class Sweep(Keys):
     max_seconds: Positive | None = key(None, "Simulation time for a point, summed over workers and runs")
     target_ber: Rate | None = key(None, "Once a point has ended at or below this, skip the curve's higher SNRs")
     target_bler: Rate | None = key(None, "Likewise")
-    importance_sampling: bool = key(False, "For channels with Gaussian gains")
+    importance_sampling: bool = key(False, "For Rayleigh paths and TDL")
     batch_size: Count | None = key(
         None,
         f"By default {_BATCH_UNITS:,} grid units' worth, and at most {_LARGEST_BATCH}. It fixes the random streams, "
@@ -64,4 +65,4 @@ class Sweep(Keys):
         return self.batch_size or max(1, min(_LARGEST_BATCH, _BATCH_UNITS // num_units))
 
 
-FIXED_TABLES: dict[str, type[Keys]] = {"grid": GridKeys, "scheme": SchemeKeys, "sweep": Sweep}
+FIXED_TABLES: dict[str, type[Keys]] = {"grid": GridKeys, "scheme": SchemeKeys, "sweep": Sweep, "plot": Plot}

@@ -58,12 +58,12 @@ def _link_simulator(system: System, link: BaseLink) -> Simulator:
 
     @tf.function(jit_compile=True, input_signature=[tf.TensorSpec([], tf.float64)])
     def run(snr_db: tf.Tensor) -> Outcome:
-        trial, unsolved = link._simulate(size, snr_db, system.settings["link"]["importance_sampling"])
+        trial, doubts = link._simulate(size, snr_db, system.settings["link"]["importance_sampling"])
         decided = tf.cast(trial.bits_hat > 0, trial.bits.dtype)
         ones = tf.reduce_sum(tf.reshape(decided, [size, -1]), axis=1)
         ones = tf.where(has_nan(trial.bits_hat), tf.constant(np.nan, ones.dtype), ones)
         # Counting in NumPy is faster: XLA fuses long integer sums badly.
-        return Outcome(trial.bits != decided, ones, unsolved, trial.weight, trial.csi_error, trial.channel_power)
+        return Outcome(trial.bits != decided, ones, *doubts, trial.weight, trial.csi_error, trial.channel_power)
 
     def simulate(snr_db: float, frames: int) -> Tally:
         outcome = Outcome(*(field.numpy()[:frames] for field in run(snr_db)))
@@ -87,7 +87,7 @@ def _model_simulator(system: System, model: Any) -> Simulator:
         bits, bits_hat = (field[:frames].reshape(frames, -1).astype(float) for field in run(snr_db))
         ones = np.where(np.isnan(bits_hat).any(axis=1), np.nan, np.sum(bits_hat > 0, axis=1))
         zeros = np.zeros(frames)
-        outcome = Outcome(bits != (bits_hat > 0), ones, zeros, zeros + 1, zeros, zeros + 1)
+        outcome = Outcome(bits != (bits_hat > 0), ones, zeros, zeros, zeros + 1, zeros, zeros + 1)
         return counted(system, outcome, max(1, system.sizes()["num_codewords"]), False)
 
     return simulate

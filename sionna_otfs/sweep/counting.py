@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
     wrong: Any  # the bits that were decided wrongly
     ones: Any  # how many were decided as 1, or NaN for a broken frame
     unsolved: Any
+    unaimed: Any
     weight: Any
     csi_error: Any
     power: Any
@@ -67,4 +68,5 @@ def counted(system: System, outcome: Outcome, blocks: int, is_index: np.ndarray 
         weighted_channel_power=float(np.sum(weight * outcome.power)),
         max_weight=float(weight.max()),
         unsolved_frames=int(np.count_nonzero(outcome.unsolved)),
+        unaimed_frames=int(np.count_nonzero(outcome.unaimed)),
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 FEW_FRAMES = 10  # fewer effective frames than this behind an estimate earn a warning
 _TAIL = 0.025
+_BRIDGED = 3  # the revision since which weights lie at every level, so that a heavy tail shows as few effective frames
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,21 @@ def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
     return float(gammaincinv(mean**2 / variance, probability) * variance / mean)
 
 
-def interval(sums: Sums, frames: int, max_weight: float = 1.0, worst_rate: float = 0.5) -> Interval:
+def interval(
+    sums: Sums,
+    frames: int,
+    max_weight: float = 1.0,
+    worst_rate: float = 0.5,
+    unseen_rate: float = 0.0,
+    is_bridged: bool = False,
+) -> Interval:
     """A 95% interval for the mean over frames of a weighted error rate.
 
     The ends are quantiles of gamma distributions with the sample's mean and variance, which follow the skew
     of bursts. The upper end adds one more frame, as bad as the worst seen. With k frames in error, all k
     were milder than the median with probability 2^-k, so by that share the added frame is the worst possible.
+    With `is_bridged`, k is their effective number. Where frames of full weight may err unseen, at a rate of
+    `unseen_rate` each, the added frame is at least one of those.
     """
     if not sums.hits:
         bound = min(1.0, max_weight * -np.expm1(np.log(2 * _TAIL) / frames))  # no bit errs unless its frame does
@@ -69,7 +79,8 @@ def interval(sums: Sums, frames: int, max_weight: float = 1.0, worst_rate: float
     variance = (sums.squares / frames - mean**2) / (frames - 1) if frames > 1 else 0.0
     if variance <= 1e-12 * mean**2:  # frames that are all alike show no spread of their own
         variance = (mean * min(1.0, 2 / frames)) ** 2
-    extra = (sums.peak + max(0.0, worst_rate * max_weight - sums.peak) * 0.5**sums.hits) / frames
+    worst, seen = max(sums.peak, unseen_rate * max_weight), sums.effective_frames if is_bridged else sums.hits
+    extra = (worst + max(0.0, worst_rate * max_weight - worst) * 0.5**seen) / frames
     high = _gamma_quantile(mean + extra, variance + extra**2, 1 - _TAIL)
     return Interval(mean, _gamma_quantile(mean, variance, _TAIL), min(high, 1.0) if mean <= 1 else high)
 
@@ -91,6 +102,7 @@ class Tally:
     max_weight: float = 0.0
     seconds: float = 0.0
     unsolved_frames: int = 0  # on which the detector's solver gave up
+    unaimed_frames: int = 0  # which show a cause of errors that importance sampling does not seek
     revisions: tuple[int, ...] = ()  # of the algorithms that made the counts
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -99,13 +111,19 @@ class Tally:
         sums["revisions"] = tuple(sorted(set(sums["revisions"])))
         return Tally(**sums)
 
+    def _interval(self, sums: Sums, worst_rate: float) -> Interval:
+        """An error that importance sampling has missed is taken to be as bad as the mean block in error."""
+        burst = sums.total / self.block_rate.total if self.unaimed_frames and self.block_rate.total else 0.0
+        is_bridged = self.max_weight != 1 and max(self.revisions, default=_BRIDGED) >= _BRIDGED
+        return interval(sums, self.frames, self.max_weight, worst_rate, burst, is_bridged)
+
     @property
     def ber(self) -> Interval:
-        return interval(self.bit_rate, self.frames, self.max_weight)
+        return self._interval(self.bit_rate, worst_rate=0.5)
 
     @property
     def bler(self) -> Interval:
-        return interval(self.block_rate, self.frames, self.max_weight, worst_rate=1.0)
+        return self._interval(self.block_rate, worst_rate=1.0)
 
     @property
     def relative_precision(self) -> float:

@@ -22,7 +22,7 @@ class Span(NamedTuple):
     max_delay : In seconds.
     max_doppler : In hertz, or None if it is unknown.
     num_paths : For the memory estimate.
-    is_gaussian : Whether it is `RandomPaths`, as importance sampling and the bound need.
+    is_gaussian : Whether it is `RandomPaths` or `GaussianTDL`, as importance sampling needs.
     """
 
     max_delay: float
@@ -73,7 +73,7 @@ class ChannelKind(Kind):
         if system.settings["link"]["importance_sampling"] and not system.span.is_gaussian:
             raise ValueError(
                 f"Importance sampling needs Gaussian path gains, which channel.kind={system.kind('channel')!r} does "
-                "not give. Use random, epa, eva, etu or a power-delay profile, or set "
+                "not give. Use random, epa, eva, etu, a TDL or a power-delay profile, or set "
                 "sweep.importance_sampling = false."
             )
 

@@ -42,8 +42,8 @@ class Profile(Rayleigh):
         return so.RandomPaths.from_profile(system.kind("channel").upper(), *self.motion, **self.switches(system))
 
 
-class Standard(Moving):
-    """Sionna's models of TR 38.901."""
+class CDL(Moving):
+    """Sionna's clustered delay lines of TR 38.901."""
 
     delay_spread_ns: Size = key(300, "RMS")
 
@@ -60,3 +60,33 @@ class Standard(Moving):
 
     def build(self, system: System) -> Any:
         return so.StandardChannel(system.kind("channel").upper(), self.delay_spread_ns * 1e-9, *self.motion)
+
+
+class TDL(CDL):
+    """The tapped delay lines of TR 38.901."""
+
+    gaussian: bool | None = key(
+        None, "Draw the Gaussian process itself, and not Sionna's sum of sinusoids. By default for importance sampling"
+    )
+
+    def _is_gaussian(self, system: System) -> bool:
+        return system.settings["link"]["importance_sampling"] if self.gaussian is None else self.gaussian
+
+    def span(self, system: System) -> Span:
+        return super().span(system)._replace(is_gaussian=self._is_gaussian(system))
+
+    def check(self, system: System) -> None:
+        if system.settings["link"]["importance_sampling"] and not self._is_gaussian(system):
+            raise ValueError("Importance sampling needs the Gaussian process. Remove channel.gaussian = false.")
+        super().check(system)
+
+    def facts(self, system: System) -> dict[str, str]:
+        law = "a Gaussian process" if self._is_gaussian(system) else "Sionna's sum of sinusoids"
+        return super().facts(system) | {"fading": law}
+
+    def memory(self, system: System) -> Memory:
+        return Moving.memory(self, system) if self._is_gaussian(system) else super().memory(system)
+
+    def build(self, system: System) -> Any:
+        cls = so.GaussianTDL if self._is_gaussian(system) else so.StandardChannel
+        return cls(system.kind("channel").upper(), self.delay_spread_ns * 1e-9, *self.motion)

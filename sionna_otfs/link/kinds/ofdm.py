@@ -54,7 +54,7 @@ class OFDM(WaveformKind):
         return symbols * bits_per_symbol(system.settings["scheme"]["modulation"]), 0
 
     def traits(self, system: System) -> dict[str, bool]:
-        return {"is_bound": False, "knows_channel": system.csi.is_perfect, "errs_only_in_fades": False}
+        return {"is_bound": False, "knows_channel": system.csi.is_perfect}
 
     def check(self, system: System) -> None:
         if system.kind("csi") not in CSI_KINDS:

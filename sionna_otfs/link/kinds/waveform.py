@@ -11,7 +11,6 @@ from ...core.waveform import Waveform
 
 Tables = dict[str, dict[str, Any]]
 
-SMALL_FRAME = 64  # units, up to which one pair of frames can fade while the energy stays high
 _SCHEME_NAMES = {"delay": "DeIM", "doppler": "DoIM", "unit": "Random IM", "dual": "Dual-mode IM"}
 
 
@@ -57,12 +56,7 @@ class WaveformKind(Kind):
 
     def traits(self, system: System) -> dict[str, bool]:
         """What a result must know to read its counts."""
-        is_perfect = system.csi.is_perfect
-        return {
-            "is_bound": system.detector.is_bound,
-            "knows_channel": is_perfect,
-            "errs_only_in_fades": is_perfect and system.grid.num_units > SMALL_FRAME,
-        }
+        return {"is_bound": system.detector.is_bound, "knows_channel": system.csi.is_perfect}
 
     def idle(self, name: str, system: System) -> str | None:
         is_plain = name.startswith("scheme.") and system.scheme.kind == "none"

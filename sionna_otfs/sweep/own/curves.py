@@ -72,7 +72,7 @@ def _plain_tables(label: str, model: Any, top: Settings, sweep: Settings) -> tup
         )
     bits = math.prod(shape[1:])
     sizes = {"num_info_bits": bits, "num_index_bits": 0, "num_codewords": bits // shape[-1] * (len(shape) > 2)}
-    traits = {"spectral_efficiency": None, "is_bound": False, "knows_channel": True, "errs_only_in_fades": False}
+    traits = {"spectral_efficiency": None, "is_bound": False, "knows_channel": True}
     return {"sizes": sizes | traits, "mode": mode}, table | {"values_a_frame": _VALUES_A_BIT * bits}
 
 

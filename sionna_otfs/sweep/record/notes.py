@@ -17,20 +17,12 @@ class Note(NamedTuple):
     advice: str = ""
 
 
-def _may_miss_errors(settings: Settings, sizes: dict[str, Any], tally: Tally) -> bool:
-    """Small frames, OFDM and imperfect CSI can fail at full energy. Only the unweighted tenth would show it."""
-    unweighted_errors = tally.bit_rate.total * sizes["num_info_bits"] / 10
-    return settings["link"]["importance_sampling"] and not sizes["errs_only_in_fades"] and unweighted_errors < 30
-
-
-def _on_the_estimate(settings: Settings, sizes: dict[str, Any], tally: Tally) -> Note | None:
+def _on_the_estimate(settings: Settings, tally: Tally) -> Note | None:
     if not tally.bit_rate.hits:
         return Note("no errors: upper bound")
     if (effective := tally.bit_rate.effective_frames) < FEW_FRAMES:
         advice = "The interval is itself uncertain: raise the budget." * settings["link"]["importance_sampling"]
         return Note(f"few frames carry the estimate (about {effective:.0f})", advice)
-    if _may_miss_errors(settings, sizes, tally):
-        return Note("may read low: importance sampling can miss errors outside fades")
     return None
 
 
@@ -66,7 +58,7 @@ def notes(settings: Settings, sizes: dict[str, Any], tally: Tally) -> list[Note]
     """Of a point that has frames."""
     age = outdated(tally.revisions, settings)
     found = [
-        _on_the_estimate(settings, sizes, tally),
+        _on_the_estimate(settings, tally),
         _on_the_power(settings, sizes, tally),
         _on_the_solver(tally),
         Note(age) if age else None,  # a run warns of this as it begins

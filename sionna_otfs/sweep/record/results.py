@@ -86,6 +86,7 @@ class CurveResult:
     budget: dict[str, Any]
     systems: list[SystemResult] = field(default_factory=list)
     revision: int = REVISION
+    plot: dict[str, Any] = field(default_factory=dict)
 
 
 def _row(label: str, system: SystemResult, point: PointResult) -> dict[str, Any]:
@@ -200,12 +201,9 @@ def _migrate_from_1(record: dict[str, Any]) -> None:
         curve["revision"] = 1
         for system in curve["systems"]:
             settings, system["plugins"] = system["settings"], {}
-            is_perfect, grid = settings["csi"]["kind"] == "perfect", settings["grid"]
-            is_large = grid["num_delay_bins"] * grid["num_doppler_bins"] > 64
             system["sizes"] |= {
                 "is_bound": settings.get("detector", {}).get("kind") == "union_bound",
-                "knows_channel": is_perfect,
-                "errs_only_in_fades": is_perfect and is_large and settings["waveform"]["kind"] == "otfs",
+                "knows_channel": settings["csi"]["kind"] == "perfect",
             }
             for point in system["points"]:
                 for name in point.keys() & {"whole", "tail"}:

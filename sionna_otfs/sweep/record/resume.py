@@ -127,7 +127,7 @@ def _continued(curve: Curve, old: CurveResult, prints: Fingerprints) -> tuple[Cu
         if not all(job.done for job in asked):
             own.settings = system.settings
         jobs += asked
-    return CurveResult(curve.label, asdict(curve.budget), list(systems.values()), old.revision), jobs
+    return CurveResult(curve.label, asdict(curve.budget), list(systems.values()), old.revision, curve.plot), jobs
 
 
 def resume(

@@ -3,38 +3,48 @@
 A change that alters a result for the same settings raises `REVISION` and adds a line to `CORRECTIONS`.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 Settings = dict[str, dict[str, Any]]
 
-REVISION = 2
+REVISION = 3
 
 
 class Correction(NamedTuple):
-    """One kind of one table, as it has been since `revision`."""
+    """One algorithm as it has been since `revision`, and whether the counts of a system depend on it."""
 
     revision: int
-    table: str
-    kind: str
     name: str
+    concerns: Callable[[Settings], bool]
+
+
+def _uses(table: str, kind: str) -> Callable[[Settings], bool]:
+    return lambda settings: settings.get(table, {}).get("kind") == kind
+
+
+def _errs_outside_fades(settings: Settings) -> bool:
+    """Up to revision 2, importance sampling sought only frames of little energy."""
+    if not settings["link"].get("importance_sampling") or "grid" not in settings:
+        return False
+    is_small = settings["grid"]["num_delay_bins"] * settings["grid"]["num_doppler_bins"] <= 64
+    return is_small or _uses("waveform", "ofdm")(settings) or not _uses("csi", "perfect")(settings)
 
 
 CORRECTIONS = (
-    Correction(2, "detector", "ep", "EP"),
-    Correction(2, "detector", "lmmse", "LMMSE"),
-    Correction(2, "detector", "mmse_ml", "MMSE-ML"),
-    Correction(2, "csi", "threshold", "the threshold estimator"),
-    Correction(2, "csi", "smoothed", "the smoothed estimator"),
-    Correction(2, "csi", "ls", "the LS estimator"),
+    Correction(2, "EP", _uses("detector", "ep")),
+    Correction(2, "LMMSE", _uses("detector", "lmmse")),
+    Correction(2, "MMSE-ML", _uses("detector", "mmse_ml")),
+    Correction(2, "the threshold estimator", _uses("csi", "threshold")),
+    Correction(2, "the smoothed estimator", _uses("csi", "smoothed")),
+    Correction(2, "the LS estimator", _uses("csi", "ls")),
+    Correction(3, "importance sampling", _errs_outside_fades),
 )
 
 
 def corrections_since(revision: int, settings: Settings) -> list[Correction]:
     """What has been corrected in a system after `revision`."""
-    return [
-        one for one in CORRECTIONS if one.revision > revision and settings.get(one.table, {}).get("kind") == one.kind
-    ]
+    return [one for one in CORRECTIONS if one.revision > revision and one.concerns(settings)]
 
 
 def outdated(revisions: Collection[int], settings: Settings) -> str | None:

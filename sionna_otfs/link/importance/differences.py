@@ -1,0 +1,89 @@
+"""Likely differences between the frame that was sent and one that is decided, within a small window."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...mapping.constellation import min_distance, scheme_points
+from ...mapping.scheme import IndexModulation
+
+_SIDE = 4  # bins each way, unless a subframe is larger
+_MAX_STEPS = 32  # between neighbouring points
+_INDEX_SHARE = 0.3
+
+
+class Differences(NamedTuple):
+    """Scaled so that the least between two points has an energy of 1."""
+
+    values: np.ndarray  # [difference, unit of the window]
+    log_counts: np.ndarray  # roughly: the chance that a frame has such a rival, times the bits in which they differ
+
+
+def window_shape(scheme: IndexModulation) -> tuple[int, int]:
+    """Doppler bins and delay bins: whole subframes."""
+    sides = scheme.subframe_doppler_bins, scheme.subframe_delay_bins
+    wholes = scheme.grid.num_doppler_bins, scheme.data_delay_bins.size
+    rows, columns = (side * max(1, min(_SIDE, whole) // side) for side, whole in zip(sides, wholes))
+    return rows, columns
+
+
+def _blocks(scheme: IndexModulation) -> np.ndarray:
+    """``[row, column]``: the number of each unit's block."""
+    rows, columns = np.indices(window_shape(scheme))
+    rows //= scheme.subframe_doppler_bins if scheme.kind == "delay" else 1
+    columns //= scheme.subframe_delay_bins if scheme.kind == "doppler" else 1
+    return rows * (columns.max() + 1) + columns
+
+
+def _phases(shape: tuple[int, int], count: int, rng: np.random.Generator) -> np.ndarray:
+    """Half are plane waves, whose energy gathers at one time and frequency. The others are random."""
+    slopes = rng.integers(8, size=(2, count, 1, 1)) // 2 * 2 + rng.integers(4, size=(2, count, 1, 1)) // 3
+    eighths = np.sum(slopes * np.indices(shape)[:, None], axis=0) + rng.integers(8, size=(count, 1, 1))
+    eighths = np.where(rng.random((count, 1, 1)) < 0.5, eighths, rng.integers(8, size=(count, *shape)))
+    return np.exp(2j * np.pi * (eighths / 8 + 1e-3))  # the offset breaks ties in rounding alike for all units
+
+
+def _nearest(targets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.argmin(np.abs(targets[..., None] - values), axis=-1)
+
+
+def _of_symbols(scheme: IndexModulation, points: np.ndarray, count: int, rng: np.random.Generator) -> Differences:
+    """Symbols that are taken for their neighbours, on some rows and columns."""
+    shape, blocks = window_shape(scheme), _blocks(scheme)
+    steps = np.round(points[:, None] - points, 6).ravel()
+    steps, counts = np.unique(steps[steps != 0], return_counts=True)
+    shortest = np.argsort(np.abs(steps), kind="stable")[:_MAX_STEPS]
+    steps, chances = steps[shortest], counts[shortest] / points.size
+    rows, columns = (rng.random((count, side)) < rng.choice([0.3, 1.0], (count, 1)) for side in shape)
+    is_wrong = rows[:, :, None] & columns[:, None]
+    is_wrong &= rng.random(is_wrong.shape) < rng.choice([0.6, 1.0], (count, 1, 1))
+    chosen = _nearest(_phases(shape, count, rng) * rng.choice([1, 2**0.5], (count, 1, 1)), steps)
+    touched = np.count_nonzero(is_wrong.reshape(count, -1) @ (blocks.reshape(-1, 1) == np.unique(blocks)), axis=1)
+    log_counts = np.sum(is_wrong * np.log(chances[chosen]), axis=(1, 2)) + touched * np.log(scheme.occupancy)
+    legal = (touched > 0) & (touched <= scheme.occupancy * np.unique(blocks).size + 1e-9)
+    return Differences((steps[chosen] * is_wrong)[legal], log_counts[legal] + np.log(is_wrong[legal].sum(axis=(1, 2))))
+
+
+def _of_indices(scheme: IndexModulation, points: np.ndarray, count: int, rng: np.random.Generator) -> Differences:
+    """One block's symbols vanish, and another block gets some."""
+    blocks = _blocks(scheme)
+    pairs = np.argsort(rng.random((count, blocks.max() + 1)), axis=1)[:, :2, None, None]
+    inner = points[np.argsort(np.abs(points), kind="stable")[:_MAX_STEPS]]
+    sent, decided = (inner[_nearest(_phases(blocks.shape, count, rng) * abs(inner[0]), inner)] for _ in range(2))
+    wrong_bits = 1 + scheme.block_size * scheme.num_bits_per_symbol / 2
+    log_count = np.log(scheme.occupancy * wrong_bits) - scheme.block_size * np.log(points.size)
+    return Differences(sent * (blocks == pairs[:, 0]) - decided * (blocks == pairs[:, 1]), np.full(count, log_count))
+
+
+def likely_differences(scheme: IndexModulation, count: int, rng: np.random.Generator) -> Differences:
+    """Up to `count`, no two of which differ only in their phase."""
+    points = scheme_points(scheme)[0] / np.sqrt(min_distance(scheme_points(scheme)))
+    moving = round(_INDEX_SHARE * count) * (scheme.num_slots < scheme.num_blocks)
+    found = [_of_symbols(scheme, points, count - moving, rng)]
+    found += [_of_indices(scheme, points, moving, rng)] if moving else []
+    values, log_counts = map(np.concatenate, zip(*found))
+    values = values.reshape(len(values), -1)
+    first = values[np.arange(len(values)), np.argmax(values != 0, axis=1)]
+    fingerprints = np.round(values * (np.abs(first) / first)[:, None] @ rng.random(values.shape[1]), 4)
+    kept = np.unique(fingerprints, return_index=True)[1]
+    return Differences(values[kept], log_counts[kept])

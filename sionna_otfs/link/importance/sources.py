@@ -1,0 +1,153 @@
+"""Channels as sums of fixed shapes with Gaussian coefficients."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config
+from sionna.phy.utils import complex_normal
+
+from ...channel.paths import Paths, RandomPaths, as_paths
+from ...channel.sionna_models.gaussian_tdl import GaussianTDL
+from ...channel.sionna_models.probe import private_stream
+from ...channel.taps import PathsToTaps, phasor
+from ...detection.solver.columns import inverse_factor
+
+_CANDIDATES = 32  # geometries that a frame chooses from. More gained little on 4 x 4 frames at 30 dB
+_EVENLY = 0.4  # the share that picks any, for errors that do not need the whole frame to fade
+_MAX_CHOOSING_PATHS = 12  # more of them hardly ever lie close together
+_MAX_TILTED = 64  # coefficients of a process. The work grows with their cube
+_WEAKEST = 1e-4  # a coefficient's power. Beside 16 stronger ones, less matters only at error rates far below 1e-12
+_TYPICAL_CHANNELS, _TYPICAL_SHAPES = 6, 8  # enough to rank error events, in a fraction of a second
+
+
+class Shapes(NamedTuple):
+    """The taps ``h[t, p] = sum_k v_k courses(t)[k] responses[k, p]``. Both lead with an axis of frames, or of 1.
+
+    The coefficients v are CN(0, 1), except that the last is 1 if there is a direct path.
+    """
+
+    courses: Callable[[np.ndarray], tf.Tensor]  # from samples of the frame to [frame, K, sample]
+    responses: tf.Tensor  # [frame, K, P]
+    has_direct: bool = False
+
+
+class Draw(NamedTuple):
+    """A batch of channels, but for the coefficients that are tilted."""
+
+    shapes: Shapes
+    white: tf.Tensor  # [frame, K]: those coefficients under the true law
+    favour: tf.Tensor | float  # [frame]: how much likelier than under the true law a tilted frame has these shapes
+    channel: Callable[[tf.Tensor], tuple[tf.Tensor, Paths | None]]  # from the coefficients to taps and paths
+
+
+def pick(log_shares: tf.Tensor, batch_size: tf.Tensor) -> tf.Tensor:
+    """``[batch]``: an index along the last axis of ``[batch or 1, n]``, with those probabilities."""
+    bounds = tf.cumsum(tf.exp(log_shares), axis=1)[:, :-1]
+    return tf.reduce_sum(tf.cast(config.tf_rng.uniform([batch_size, 1], dtype=tf.float64) >= bounds, tf.int32), axis=1)
+
+
+class PathSource:
+    """Rayleigh paths. Those that lie close together fade together, so their delays and shifts are tilted too."""
+
+    is_constant = False
+
+    def __init__(self, channel: RandomPaths, to_taps: PathsToTaps) -> None:
+        self._channel, self._to_taps, self.size = channel, to_taps, channel.num_paths
+
+    def _paths(self, batch_size: Any) -> Paths:
+        return as_paths(self._channel(batch_size), tf.complex128, tf.float64)
+
+    def _shapes(self, delay: tf.Tensor, doppler: tf.Tensor) -> Shapes:
+        grid, powers = self._to_taps.grid, self._channel.powers
+        responses = self._to_taps.responses(delay * (powers > 0), doppler) * np.sqrt(powers)[:, None]
+        return Shapes(
+            lambda at: phasor(doppler[..., None] * ((at - grid.num_leading_samples) / grid.bandwidth)), responses
+        )
+
+    def typical(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The courses and responses of the strongest shapes in a few channels: the same ones every time."""
+        with private_stream():
+            shapes = self._shapes(*self._paths(_TYPICAL_CHANNELS)[1:])
+        strongest = np.argsort(-self._channel.powers, kind="stable")[:_TYPICAL_SHAPES]
+        return shapes.courses(times).numpy()[:, strongest], shapes.responses.numpy()[:, strongest]
+
+    def _log_chances_of_fade(self, delay: tf.Tensor, doppler: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
+        """``[frame, candidate]``, roughly: a bell stands in for the overlap of two paths."""
+        grid, amplitudes = self._to_taps.grid, np.sqrt(self._channel.powers)
+        places = delay * grid.bandwidth, doppler / grid.doppler_resolution
+        squared_gaps = tf.add_n([tf.square(x[..., None] - x[..., None, :]) for x in places])
+        overlaps = np.outer(amplitudes, amplitudes) / (1 + np.pi**2 / 6 * squared_gaps)
+        matrices = np.eye(self.size) + exponent[:, None, None, None] * overlaps
+        factors = inverse_factor(tf.reshape(matrices, [-1, self.size, self.size]), 1.0)
+        return tf.reshape(2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(factors)), axis=1), [-1, _CANDIDATES])
+
+    def draw(self, is_plain: tf.Tensor, exponent: tf.Tensor, for_energy: bool) -> Draw:
+        """With `for_energy`, a tilted frame picks its geometry from several, by the chance that all of it fades."""
+        batch_size, favour = tf.shape(is_plain)[0], 1.0
+        if for_energy and 1 < self.size <= _MAX_CHOOSING_PATHS:
+            fields = [tf.reshape(x, [-1, _CANDIDATES, self.size]) for x in self._paths(batch_size * _CANDIDATES)[1:]]
+            shares = tf.nn.softmax(self._log_chances_of_fade(fields[0], fields[1], exponent))
+            log_shares = tf.math.log((1 - _EVENLY) * shares + _EVENLY / _CANDIDATES)
+            chosen = tf.where(is_plain, 0, pick(log_shares, batch_size))
+            delay, doppler, log_share = (tf.gather(x, chosen, batch_dims=1) for x in (*fields, log_shares))
+            favour = _CANDIDATES * tf.exp(log_share)
+        else:
+            _, delay, doppler = self._paths(batch_size)
+
+        def channel(coefficients: tf.Tensor) -> tuple[tf.Tensor, Paths]:
+            paths = Paths(coefficients * np.sqrt(self._channel.powers), delay, doppler)
+            return self._to_taps(paths), paths
+
+        white = tf.ensure_shape(complex_normal([batch_size, self.size], precision="double"), [None, self.size])
+        return Draw(self._shapes(delay, doppler), white, favour, channel)
+
+
+class ProcessSource:
+    """A Gaussian process, whose shapes are the same in every frame. The weakest are left as they are drawn."""
+
+    is_constant = True
+
+    def __init__(self, channel: GaussianTDL, to_taps: PathsToTaps) -> None:
+        self._process, self._dtype = channel.process(to_taps), to_taps.cdtype
+        courses, responses, direct = self._process
+        powers = np.outer(np.mean(courses**2, axis=0), np.sum(responses**2, axis=0)).ravel()
+        self._order = np.argsort(-powers, kind="stable")
+        self._num_tilted = int(np.clip(np.count_nonzero(powers > _WEAKEST), min(powers.size, 16), _MAX_TILTED))
+        in_time, in_delay = np.divmod(self._order[: self._num_tilted], responses.shape[1])
+        self._courses, self._responses = courses.T[in_time] + 0j, responses.T[in_delay] + 0j
+        if direct is not None:
+            self._courses, self._responses = (np.vstack(pair) for pair in zip((self._courses, self._responses), direct))
+        self.size = len(self._courses)
+
+    def shapes(self) -> Shapes:
+        responses, has_direct = tf.constant(self._responses[None]), self._process.direct is not None
+        return Shapes(lambda at: tf.constant(self._courses[None, :, at]), responses, has_direct)
+
+    def typical(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `PathSource.typical`."""
+        count = min(self._num_tilted, _TYPICAL_SHAPES)
+        return self._courses[None, :count, times], self._responses[None, :count]
+
+    def draw(self, is_plain: tf.Tensor, exponent: tf.Tensor, for_energy: bool) -> Draw:
+        white, count = self._process.white(tf.shape(is_plain)[0], "double"), self._num_tilted
+
+        def channel(coefficients: tf.Tensor) -> tuple[tf.Tensor, None]:
+            ordered = tf.cast(tf.concat([coefficients[:, :count], white[:, count:]], axis=1), self._dtype)
+            return self._process.taps(tf.gather(ordered, np.argsort(self._order), axis=1)), None
+
+        return Draw(
+            self.shapes(), tf.pad(white[:, :count], [[0, 0], [0, self.size - count]], constant_values=1), 1.0, channel
+        )
+
+
+def source_of(channel: Any, to_taps: PathsToTaps) -> PathSource | ProcessSource:
+    """Raises a `ValueError` for a channel that is not Gaussian."""
+    if isinstance(channel, RandomPaths):
+        return PathSource(channel, to_taps)
+    if isinstance(channel, GaussianTDL):
+        return ProcessSource(channel, to_taps)
+    raise ValueError(
+        f"Importance sampling needs the Gaussian gains of RandomPaths or GaussianTDL, not {type(channel).__name__}."
+    )

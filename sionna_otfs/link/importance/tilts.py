@@ -1,0 +1,126 @@
+"""Laws that are the true one times ``exp(-energy)``, for the energy that some part of a frame receives.
+
+A family of them is a mixture. It draws coefficients, and gives each member's density over the true one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config
+
+from ...core.split import Split, power
+from ...detection.solver.columns import inverse_factor
+from .sources import Shapes
+
+_MAX_OWN_FACTOR = 65  # rows, up to which elimination beats XLA's blocked Cholesky factorisation
+
+
+def energy_form(shapes: Shapes, times: np.ndarray) -> tf.Tensor:
+    """``[frame, K, K]``: the A for which ``v^H A v`` is the taps' power, averaged over `times`."""
+    first, second = (tf.matmul(tf.math.conj(x), x, transpose_b=True) for x in (shapes.courses(times), shapes.responses))
+    return first * second / times.size
+
+
+def image_forms(shapes: Shapes, times: np.ndarray, signals: np.ndarray) -> tf.Tensor:
+    """``[frame, signal, K, K]``: likewise the energy that is received of ``signals[signal, time, row, tap]``."""
+    count, num_times, rows, num_taps = signals.shape
+    size = shapes.responses.shape[1]
+    images = tf.reshape(shapes.responses, [-1, num_taps]) @ tf.constant(signals.reshape(-1, num_taps).T)
+    images = tf.reshape(images, [-1, size, count, num_times, rows]) * shapes.courses(times)[:, :, None, :, None]
+    images = tf.transpose(tf.reshape(images, [-1, size, count, num_times * rows]), [0, 2, 1, 3])
+    return tf.matmul(tf.math.conj(images), images, transpose_b=True)
+
+
+def _inverse_factors(matrices: tf.Tensor) -> tf.Tensor:
+    size = matrices.shape[-1]
+    flat = tf.reshape(matrices, [-1, size, size])
+    if size <= _MAX_OWN_FACTOR:
+        factors = inverse_factor(Split.of(flat), 1.0).joined()
+    else:
+        identity = tf.zeros_like(flat) + np.eye(size)
+        factors = tf.linalg.triangular_solve(tf.linalg.cholesky(flat), identity)
+    return tf.reshape(factors, [-1, *matrices.shape[1:]])
+
+
+def _rows(x: tf.Tensor, chosen: tf.Tensor) -> tf.Tensor:
+    """For each frame, its chosen member of ``x[frame or 1, member, ...]``."""
+    first = tf.range(tf.shape(chosen)[0]) % tf.shape(x)[0] * x.shape[1]
+    return tf.gather(tf.reshape(x, [-1, *x.shape[2:]]), first + chosen)
+
+
+class FormTilts:
+    """Members ``CN(0, (I + A)^-1)``, one for each of ``forms[frame or 1, member, K, K]``.
+
+    A direct path is a last coefficient that is held at 1, which gives the others a mean.
+
+    Attributes
+    ----------
+    log_chances : ``[frame or 1, member]``: of the mean of ``exp(-v^H A v)`` under the true law.
+    """
+
+    def __init__(self, forms: tf.Tensor, has_direct: bool) -> None:
+        self._forms, self._has_direct = forms, has_direct
+        self._factors = _inverse_factors(forms + np.eye(forms.shape[-1]))
+        diagonals = tf.math.real(tf.linalg.diag_part(self._factors))
+        self.log_chances = 2 * tf.reduce_sum(tf.math.log(diagonals[..., : forms.shape[-1] - has_direct]), axis=2)
+        if has_direct:  # the last pivot is 1 plus the energy that is left of it at the mean
+            self.log_chances -= diagonals[..., -1] ** -2 - 1
+
+    def draw(self, white: tf.Tensor, member: tf.Tensor) -> tf.Tensor:
+        factor = _rows(self._factors, member)
+        if self._has_direct:
+            white = tf.concat([white[:, :-1], 1 / factor[:, -1:, -1]], axis=1)
+        return tf.reduce_sum(tf.math.conj(factor) * white[..., None], axis=1)
+
+    def log_ratios(self, coefficients: tf.Tensor) -> tf.Tensor:
+        """``[frame, member]``."""
+        outer = Split.of(coefficients[:, None, :, None] * tf.math.conj(coefficients[:, None, None]))
+        return -tf.reduce_sum(outer.dot(Split.of(self._forms)), axis=[2, 3]) - self.log_chances
+
+
+class Cells(NamedTuple):
+    """The units of an OFDM frame."""
+
+    times: np.ndarray  # the middle samples of its symbols
+    num_subcarriers: int
+
+
+class CellTilts:
+    """For each of ``strengths[frame or 1, member]``, an even mixture of the fades of single `cells`."""
+
+    def __init__(self, shapes: Shapes, cells: Cells, strengths: tf.Tensor) -> None:
+        size, num_taps = cells.num_subcarriers, shapes.responses.shape[2]
+        kernel = np.exp(-2j * np.pi * np.outer(np.arange(num_taps), np.arange(size)) / size)
+        self._courses, self._spectra = shapes.courses(cells.times), shapes.responses @ tf.constant(kernel)
+        self._strengths, self._count = strengths, cells.times.size * size
+        self._is_random = (np.arange(shapes.responses.shape[1]) < shapes.responses.shape[1] - shapes.has_direct) + 0.0
+
+    def _by_cell(self, courses: tf.Tensor, spectra: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(tf.matmul(courses, spectra, transpose_a=True), [-1, 1, self._count])
+
+    def draw(self, white: tf.Tensor, member: tf.Tensor) -> tf.Tensor:
+        strength = _rows(self._strengths, member)[:, None]
+        course, spectrum = (
+            _rows(tf.linalg.matrix_transpose(x), config.tf_rng.uniform(tf.shape(member), 0, x.shape[2], tf.int32))
+            for x in (self._courses, self._spectra)
+        )
+        gains = course * spectrum * self._is_random
+        mean = tf.reduce_sum(course * spectrum - gains, axis=1, keepdims=True)
+        scattered = tf.reduce_sum(gains * white, axis=1, keepdims=True)
+        variance = tf.maximum(tf.reduce_sum(power(gains), axis=1, keepdims=True), 1e-30)
+        shrink = tf.cast(tf.math.rsqrt(1 + strength * variance), tf.complex128)
+        change = mean * (shrink * shrink - 1) + scattered * (shrink - 1)
+        return white + tf.math.conj(gains) * change / tf.cast(variance, tf.complex128)
+
+    def log_ratios(self, coefficients: tf.Tensor) -> tf.Tensor:
+        """``[frame, member]``."""
+        energies = power(self._by_cell(self._courses * coefficients[..., None], self._spectra))
+        variances, direct = (
+            self._by_cell(power(self._courses) * part[:, None], power(self._spectra))
+            for part in (self._is_random, 1 - self._is_random)
+        )
+        strengths = self._strengths[..., None]
+        spreads = 1 + strengths * variances
+        ratios = spreads * tf.exp(tf.minimum(strengths * (direct / spreads - energies), 600.0))
+        return tf.math.log(tf.reduce_mean(ratios, axis=2) + 1e-300)
