@@ -23,6 +23,7 @@ _TIGHTENING = 0.6  # of the tolerance and the loading's square root, from one ro
 _NOISY = 30  # the SNR of a frame below which noise hides whatever its weak modes lose
 _LEFTOVER = 3  # interference over noise that a frame may end with. From 10, 256-QAM errs a third more often
 _UNITS_A_LEFTOVER = 128  # a small frame may keep less, since its interference is far from even
+_SETBACK = 8.0  # noise variances by which a round may explain the frame worse than the best before it
 _PROGRESS = 0.5  # rounds that are on their way to certainty shrink the prior's variance by more than this
 
 
@@ -55,6 +56,7 @@ class _State(NamedTuple):
     prior: _Gaussian
     unexplained: tf.Tensor  # r - G prior.mean
     outcome: Outcome
+    least_misfit: tf.Tensor  # the mean power of `unexplained`, in the round that had the least
 
 
 def _divide(linear: IterativeStep, moments: Moments, weighted: tf.Tensor, precision: tf.Tensor) -> _Gaussian:
@@ -85,12 +87,12 @@ def pooled_rounds(
     leftover = min(_LEFTOVER, scheme.num_data_units / _UNITS_A_LEFTOVER) * no
     is_strong = scheme.occupancy * energy > _NOISY * no
 
-    def implied_variance(unexplained: tf.Tensor) -> tf.Tensor:
+    def implied_variance(misfit: tf.Tensor) -> tf.Tensor:
         """The prior's error as the received samples show it, less three standard errors of their noise.
 
         It exposes a posterior that is confident and wrong, which would otherwise be a fixed point.
         """
-        excess = inner(unexplained, unexplained) - no * (1 + 3 / np.sqrt(scheme.grid.num_units))
+        excess = misfit - no * (1 + 3 / np.sqrt(scheme.grid.num_units))
         return tf.minimum(excess / tf.maximum(energy, 1e-15), scheme.occupancy)
 
     def iterate(state: _State) -> tuple[_State]:
@@ -106,7 +108,8 @@ def pooled_rounds(
         new = _divide(linear, posterior(likelihood), weighted, precision)
         mean, variance = damp(new, old, tf.where(new.variance > _CERTAIN, damping[state.iteration], 1.0))
         unexplained = linear.unexplained(mean)
-        implied = implied_variance(unexplained)
+        misfit = inner(unexplained, unexplained)
+        implied = implied_variance(misfit)
         expected = linear.overall(variance)
         prior = _Gaussian(mean, tf.maximum(variance, implied + (variance - expected)))
         left, precision = linear.overall(prior.variance), linear.overall(precision)
@@ -119,8 +122,12 @@ def pooled_rounds(
             live &= ~(is_hard & (left > _PROGRESS * linear.overall(old.variance)))
         if ending is not None:
             live &= ~ending.is_known
+        # A few units can swing ever wider while the frame's variance stays small. Such a round is not kept.
+        is_kept = ~(misfit > state.least_misfit + _SETBACK * no / scheme.grid.num_units)
+        likelihood = select(is_kept, likelihood, state.outcome.likelihood)
         outcome = Outcome(likelihood, tf.where(state.iteration == 0, precision, state.outcome.first_precision), is_hard)
-        return (_State(state.iteration + 1, live, prior, unexplained, select(state.live, outcome, state.outcome)),)
+        outcome, least_misfit = select(state.live, outcome, state.outcome), tf.minimum(misfit, state.least_misfit)
+        return (_State(state.iteration + 1, live, prior, unexplained, outcome, least_misfit),)
 
     ones = tf.ones_like(no)
     nothing = linear.likelihood(linear.zeros, linear.ones)
@@ -130,7 +137,7 @@ def pooled_rounds(
         last = _Gaussian(linear.belief(ending.mean), linear.ones * ending.variance)
         prior = select(ending.is_known, last, prior)
         unexplained = linear.unexplained(prior.mean)
-    start = _State(tf.constant(0), ones > 0, prior, unexplained, Outcome(nothing, ones, ones < 0))
+    start = _State(tf.constant(0), ones > 0, prior, unexplained, Outcome(nothing, ones, ones < 0), 1e30 * ones)
     (end,) = tf.while_loop(
         lambda state: tf.reduce_any(state.live), iterate, (start,), maximum_iterations=damping.shape[0]
     )

@@ -32,7 +32,7 @@ def _errs_outside_fades(settings: Settings) -> bool:
 
 
 CORRECTIONS = (
-    Correction(2, "EP", _uses("detector", "ep")),
+    Correction(3, "EP", _uses("detector", "ep")),
     Correction(2, "LMMSE", _uses("detector", "lmmse")),
     Correction(2, "MMSE-ML", _uses("detector", "mmse_ml")),
     Correction(2, "the threshold estimator", _uses("csi", "threshold")),
