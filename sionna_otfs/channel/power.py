@@ -20,7 +20,7 @@ from .sionna_models.draws import PROBE_SIZE
 from .sionna_models.probe import private_stream
 from .sionna_models.system_level import is_system_level
 from .span import FAR_POWER
-from .taps import PathsToTaps
+from .taps import PathsToTaps, by_tap
 
 _CHUNK_VALUES = 2**22  # complex values at a time: 64 MiB in double precision
 _MAX_DRAWS = 2**16  # they give the mean of one Rayleigh path to 0.4%
@@ -33,7 +33,7 @@ _IMPRECISE = 0.05  # 0.2 dB, which one does
 
 def mean_power(h: tf.Tensor) -> tf.Tensor:
     """``[batch]``: the power of taps, summed over the taps and averaged over time."""
-    return tf.reduce_sum(power(h), axis=[1, 2]) / h.shape[1]
+    return tf.reduce_sum(by_tap(h).power(), axis=[1, 2]) / h.shape[1]
 
 
 def _chunk_size(to_taps: PathsToTaps, num_paths: int = 1) -> int:

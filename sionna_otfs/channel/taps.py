@@ -16,12 +16,21 @@ from .kinds.base import PULSE
 from .paths import Paths, as_paths
 from .span import SLACK, check_span
 
+_SINE_SERIES = [(-1) ** k * np.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in reversed(range(11))]
+
+
+def sin_pi(t: tf.Tensor) -> tf.Tensor:
+    """sin(pi t), to the last digit. XLA vectorises a polynomial, and calls its own sine once for each value."""
+    turns = tf.stop_gradient(tf.round(t))
+    rest, sign = t - turns, 1 - 2 * (turns - 2 * tf.floor(turns / 2))
+    return sign * rest * tf.math.polyval([tf.constant(term, t.dtype) for term in _SINE_SERIES], rest * rest)
+
 
 def sinc(t: tf.Tensor) -> tf.Tensor:
     """sin(pi t) / (pi t), with a finite gradient at 0."""
     tiny = tf.abs(t) < 1e-8
-    angle = np.pi * tf.where(tiny, tf.ones_like(t), t)
-    return tf.where(tiny, tf.ones_like(t), tf.sin(angle) / angle)
+    safe = tf.where(tiny, tf.ones_like(t), t)
+    return tf.where(tiny, tf.ones_like(t), sin_pi(safe) / (np.pi * safe))
 
 
 def raised_cosine(t: tf.Tensor, rolloff: float) -> tf.Tensor:
@@ -34,7 +43,7 @@ def raised_cosine(t: tf.Tensor, rolloff: float) -> tf.Tensor:
 
 def phasor(cycles: tf.Tensor) -> tf.Tensor:
     """exp(j 2 pi cycles)."""
-    return tf.complex(tf.cos(2 * np.pi * cycles), tf.sin(2 * np.pi * cycles))
+    return tf.complex(sin_pi(2 * cycles + 0.5), sin_pi(2 * cycles))
 
 
 @register
@@ -134,7 +143,7 @@ class PathsToTaps(Layer):
             tf.reshape(rotations, [-1, rows, coarse.size * fine]),
             transpose_a=True,
         )
-        return Split(*tf.split(planes[..., :samples], 2, axis=1)).map(tf.linalg.matrix_transpose).joined()
+        return from_planes(planes[..., :samples])
 
     def from_gains(self, gains: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
         """The taps of paths whose `gains`, ``[batch, L, sample]``, are given for each sample."""
@@ -146,6 +155,16 @@ class PathsToTaps(Layer):
 def _real_form(x: Split) -> tf.Tensor:
     """``[batch, L, n]`` to ``[batch, L, 2, 2 n]``: what x makes of a real and of an imaginary part."""
     return tf.stack([tf.concat([x.re, x.im], 2), tf.concat([-x.im, x.re], 2)], axis=2)
+
+
+def from_planes(planes: tf.Tensor) -> tf.Tensor:
+    """Taps from ``[batch, 2 P, sample]``, the real parts first."""
+    return Split(*tf.split(planes, 2, axis=1)).map(tf.linalg.matrix_transpose).joined()
+
+
+def by_tap(h: tf.Tensor) -> Split:
+    """``[batch, tap, sample]``, which is how taps are made. XLA then drops the transposes there and here."""
+    return Split.of(h).map(tf.linalg.matrix_transpose)
 
 
 def _under_xla() -> bool:
@@ -176,7 +195,9 @@ class ApplyTaps(Layer):
         h = self._taps(h, s.shape[1], s)
         samples, num_taps = tf.shape(s)[1], h.shape[2]
         past = Split.of(s).map(lambda x: tf.pad(x, [[0, 0], [num_taps - 1, 0]]))
-        taps, starts = Split.of(h), range(num_taps - 1, -1, -1)
-        terms = [taps.part(..., tap).times(past.part(..., slice(at, at + samples))) for tap, at in enumerate(starts)]
+        taps, starts = by_tap(h), range(num_taps - 1, -1, -1)
+        terms = [
+            taps.part(slice(None), tap).times(past.part(..., slice(at, at + samples))) for tap, at in enumerate(starts)
+        ]
         r = tf.ensure_shape(reduce(Split.plus, terms).joined(), s.shape)
         return r if no is None else tf.ensure_shape(self._awgn(r, self._noise(no, r)), s.shape)

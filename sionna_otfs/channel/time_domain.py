@@ -5,11 +5,15 @@ halves the number of kernels, whose launch is most of the cost on a small frame.
 prefix, the frame or a symbol, and G is cyclic over it. Zero padding acts as a prefix of zeros.
 """
 
+import math
+
 import tensorflow as tf
 
 from ..core.grid import DelayDopplerGrid
 from ..core.split import Split, cyclic_extension
 from ..waveform.modem import demodulated, modulated
+
+_FOLDS = 16
 
 
 def to_samples(grid: DelayDopplerGrid, x: Split) -> tf.Tensor:
@@ -25,7 +29,11 @@ def to_units(grid: DelayDopplerGrid, samples: tf.Tensor) -> Split:
 
 def frame_mean(x: tf.Tensor) -> tf.Tensor:
     """``[frame, 1, 1, 1]``: the mean over a frame."""
-    return tf.reshape(tf.reduce_mean(tf.reshape(x, [x.shape[0], -1]), axis=1), [-1, 1, 1, 1])
+    flat = tf.reshape(x, [x.shape[0], -1])
+    size = flat.shape[1]
+    # XLA adds the terms of a sum one by one, but whole slices in vectors.
+    folded = tf.add_n(tf.split(flat, math.gcd(size, _FOLDS) if size >= _FOLDS**2 else 1, axis=1))
+    return tf.reshape(tf.reduce_sum(folded, axis=1) / size, [-1, 1, 1, 1])
 
 
 def inner(first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:

@@ -72,7 +72,8 @@ def dft(x: Split, inverse: bool = False) -> Split:
     """The unitary DFT along the last axis."""
     size = x.re.shape[-1]
     if size <= _MAX_MATRIX_DFT:  # the real form of the inverse is the transpose
-        return Split(*tf.split(tf.concat(x, -1) @ _dft_matrix(size, not inverse, x.re.dtype), 2, axis=-1))
+        of_real, of_imaginary = tf.split(_dft_matrix(size, not inverse, x.re.dtype), 2)
+        return Split(*tf.split(x.re @ of_real + x.im @ of_imaginary, 2, axis=-1))
     if inverse:
         return Split.of(tf.signal.ifft(x.joined())).scaled(np.sqrt(size))
     return Split.of(tf.signal.fft(x.joined())).scaled(1 / np.sqrt(size))
@@ -82,7 +83,9 @@ def doppler_dft(x: Split, inverse: bool = False) -> Split:
     """The unitary DFT along the last axis but one: from symbols to Doppler bins, or back."""
     size = x.re.shape[-2]
     if size <= _MAX_MATRIX_DFT:
-        return Split(*tf.split(_dft_matrix(size, inverse, x.re.dtype) @ tf.concat(x, -2), 2, axis=-2))
+        # Two products, since XLA does not vectorise what it fuses into a concatenation.
+        of_real, of_imaginary = tf.split(_dft_matrix(size, inverse, x.re.dtype), 2, axis=1)
+        return Split(*tf.split(of_real @ x.re + of_imaginary @ x.im, 2, axis=-2))
     return dft(x.map(tf.linalg.matrix_transpose), inverse).map(tf.linalg.matrix_transpose)
 
 

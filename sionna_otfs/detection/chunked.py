@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..channel.delay_doppler import symbol_taps
-from ..channel.time_domain import TimeChannel, to_samples, to_units
+from ..channel.time_domain import TimeChannel, frame_mean, to_samples, to_units
 from ..core.chunks import Chunked, Tensors
 from ..core.keys import Keys
 from ..core.split import Split
@@ -64,7 +64,7 @@ class ChunkedDetector(Detector):
 
     def _detect_chunk(self, frames: Tensors, shared: Tensors) -> Tensors:
         taps, no = Split(frames["taps_re"], frames["taps_im"]), frames["no"]
-        energy = tf.reduce_mean(tf.reduce_sum(taps.power(), axis=1), axis=[1, 2], keepdims=True)
+        energy = frame_mean(taps.power())[..., 0] * taps.re.shape[1]
         scale = tf.math.rsqrt(tf.maximum(tf.stop_gradient(energy + no), 1e-30))
         taps, y = taps.scaled(scale[:, None]), Split(frames["y_re"], frames["y_im"]).scaled(scale)
         if self.scheme.pilot is not None:

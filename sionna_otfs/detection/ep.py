@@ -112,5 +112,7 @@ class EPDetector(IterativeDetector):
     ) -> Any:
         more = {} if prior is None else {"prior": self._prior(prior)}
         outputs, known = self._run(y, h, no, **more), more.get("prior", 0.0)
-        extrinsic = calibrate(self._llrs(outputs | more) - known, outputs["feedback"], self.scheme.index_bit_mask())
-        return with_unsolved(self._output(known + extrinsic), outputs, return_unsolved)
+        llrs = self._llrs(outputs | more)
+        if prior is not None or not self.hard_out:  # the correction turns no sign by itself
+            llrs = known + calibrate(llrs - known, outputs["feedback"], self.scheme.index_bit_mask())
+        return with_unsolved(self._output(llrs), outputs, return_unsolved)

@@ -153,9 +153,8 @@ class BaseLink(Layer, keras.Model):
 
     def _set_payload(self, num_bits: int, code: LDPCCode | CustomCode | None) -> None:
         self.code = code
-        self._payload = (
-            Payload(num_bits, self.precision) if code is None else CodedPayload(num_bits, self.precision, code)
-        )
+        sizes = num_bits, self.precision
+        self._payload = Payload(*sizes) if code is None else CodedPayload(*sizes, code, self.hard_out)
 
     @property
     def num_info_bits(self) -> int:

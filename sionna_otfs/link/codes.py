@@ -32,7 +32,7 @@ class LDPCCode(Value):
     Parameters
     ----------
     rate : From 1/5 to 0.92.
-    num_iter : Iterations of the decoder.
+    num_iter : The most iterations of the decoder. In a link that returns bits, a codeword stops once its checks hold.
     codeword_length : n. By default a frame is cut into as few codewords as the standard allows.
 
     Examples
@@ -61,14 +61,18 @@ class LDPCCode(Value):
             )
         return CodeSize(_check_fit(n, num_bits), k, n)
 
-    def blocks(self, size: CodeSize, precision: str) -> tuple[Any, ...]:
-        """The encoder, the decoder, and the decoder that returns codeword LLRs."""
+    def blocks(self, size: CodeSize, precision: str, hard_out: bool = False) -> tuple[Any, ...]:
+        """The encoder, the decoder, and the decoder that returns codeword LLRs. With `hard_out`, only signs count."""
         from sionna.phy.fec import ldpc  # here, so that scenarios are checked without TensorFlow
+
+        from .ldpc import StoppingDecoder
 
         encoder = ldpc.LDPC5GEncoder(size.k, size.n, precision=precision)
         options = {"num_iter": self.num_iter, "hard_out": False, "precision": precision}
-        decoders = (ldpc.LDPC5GDecoder(encoder, return_infobits=final, **options) for final in (True, False))
-        return encoder, *decoders
+        final = (
+            StoppingDecoder(encoder, self.num_iter, precision) if hard_out else ldpc.LDPC5GDecoder(encoder, **options)
+        )
+        return encoder, final, ldpc.LDPC5GDecoder(encoder, return_infobits=False, **options)
 
 
 @dataclass(frozen=True)

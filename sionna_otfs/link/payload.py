@@ -32,14 +32,15 @@ class Payload:
 class CodedPayload(Payload):
     """Codewords, ``[batch, num_codewords, k]``, spread over the frame by one fixed random interleaver."""
 
-    def __init__(self, num_bits: int, precision: str, code: LDPCCode | CustomCode) -> None:
+    def __init__(self, num_bits: int, precision: str, code: LDPCCode | CustomCode, hard_out: bool) -> None:
         super().__init__(num_bits, precision)
         if not isinstance(code, LDPCCode | CustomCode):
             raise TypeError(f"code must be a sionna_otfs.LDPCCode or CustomCode, not a {type(code).__name__}.")
         self.size = code.size(num_bits)
         self.num_info_bits = self.size.num_codewords * self.size.k
         self._num_coded = self.size.num_codewords * self.size.n
-        self._encoder, self._decoder, self.feedback_decoder = code.blocks(self.size, precision)
+        options = {"hard_out": True} if hard_out and type(code) is LDPCCode else {}
+        self._encoder, self._decoder, self.feedback_decoder = code.blocks(self.size, precision, **options)
         if (length := self._encoder(tf.zeros([1, self.size.k])).shape[-1]) != self.size.n:
             raise ValueError(f"The encoder turns k={self.size.k} bits into {length}, not n={self.size.n}. Correct n.")
         # Sionna's interleaver sorts random numbers on every call, so its permutation is taken once.

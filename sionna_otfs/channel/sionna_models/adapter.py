@@ -1,7 +1,10 @@
 """Sionna's channel models as sources of taps."""
 
+import functools
+import itertools
+import math
 import warnings
-from functools import reduce
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,16 +13,15 @@ from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset, tr38901
 
 from ...core.layer import Layer, register
-from ...core.split import Split
 from ...core.values import choice, instance, integer, real
 from ..span import STANDARD_SPANS, check_span, taps_needed
-from ..taps import PathsToTaps
+from ..taps import PathsToTaps, by_tap, from_planes
 from .draws import Drawer, Sample, check_single_antenna, max_doppler_of
 from .system_level import is_system_level, topology_of
 
 _POOL_BYTES = 2**29
-_STENCIL = 6
-_MAX_TURN = 0.25  # radians between two gains, at which six-point interpolation errs by a few parts in 1e6
+_INTERPOLATION_ERROR = 1e-5  # of a path's gain, at the worst Doppler shift and sample
+_BAND_MARGIN, _ROUNDING = 1.05, 1e-13  # the worst is at the band's edge, and the weights must not swell rounding errors
 # Shares of a system-level model's power that may arrive after the last tap: by default, and at most. Cutting off
 # the pulse's side lobes loses as much.
 _DEFAULT_LATE, _MOST_LATE = 1e-3, 1e-2
@@ -45,16 +47,34 @@ def _read_dataset(dataset: CIRDataset, max_channels: int) -> Sample:
     return Sample.of(np.stack(gains), np.stack(delays))
 
 
-def _interpolate(h: tf.Tensor, step: int, num_samples: int) -> tf.Tensor:
-    """From every `step`-th sample of ``[batch, sample, tap]`` to all, by Lagrange's polynomials."""
-    times = np.arange(num_samples) / step
-    first = np.clip(times.astype(np.int32) - _STENCIL // 2 + 1, 0, h.shape[1] - _STENCIL)
-    terms = []
-    for node in range(_STENCIL):
-        others = np.delete(np.arange(_STENCIL), node)
-        weight = np.prod(((times - first)[:, None] - others) / (node - others), axis=1, keepdims=True)
-        terms.append(Split.of(tf.gather(h, first + node, axis=1)).scaled(weight))
-    return reduce(Split.plus, terms).joined()
+@functools.lru_cache(maxsize=4)
+def _interpolator(num_samples: int, max_frequency: float) -> tuple[float, np.ndarray] | None:
+    """The widest step between gains from which all others follow, and the weights ``[gain, sample]`` that give them.
+
+    The frequency is in cycles a sample. None if the gains would be nearly as many as the samples.
+    """
+    least = max(2, math.ceil(2 * max_frequency * num_samples))
+    for count in itertools.takewhile(lambda count: 2 * count < num_samples, _more_and_more(least)):
+        step = (num_samples - 1) / (count - 1)
+        knots, times = step * np.arange(count), np.arange(num_samples)
+        own, cross = (np.sinc(2 * _BAND_MARGIN * max_frequency * (knots[:, None] - x)) for x in (knots, times))
+        weights = np.linalg.solve(own + _ROUNDING * np.eye(count), cross)  # Wiener's, for a flat spectrum
+        tones = 2j * np.pi * np.linspace(0, max_frequency, 8)[:, None]
+        if np.abs(np.exp(tones * knots) @ weights - np.exp(tones * times)).max() < _INTERPOLATION_ERROR:
+            return step, weights
+    return None
+
+
+def _more_and_more(count: int) -> Iterator[int]:
+    while True:
+        yield count
+        count += 1 + count // 8
+
+
+def _interpolated(h: tf.Tensor, weights: np.ndarray) -> tf.Tensor:
+    """From ``[batch, gain, tap]`` to ``[batch, sample, tap]``."""
+    planes = tf.reshape(tf.stack(by_tap(h), axis=1), [-1, len(weights)]) @ tf.constant(weights, h.dtype.real_dtype)
+    return from_planes(tf.reshape(planes, [-1, 2 * h.shape[2], weights.shape[1]]))
 
 
 @register
@@ -151,18 +171,17 @@ class SionnaChannel(Layer):
             )
 
     def _modelled(self, batch_size: int | tf.Tensor, to_taps: PathsToTaps) -> tf.Tensor:
-        grid, step = to_taps.grid, 1
+        grid, sparse = to_taps.grid, None
         samples, max_doppler = grid.num_time_samples, max_doppler_of(self.model)  # a topology may have changed it
         if max_doppler is not None and to_taps.precision == "single":
-            turn = 2 * np.pi * max_doppler / grid.bandwidth
-            step = max(1, int(min(_MAX_TURN / max(turn, 1e-9), samples / _STENCIL)))
-        count = -(-(samples - 1) // step) + 1
+            sparse = _interpolator(samples, max_doppler / grid.bandwidth)
+        step, count = (1, samples) if sparse is None else (sparse[0], len(sparse[1]))
         gains, delays = self.draw(batch_size, count, grid.bandwidth / step)
         if is_system_level(self.model):
             self._check_new_topology(to_taps)
             gains = tf.where(delays[..., None] > to_taps.max_delay, tf.zeros_like(gains), gains)
         h = to_taps.from_gains(gains[..., :samples], delays)
-        return _interpolate(tf.ensure_shape(h, [None, count, to_taps.num_taps]), step, samples) if step > 1 else h
+        return h if sparse is None else _interpolated(tf.ensure_shape(h, [None, count, to_taps.num_taps]), sparse[1])
 
     def call(self, batch_size: int | tf.Tensor, to_taps: PathsToTaps) -> tf.Tensor:
         grid = instance("to_taps", to_taps, PathsToTaps).grid

@@ -9,11 +9,10 @@ from sionna.phy import config
 from sionna.phy.utils import complex_normal
 
 from ...core.layer import register
-from ...core.split import Split
 from ...core.values import choice
 from ..doppler_basis import NEGLIGIBLE, jakes_basis, with_fixed_signs
 from ..span import STANDARD_SPANS
-from ..taps import PathsToTaps, phasor
+from ..taps import PathsToTaps, by_tap, from_planes, phasor
 from .adapter import StandardChannel
 
 _DIRECT_SHIFT = np.cos(np.pi / 4)  # of the largest Doppler shift: Sionna's, which TR 38.901 rounds to 0.7
@@ -43,11 +42,9 @@ class Process(NamedTuple):
             rows = tf.zeros_like(weights[:, :1]) + tf.constant(np.outer([1, 1j], response), dtype)
             turns = config.tf_rng.uniform([tf.shape(weights)[0], 1, 1], dtype=dtype.real_dtype)
             weights = tf.concat([weights, rows], axis=1) * phasor(turns)
-        # One real product, which leaves each tap's samples side by side, as the detectors want them.
-        parts = tf.stack(Split.of(tf.linalg.matrix_transpose(weights)), axis=1)
-        planes = tf.reshape(parts, [-1, courses.shape[1]]) @ tf.constant(courses.T, dtype.real_dtype)
-        planes = tf.reshape(planes, [-1, 2, len(responses), len(courses)])
-        return Split(*tf.unstack(planes, axis=1)).map(tf.linalg.matrix_transpose).joined()
+        rows = tf.reshape(tf.stack(by_tap(weights), axis=1), [-1, courses.shape[1]])
+        planes = rows @ tf.constant(courses.T, dtype.real_dtype)
+        return from_planes(tf.reshape(planes, [-1, 2 * len(responses), len(courses)]))
 
 
 @register

@@ -5,6 +5,7 @@ Beliefs are held as ``[frame, real or imaginary, pool, unit]``, and what a pool 
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -104,14 +105,21 @@ class LocalStep(IterativeStep):
     def overall(self, by_pool: tf.Tensor) -> tf.Tensor:
         return frame_mean(by_pool * self._weights)
 
-    def _sent(self, belief: tf.Tensor) -> tf.Tensor:
-        return self._channel.apply(to_samples(self._grid, self.frames(belief)))
+    def _samples(self, belief: tf.Tensor) -> tf.Tensor:
+        return to_samples(self._grid, self.frames(belief))
 
-    def _matched(self, samples: tf.Tensor) -> tf.Tensor:
-        return self._held(to_units(self._grid, self._channel.adjoint(samples))) * self._is_data
+    def _units(self, samples: tf.Tensor) -> tf.Tensor:
+        return self._held(to_units(self._grid, samples)) * self._is_data
+
+    def _covariance(self, variance: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:
+        """C, on samples. In the first round all pools are alike, which saves both of its transforms."""
+        is_even = tf.reduce_all(tf.equal(variance, variance[:, :, :1])) & (self._mask is None)
+        return lambda x: tf.cond(
+            is_even, lambda: variance[:, :, :1] * x, lambda: self._samples(variance * self._units(x))
+        )
 
     def unexplained(self, mean: tf.Tensor) -> tf.Tensor:
-        return self.samples - self._sent(mean)
+        return self.samples - self._channel.apply(self._samples(mean))
 
     def solve(
         self,
@@ -124,14 +132,15 @@ class LocalStep(IterativeStep):
         spectrum, variances = self.spectrum, tf.reshape(variance, [variance.shape[0], -1])
         inverse = 1 / (variances @ self._to_cells * self._power + loading[..., 0, 0])
         # The share of the prior's variance that the estimate leaves, and a unit's precision without its own prior
-        kept, gains = (tf.reshape(x @ self._to_pools, variance.shape) for x in (inverse, self._power * inverse))
+        by_pool = tf.concat([inverse, self._power * inverse], axis=0) @ self._to_pools
+        kept, gains = tf.unstack(tf.reshape(by_pool, [2, *variance.shape]))
         kept *= loading
         precision = gains / kept
         unknown = tf.reshape(variances @ self._to_spectrum, spectrum.power.shape)
         one_tap = spectrum.filter_gains(1 / (unknown * (spectrum.power + spectrum.leakage) + loading))
-        target = tolerance**2 * self.overall(kept)
+        target, covariance = tolerance**2 * self.overall(kept), self._covariance(variance)
         solution, error = conjugate_gradients(
-            lambda direction: self._sent(variance * self._matched(direction)) + loading * direction,
+            lambda direction: self._channel.apply(covariance(self._channel.adjoint(direction))) + loading * direction,
             lambda residual: spectrum.filter(residual, one_tap),
             inner,
             unexplained,
@@ -140,7 +149,7 @@ class LocalStep(IterativeStep):
         )
         gain = precision / (1 + variance * precision)
         spread = gain / (1 + variance * precision) * (1 + ERROR_MARGIN * error / tf.maximum(self.overall(kept), TINY))
-        return Solution(self._matched(solution), gain, spread, error <= target)
+        return Solution(self._units(self._channel.adjoint(solution)), gain, spread, error <= target)
 
     def likelihood(self, weighted: tf.Tensor, precision: tf.Tensor) -> Likelihood:
         by_unit = tf.broadcast_to(precision, [precision.shape[0], 1, *self._shape])

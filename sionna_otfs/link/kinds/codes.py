@@ -46,7 +46,7 @@ class LDPC(Coded):
     """Sionna's 5G LDPC code."""
 
     rate: Annotated[float, Range(0.2, 0.92)] = key(0.5, "")
-    num_iter: Count = key(20, "Of the decoder")
+    num_iter: Count = key(20, "The most, for a codeword whose checks do not hold sooner")
     codeword_length: Count | None = key(None, "By default a frame holds as few codewords as the standard allows")
 
     def build(self, system: System) -> Any:
