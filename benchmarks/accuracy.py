@@ -1,6 +1,5 @@
 """How good the receivers are, on paired frames: `python -m benchmarks.accuracy [SECTION ...]`."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ from sionna.phy.ofdm import OFDMModulator
 import sionna_otfs as so
 from tests.support import frames
 
-from .common import PAPER, link, paths, sampler, table
+from .common import PAPER, link, paths, run_sections, sampler, table
 
 
 def _resampled(samples: np.ndarray) -> np.ndarray:
@@ -149,9 +148,8 @@ def papr() -> None:
     table(["PAPR (dB), QPSK", *kinds], [*rows, ["OFDM", f"{np.quantile(so.papr(samples, 4), 0.99):.1f}", "", ""]])
 
 
-SECTIONS = {
-    f.__name__: f
-    for f in (
+if __name__ == "__main__":
+    run_sections(
         against_mljsapd,
         dense_constellation,
         gaps,
@@ -161,10 +159,3 @@ SECTIONS = {
         bound_on_whole_delays,
         papr,
     )
-}
-
-if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(SECTIONS):
-        sys.exit(f"No section {unknown.pop()}. The sections are {', '.join(SECTIONS)}.")
-    for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()

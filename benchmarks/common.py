@@ -1,6 +1,7 @@
 """The paper's link and paired measurements on it."""
 
 import itertools
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -39,6 +40,15 @@ def sampler(model: Any, batch_size: int = 64, importance_sampling: bool = True) 
         return np.stack([wrong.numpy().mean(axis=1), weight])
 
     return lambda snr_db, count: np.hstack([batch(float(snr_db), number) for number in range(count)])
+
+
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Run those that the command line names, or all."""
+    by_name = {section.__name__: section for section in sections}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"No section {unknown.pop()}. The sections are {', '.join(by_name)}.")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
 
 
 def table(heading: Iterable[str], rows: Iterable[Iterable[str]]) -> None:

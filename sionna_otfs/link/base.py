@@ -200,6 +200,7 @@ class BaseLink(Layer, keras.Model):
         paths = as_paths(drawn, tf.complex128, tf.float64)
         return Fading(self.to_taps(paths), paths, weight)
 
+    @tf.autograph.experimental.do_not_convert
     def _tilted(self, batch_size: tf.Tensor, no: tf.Tensor) -> Fading:
         if self.normalize_taps == "frame":
             self.check_importance_sampling()

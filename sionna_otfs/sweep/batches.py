@@ -56,7 +56,8 @@ def _link_simulator(system: System, link: BaseLink) -> Simulator:
     sizes, size = system.sizes(), system.batch_size
     is_index = link.scheme.index_bit_mask() if sizes["num_index_bits"] else False
 
-    @tf.function(jit_compile=True, input_signature=[tf.TensorSpec([], tf.float64)])
+    # Only a user's own code may need AutoGraph, which takes seconds.
+    @tf.function(jit_compile=True, input_signature=[tf.TensorSpec([], tf.float64)], autograph=bool(system.plugins))
     def run(snr_db: tf.Tensor) -> Outcome:
         trial, doubts = link._simulate(size, snr_db, system.settings["link"]["importance_sampling"])
         decided = tf.cast(trial.bits_hat > 0, trial.bits.dtype)

@@ -1,7 +1,11 @@
 """Runs a task where a pool has sent it. TensorFlow loads with the first one."""
 
+import contextlib
+import gc
 import os
+import sys
 import traceback
+from collections.abc import Iterator
 
 from ..core.text import innermost
 from ..scenario.errors import ScenarioError
@@ -15,6 +19,17 @@ def _explained(error: BaseException) -> str:
     return f"{innermost(error)} ({where}). --workers 0 shows the traceback."
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """What is made inside lives as long as the process. Searching it for garbage would cost a second or two."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def execute(task: Task, in_worker: bool = True) -> Tally | None:
     """Run a task here. None if it is a repeat, and this process is not the one that it was meant for."""
     if task.version != VERSION:
@@ -25,7 +40,8 @@ def execute(task: Task, in_worker: bool = True) -> Tally | None:
         # One thread: XLA's rounding depends on how many there are, and workers that share cores stall each other.
         os.environ["TF_NUM_INTRAOP_THREADS"] = "1"
     try:
-        from .batches import simulate  # imports TensorFlow
+        with _without_collections() if in_worker and "tensorflow" not in sys.modules else contextlib.nullcontext():
+            from .batches import simulate  # imports TensorFlow
 
         return simulate(task)
     except Exception as error:
