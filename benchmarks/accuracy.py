@@ -64,21 +64,6 @@ def gaps() -> None:
     table(["Gap", "At BER", "dB"], rows)
 
 
-def importance_sampling() -> None:
-    """Plain Monte Carlo's variance over importance sampling's."""
-    model = link(so.EPDetector)
-    weighted, plain = sampler(model, 256), sampler(model, 256, importance_sampling=False)(14.3, 80)[0]
-    rows = []
-    for snr in (14.3, 22):
-        errors, weights = weighted(snr, 32 if snr < 20 else 96)
-        ber, variance = np.mean(errors * weights), np.var(errors * weights)
-        # A plain run cannot measure its own variance at 22 dB. The weighted frames estimate it without bias.
-        direct = f"{plain.mean():.2e} +- {1.96 * plain.std() / np.sqrt(plain.size):.1e}" if snr < 20 else ""
-        gain = (plain.var() if direct else np.mean(weights * errors**2) - ber**2) / variance
-        rows.append([str(snr), f"{ber:.2e} +- {1.96 * np.sqrt(variance / errors.size):.1e}", direct, f"{gain:.0f}"])
-    table(["1/N0 (dB)", "BER, weighted", "BER, plain", "Times fewer frames"], rows)
-
-
 def floors() -> None:
     """EP in single precision, without importance sampling."""
     cancelling = so.FixedPaths([1, -1], np.array([1.0, 1.1]) / PAPER.bandwidth, [1000, 1010])
@@ -153,7 +138,6 @@ if __name__ == "__main__":
         against_mljsapd,
         dense_constellation,
         gaps,
-        importance_sampling,
         floors,
         calibration,
         bound_on_whole_delays,

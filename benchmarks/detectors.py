@@ -45,6 +45,15 @@ def rival(waveform: so.Waveform) -> so.OTFSLink:
     return link(so.EPDetector, so.IndexModulation(replace(PAPER, waveform=waveform)))
 
 
+def standard(cls: type, profile: str) -> so.OTFSLink:
+    return link(so.EPDetector, channel=cls(profile, 300e-9, 4e9, 300 / 3.6))
+
+
+def coded_link() -> so.OTFSLink:
+    scheme = so.IndexModulation(PAPER)
+    return so.OTFSLink(scheme, paths(), so.EPDetector(scheme), "symbol", code=so.LDPCCode())
+
+
 def rake_link() -> so.OTFSLink:
     return so.load_scenario("rake").curves[0].systems[None].build()
 
@@ -60,6 +69,10 @@ CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
     "MLJSAPD": (lambda: link(so.MLJSAPD), 64, "mljsapd"),
     "MLJSAPD, 12 edges": (lambda: link(so.MLJSAPD, max_edges=12), 64, "mljsapd"),
     "CMPD": (lambda: link(so.CMPD), 64, "cmpd"),
+    "EP, Gaussian TDL-C": (lambda: standard(so.GaussianTDL, "TDL-C"), 64, None),
+    "EP, Sionna's TDL-C": (lambda: standard(so.StandardChannel, "TDL-C"), 64, None),
+    "EP, CDL-C": (lambda: standard(so.StandardChannel, "CDL-C"), 64, None),
+    "EP, LDPC": (coded_link, 64, None),
     "EP, pilot, perfect CSI": (lambda: link(so.EPDetector, PILOTED), 64, None),
     "EP, pilot, smoothed CSI": (estimating_link, 64, None),
     **dict.fromkeys(DENSE_SNRS, (dense_link, 64, None)),
@@ -94,6 +107,16 @@ def timed(step: Callable[[], Any]) -> tuple[float, np.ndarray]:
     return time.perf_counter() - start, result
 
 
+def take_turns(steps: dict[str, Callable[[], Any]], count: int) -> dict[str, list[tuple[float, np.ndarray]]]:
+    laps: dict[str, list[tuple[float, np.ndarray]]] = {name: [] for name in steps}
+    for lap in range(count):
+        for name, step in steps.items():
+            np.asarray(step())  # as in a sweep, a batch follows one of its own kind, which has warmed the memory
+            reset_generator(1, SNR_DB, lap)
+            laps[name].append(timed(step))
+    return laps
+
+
 def peak_memory(name: str) -> str:
     command = [sys.executable, "-m", "benchmarks.detectors", name]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
@@ -126,11 +149,7 @@ def main() -> None:
         memory = dict(zip(CASES | MEMORY_ONLY, pool.map(peak_memory, CASES | MEMORY_ONLY)))
     steps = {"yardstick": yardstick_step()} | {name: compiled(name) for name in CASES}
     first = {name: timed(step)[0] for name, step in steps.items()}
-    laps: dict[str, list[tuple[float, np.ndarray]]] = {name: [] for name in steps}
-    for lap in range(LAPS):
-        for name, step in steps.items():
-            reset_generator(1, SNR_DB, lap)
-            laps[name].append(timed(step))
+    laps = take_turns(steps, LAPS)
     seconds = {name: np.array([lap[0] for lap in results]) for name, results in laps.items()}
     yardstick, literal = 64 / seconds["yardstick"], {name: literal_rate(name) for name in ("mljsapd", "cmpd")}
     rows = [["Yardstick", f"{np.median(yardstick):.0f}", "1", "", "", "", ""]]

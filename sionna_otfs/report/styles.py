@@ -54,7 +54,7 @@ def short_label(one: Series, title: str) -> str:
 def styles_of(panels: Panels) -> dict[str, dict[str, Any]]:
     """By label: the colour is the scheme's, the line the receiver's and the marker the setting's.
 
-    Where no panel has two schemes, the colour goes to the next trait. A bound has no marker.
+    Where no panel has two schemes, the colour goes to the next trait. A bound has a marker only if it needs one.
     """
     series = [one for _, group in panels for one in group]
 
@@ -66,7 +66,8 @@ def styles_of(panels: Panels) -> dict[str, dict[str, Any]]:
 
     choices = [numbers(trait) for trait in ("scheme", "setting", "receiver")]
     colours = next((choice for choice in choices if any(choice.values())), choices[0])
-    markers = numbers("setting") if any(choices[1].values()) else colours
+    has_settings = any(choices[1].values())
+    markers = choices[1] if has_settings else colours
     styles = {}
     for _, group in panels:
         twins: Counter[tuple[int, ...]] = Counter()  # lines that differ in none of the traits
@@ -78,7 +79,9 @@ def styles_of(panels: Panels) -> dict[str, dict[str, Any]]:
             colour += twin * (max(colours.values()) + 1)
             styles[one.label] = {
                 "color": one.plot.get("color", _COLOURS[colour % len(_COLOURS)]),
-                "marker": one.plot.get("marker", "none" if one.is_bound else _MARKERS[marker % len(_MARKERS)]),
+                "marker": one.plot.get(
+                    "marker", "none" if one.is_bound and not has_settings else _MARKERS[marker % len(_MARKERS)]
+                ),
                 "linestyle": LINE_STYLES.get(one.plot.get("linestyle", ""), _DASHES[dashes % len(_DASHES)]),
             }
     return styles

@@ -53,3 +53,19 @@ def test_codes_that_do_not_fit():
         so.LDPCCode(0.1)
     with pytest.raises(ValueError, match="1000 bits does not fit in a frame of 256"):
         so.OFDMLink(SMALL, random_paths(SMALL), code=so.LDPCCode(codeword_length=1000))
+
+
+@pytest.mark.parametrize(("rate", "ebno_db"), [(0.5, 1.8), (0.9, 4.2)])
+def test_the_stopping_decoder_decides_as_sionnas_does(rate, ebno_db, rng):
+    """Sionna's may leave a codeword that it has found, and nothing else can make them differ."""
+    code = so.LDPCCode(rate)
+    (encoder, full, _), stopping = code.blocks(size := code.size(300), "single"), code.blocks(size, "single", True)[1]
+    bits, snr = rng.integers(2, size=(100, size.k)).astype("float32"), 4 * rate * 10 ** (ebno_db / 10)
+    llrs = tf.constant(
+        snr * (2 * encoder(bits).numpy() - 1) + np.sqrt(2 * snr) * rng.normal(size=(100, 300)), "float32"
+    )
+    theirs, ours = tf.function(full, jit_compile=True)(llrs).numpy(), stopping(llrs).numpy()
+    failed = error_rates(bits, theirs) > 0
+    assert 3 < failed.sum() < 60 and np.array_equal(error_rates(bits, ours) > 0, failed)
+    assert np.abs(ours[~failed]).mean() < 0.8 * np.abs(theirs[~failed]).mean()  # as it has stopped sooner
+    np.testing.assert_array_equal(stopping(llrs[::-1]).numpy()[::-1] > 0, ours > 0)

@@ -35,12 +35,13 @@ def test_a_run_replaces_only_its_own_intact_plots(tmp_path):
     with pytest.warns(UserWarning, match=r"bler-2\.png|nmse-2\.pdf"):
         run(tmp_path, 64)
     first = contents(tmp_path)
-    mine["ber.pdf"] = first["ber.pdf"].replace(b"Matplotlib", b"My editor ")
-    (tmp_path / "ber.pdf").write_bytes(mine["ber.pdf"])
+    for name in ("ber.pdf", "ber.svg"):
+        mine[name] = first[name].replace(b"Matplotlib", b"My editor ")
+        (tmp_path / name).write_bytes(mine[name])
     with pytest.warns(UserWarning, match="it stays"):
         run(tmp_path, 128)
     second = contents(tmp_path)
-    assert mine.items() <= second.items() and second.keys() - first.keys() == {"ber-2.pdf"}
+    assert mine.items() <= second.items() and second.keys() - first.keys() == {"ber-2.pdf", "ber-2.svg"}
     assert all(first[name] != second[name] for name in first.keys() - mine.keys())
     assert matplotlib.image.imread(tmp_path / "ber.png").shape[1] == 200
     with pytest.warns(UserWarning, match="it stays"):
@@ -71,7 +72,8 @@ def test_plot_overwrites_only_its_own_files_and_the_one_that_it_is_given(tmp_pat
     assert {name for name in after if after[name] != before.get(name)} == {
         "ber-2.png",
         "ber.pdf",
+        "ber.svg",
         "overlay-2.png",
         "given.png",
     }
-    assert "Saved ber-2.png and ber.pdf" in capsys.readouterr().out
+    assert "Saved ber-2.png, ber.pdf, ber.svg" in capsys.readouterr().out

@@ -6,6 +6,7 @@ import pytest
 import sionna_otfs as so
 from sionna_otfs.cli import main
 from sionna_otfs.sweep.record.changes import differences
+from sionna_otfs.sweep.record.revisions import outdated
 from tests.support import DATA
 from tests.sweep.fakes import FakePool, fake_run, faked
 
@@ -50,6 +51,18 @@ def test_points_are_marked_as_old_mixed_or_new(old_ep):
         mixed, new, old = (row["note"] for row in fake_run(scenario, out).rows()[:3])
     assert mixed.endswith("mixes counts from before and after the correction of EP")
     assert "correction" not in new and old.endswith("counted before the correction of EP")
+
+
+def test_old_importance_sampling_is_marked_where_it_could_read_low():
+    def is_marked(**tables):
+        return bool(outdated([2], settings(sweep={"importance_sampling": True}, **tables)))
+
+    assert not is_marked() and not outdated([2], settings(waveform={"kind": "ofdm"}))
+    assert (
+        is_marked(grid={"num_delay_bins": 4})
+        and is_marked(waveform={"kind": "ofdm"})
+        and is_marked(csi={"kind": "bounded"})
+    )
 
 
 def test_a_plot_of_old_counts_says_so(old_ep, tmp_path):

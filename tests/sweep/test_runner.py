@@ -123,11 +123,6 @@ def test_few_frames_under_importance_sampling_earn_a_warning(flat):
         run(flat, sweep={"importance_sampling": True, "max_frames": 8, "snr_db": 30})
 
 
-def test_a_small_frame_under_importance_sampling_is_marked_where_it_may_read_low(flat):
-    rows = run(flat, sweep={"importance_sampling": True, "snr_db": [0, 40]}).rows()
-    assert [row["note"][:12] for row in rows] == ["", "may read low"]
-
-
 def test_a_users_channel_that_leaves_the_taps_stops_the_run():
     scenario = {"channel": {"kind": "late", "delay_s": 1.0}, "detector": {"kind": "mine"}}
     with pytest.raises(so.ScenarioError, match="not finite"):

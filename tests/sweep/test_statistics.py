@@ -38,6 +38,38 @@ def test_intervals_cover_the_closed_form_over_200_seeds(importance_sampling, snr
     assert np.median([row["ber_high"] / row["ber_low"] for row in rows]) < 4  # and not by being wide
 
 
+def test_ofdms_intervals_cover_the_closed_form_over_100_seeds():
+    scenario = {
+        "grid": {"num_delay_bins": 16, "num_doppler_bins": 2},
+        "waveform": {"kind": "ofdm"},
+        "scheme": {"modulation": "bpsk"},
+        "channel": {"speed_kmh": 0, "fractional_delay": False},
+        "sweep": {"snr_db": 54 + 1e-6 * np.arange(100), "importance_sampling": True, "relative_precision": 0.3},
+    }
+    rows, truth = so.run_scenario(scenario, workers=0, progress=False).rows(), reference.rayleigh_ber(10**5.4)
+    assert sum(row["ber_low"] <= truth <= row["ber_high"] for row in rows) >= 90
+    assert max(row["frames"] for row in rows) < 2000 and {row["note"] for row in rows} == {""}
+
+
+def weighted(rates, **more):
+    """1,000 frames, of which those in error have these weighted rates and 1% of their bits wrong."""
+    values = np.pad(rates, (0, 1000 - len(rates)))
+    return Tally(1000, bit_rate=Sums.of(values), block_rate=Sums.of(100 * values), max_weight=5.0, **more)
+
+
+def test_errors_outside_the_aim_widen_the_interval_to_what_the_plain_frames_allow():
+    rates = np.full(400, 1e-7)
+    aimed, unaimed = weighted(rates), weighted(rates, unaimed_frames=1)
+    assert aimed.ber.high < 1.2 * aimed.ber.value and unaimed.ber[:2] == aimed.ber[:2]
+    exact = stats.binomtest(0, 200).proportion_ci().high  # of the frames that keep the true law
+    assert (unaimed.bler.high, unaimed.ber.high) == pytest.approx((exact, exact / 100), rel=0.02)
+
+
+def test_a_heavy_tail_widens_the_interval_however_many_light_frames_err():
+    heavy = weighted(np.append(np.full(400, 1e-9), [1e-5, 1e-5]))
+    assert heavy.ber.high > 1000 * heavy.ber.value
+
+
 def test_many_frames_give_the_normal_interval(rng):
     values = rng.uniform(0, 0.1, 20_000)
     value, low, high = interval(Sums.of(values), values.size)
