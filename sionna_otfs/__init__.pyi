@@ -4,6 +4,7 @@ from .analysis.bound import union_bound as union_bound
 from .analysis.contract import check_contract as check_contract
 from .analysis.papr import papr as papr
 from .analysis.papr import papr_ccdf as papr_ccdf
+from .channel.antennas import Antennas as Antennas
 from .channel.base import Channel as Channel
 from .channel.delay_doppler import delay_doppler_matrix as delay_doppler_matrix
 from .channel.kinds.base import ChannelKind as ChannelKind

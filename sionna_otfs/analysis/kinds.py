@@ -31,6 +31,8 @@ class Bound(DetectorKind):
             raise ValueError(
                 "The union bound is for Rayleigh paths, perfect CSI and no code. Change this curve's tables."
             )
+        if system.antennas:
+            raise ValueError('The union bound is for one antenna at each end. Use detector.kind = "genie".')
         if system.channel.normalize_taps != "none":
             raise ValueError(
                 'The union bound is for taps as they are drawn. Set channel.normalize_taps = "none" on it.'

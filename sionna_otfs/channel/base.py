@@ -15,6 +15,7 @@ class Channel(Layer):
     ----------
     max_delay : In seconds. A link sizes its taps from it.
     max_doppler : In hertz, if it is known. OFDM's pilots follow it.
+    antennas : `Antennas`, if the output has the axes ``[batch, rx, tx, ...]``.
 
     Input
     -----
@@ -28,6 +29,7 @@ class Channel(Layer):
     _complex_input = False
     max_delay: float
     max_doppler: Any = None
+    antennas: Any = None
 
     def call(self, batch_size: Any) -> Any:
         raise NotImplementedError(f"{type(self).__name__} must define call(batch_size).")

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..core.grid import DelayDopplerGrid
+from ..core.layer import fold
 from ..core.split import Split, cyclic_extension, doppler_dft
 from ..core.values import instance
 from ..waveform.modem import demodulated, modulated, strip_prefixes
@@ -35,6 +36,13 @@ def symbol_taps(grid: DelayDopplerGrid, h: tf.Tensor) -> Split:
     if (phases := grid.delayed_phases(h.shape[2])) is None:
         return taps
     return taps.times(Split.constant(phases.T.reshape(-1, *grid.shape), taps.re.dtype))
+
+
+def stacked_matrix(grid: DelayDopplerGrid, taps: Split, antennas: tuple[int, ...]) -> tf.Tensor:
+    """``[frame, rx x M N, tx x M N]``, from `symbol_taps` that lead with ``frame x rx x tx``."""
+    (num_rx, num_tx), size = antennas or (1, 1), grid.num_units
+    blocks = tf.reshape(dense_matrix(grid, taps), [-1, num_rx, num_tx, size, size])
+    return tf.reshape(tf.transpose(blocks, [0, 1, 3, 2, 4]), [-1, num_rx * size, num_tx * size])
 
 
 def wrap_phases(grid: DelayDopplerGrid, num_taps: int) -> np.ndarray:
@@ -92,11 +100,11 @@ def delay_doppler_matrix(grid: DelayDopplerGrid, h: Any) -> tf.Tensor:
     Parameters
     ----------
     grid : The frame geometry, of at most 8,192 units.
-    h : ``[batch, grid.num_time_samples, P]``, complex.
+    h : ``[batch, grid.num_time_samples, P]`` or ``[batch, rx, tx, grid.num_time_samples, P]``, complex.
 
     Returns
     -------
-    ``[batch, M N, M N]``, of the dtype of `h`.
+    ``[batch, M N, M N]``, of the dtype of `h`. With antennas, their frames follow each other on both axes.
     """
     instance("grid", grid, DelayDopplerGrid)
     if grid.num_units > MAX_DENSE_UNITS:
@@ -104,10 +112,10 @@ def delay_doppler_matrix(grid: DelayDopplerGrid, h: Any) -> tf.Tensor:
             f"A dense matrix of {grid.num_units} units is over the limit of {MAX_DENSE_UNITS}. Use ApplyTaps."
         )
     h = tf.convert_to_tensor(h)
-    if h.shape.rank != 3 or h.shape[1] != grid.num_time_samples or not h.dtype.is_complex:
+    if h.shape.rank not in (3, 5) or h.shape[-2] != grid.num_time_samples or not h.dtype.is_complex:
         raise ValueError(
-            f"h must be complex, of shape [batch, {grid.num_time_samples} time samples, taps], not "
-            f"{h.dtype.name} {h.shape.as_list()}."
+            f"h must be complex, of shape [batch, {grid.num_time_samples} time samples, taps], with any "
+            f"axes rx and tx after the batch, not {h.dtype.name} {h.shape.as_list()}."
         )
-    grid.check_taps(h.shape[2])
-    return dense_matrix(grid, symbol_taps(grid, h))
+    grid.check_taps(h.shape[-1])
+    return stacked_matrix(grid, symbol_taps(grid, fold(h, h.shape.rank - 3)), tuple(h.shape[1:-2]))

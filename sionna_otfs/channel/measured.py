@@ -9,11 +9,11 @@ import numpy as np
 
 from ..core.grid import DelayDopplerGrid
 from ..core.values import instance, real
-from .files.columns import pack_channels
+from .antennas import Antennas
 from .files.content import ChannelFile, normalized
 from .files.reader import Motion, PathReader
 from .paths import FixedPaths, RandomPaths
-from .sionna_models.adapter import check_single_antenna
+from .sionna_models.draws import antennas_of
 
 
 def _motion(carrier_frequency: float | None, speed: float | None, velocity: Sequence[float] | None) -> Motion:
@@ -27,14 +27,14 @@ def _motion(carrier_frequency: float | None, speed: float | None, velocity: Sequ
     return Motion(carrier, speed, tuple(part / (speed or 1) for part in parts))
 
 
-def file_model(source: ChannelFile, precision: str | None = None) -> FixedPaths | RandomPaths:
-    """The path model for what a file gave."""
+def file_model(source: ChannelFile, precision: str | None = None, antennas: Antennas | None = None) -> FixedPaths | RandomPaths:
+    """The path model for what a file gave. Only a power-delay profile takes `antennas`."""
     model: FixedPaths | RandomPaths
     if source.motion is None:
         model = FixedPaths(source.gain, source.delay, source.doppler, precision=precision)
     else:
         delays, powers = source.delay[0].tolist(), (source.gain[0] ** 2).tolist()
-        model = RandomPaths(len(delays), *source.motion, delays=delays, power_profile=powers, precision=precision)
+        model = RandomPaths(len(delays), *source.motion, delays=delays, power_profile=powers, antennas=antennas, precision=precision)
     model.source = source
     return model
 
@@ -80,25 +80,35 @@ def load_paths(
 
 
 def paths_from_rt(paths: Any, *, normalize: bool = False, precision: str | None = None) -> FixedPaths:
-    """The result of Sionna RT's ``PathSolver``, for single antennas and one transmitter.
+    """The result of Sionna RT's ``PathSolver``, with any arrays. Several transmitters become users.
 
-    Gains are in baseband, and each receiver's delays count from its first path. Padding is dropped. With
+    Gains are in baseband, and each link's delays count from its first path. Padding is dropped. With
     several receivers, each frame draws one of those that any path reaches.
 
     Parameters
     ----------
     paths : A ``sionna.rt.Paths``.
-    normalize : Scale all gains by one factor, so that the mean power over the receivers is 1. Without it
+    normalize : Scale all gains by one factor, so that the mean power of a pair of antennas is 1. Without it
         the gains include the path loss, and the SNR is that at the transmitter.
     """
     gain, delay = paths.cir(normalize_delays=True, out_type="numpy")
-    check_single_antenna((1, *gain.shape[1:]))
-    shape = gain.shape[0], gain.shape[4]
-    gain, delay, doppler = (np.reshape(field, shape) for field in (gain, delay, paths.doppler.numpy()))
+    gain, antennas = gain[..., 0], antennas_of((1, *gain.shape[1:]))
+    # Under a synthetic array, all antennas have the same delays and Doppler shifts.
+    delay, doppler = (
+        np.broadcast_to(x if x.ndim == 5 else x[:, None, :, None], gain.shape)
+        for x in (delay, np.reshape(paths.doppler.numpy(), delay.shape))
+    )
     valid = delay >= 0  # Sionna RT marks padding by a delay of -1
     if not valid.any():
         raise ValueError("The ray tracer found no path. Move the receiver, or raise max_depth.")
-    if unreached := np.count_nonzero(~valid.any(axis=1)):
-        warnings.warn(f"No path reaches {unreached} of the {shape[0]} receivers. They are left out.", stacklevel=2)
-    gain, delay, doppler = pack_channels([gain[valid], delay[valid], doppler[valid]], np.nonzero(valid)[0])
-    return FixedPaths(normalized(gain) if normalize else gain, delay, doppler, precision=precision)
+    if not (reached := valid.any(axis=(1, 2, 3, 4))).all():
+        message = f"No path reaches {np.count_nonzero(~reached)} of the {len(gain)} receivers. They are left out."
+        warnings.warn(message, stacklevel=2)
+    order = np.argsort(~valid, axis=4, kind="stable")[..., : valid.sum(axis=4).max()]
+    shape = [-1, *(antennas.shape if antennas else ()), order.shape[4]]
+    gain, delay, doppler = (
+        np.take_along_axis(np.where(valid, x, 0), order, axis=4)[reached].reshape(shape) for x in (gain, delay, doppler)
+    )
+    if normalize:
+        gain = normalized(gain.reshape(-1, shape[-1])).reshape(shape)
+    return FixedPaths(gain, delay, doppler, num_users=antennas.num_users if antennas else 1, precision=precision)

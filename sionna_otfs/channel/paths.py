@@ -13,6 +13,7 @@ from sionna.phy.utils import complex_normal
 from ..core.grid import DelayDopplerGrid
 from ..core.layer import Layer, cast, register
 from ..core.values import choice, instance, real
+from .antennas import Antennas, checked_antennas
 from .base import Channel
 from .files.content import ChannelFile
 from .kinds.in_samples import Random
@@ -22,7 +23,7 @@ _KEYS = Random.defaults()
 
 
 class Paths(NamedTuple):
-    """The paths of a batch of channels, each field ``[batch, L]``.
+    """The paths of a batch of channels, each field ``[batch, L]``, or ``[batch, rx, tx, L]`` with antennas.
 
     Attributes
     ----------
@@ -41,9 +42,10 @@ def as_paths(paths: Any, cdtype: tf.DType, rdtype: tf.DType) -> Paths:
     if not isinstance(paths, tuple | list) or len(paths) != 3:
         raise TypeError(f"Expected sionna_otfs.Paths(gain, delay, doppler), not a {type(paths).__name__}.")
     fields = [cast(name, field, dtype) for name, field, dtype in zip(Paths._fields, paths, (cdtype, rdtype, rdtype))]
-    if any(field.shape.rank != 2 or not field.shape.is_compatible_with(fields[0].shape) for field in fields):
+    if any(field.shape.rank not in (2, 4) or not field.shape.is_compatible_with(fields[0].shape) for field in fields):
         shapes = ", ".join(f"{name} {field.shape.as_list()}" for name, field in zip(Paths._fields, fields))
-        raise ValueError(f"The fields of Paths must all have the shape [batch, num_paths], not {shapes}.")
+        raise ValueError(f"The fields of Paths must all have the shape [batch, num_paths], or all [batch, rx, tx, num_paths], "
+            f"not {shapes}.")
     return Paths(*fields)
 
 
@@ -76,6 +78,7 @@ class RandomPaths(Channel):
     fractional_delay : If False, delays are whole samples of `grid`: drawn evenly, or rounded if fixed.
     fractional_doppler : If False, Doppler shifts are rounded to the bins of `grid`.
     grid : Needed by the two switches.
+    antennas : `Antennas`. Those of one user share their delays and, by default, their Doppler shifts.
 
     Input
     -----
@@ -106,11 +109,12 @@ class RandomPaths(Channel):
         fractional_delay: bool = _KEYS.fractional_delay,
         fractional_doppler: bool = _KEYS.fractional_doppler,
         grid: DelayDopplerGrid | None = None,
+        antennas: Antennas | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(precision=precision, **kwargs)
-        self.num_paths = _KEYS.checked("num_paths", num_paths)
+        self.num_paths, self.antennas = _KEYS.checked("num_paths", num_paths), checked_antennas(antennas)
         self.carrier_frequency = real("carrier_frequency", carrier_frequency, above=True)
         self.speed = real("speed", speed)
         self.delays = None if delays is None else _per_path("delays", delays, num_paths)
@@ -175,14 +179,23 @@ class RandomPaths(Channel):
         return tf.minimum(tf.floor(uniform * (last + 1)), last) / rate
 
     def call(self, batch_size: int | tf.Tensor) -> Paths:
-        shape = [batch_size, self.num_paths]
-        gain = complex_normal(shape, precision=self.precision) * tf.constant(np.sqrt(self.powers), self.cdtype)
-        delay = self._delay(config.tf_rng.uniform(shape, dtype=self.rdtype))
-        angle = config.tf_rng.uniform(shape, -np.pi, np.pi, dtype=self.rdtype)
+        antennas = self.antennas
+        shape = [*(antennas.shape if antennas else ()), self.num_paths]
+
+        def uniform(low: float, high: float, is_shared: bool) -> tf.Tensor:
+            if not (antennas and is_shared):
+                return config.tf_rng.uniform([batch_size, *shape], low, high, self.rdtype)
+            by_user = config.tf_rng.uniform([batch_size, 1, antennas.num_users, self.num_paths], low, high, self.rdtype)
+            return tf.tile(tf.repeat(by_user, antennas.tx_per_user, axis=2), [1, antennas.num_rx, 1, 1])
+
+        white = complex_normal([batch_size, *shape], precision=self.precision)
+        gain = (antennas.mixed(white) if antennas else white) * tf.constant(np.sqrt(self.powers), self.cdtype)
+        delay = self._delay(uniform(0, 1, is_shared=True))
+        angle = uniform(-np.pi, np.pi, is_shared=bool(antennas and antennas.shared_doppler))
         doppler = doppler_shift(self.speed, self.carrier_frequency) * tf.cos(angle)
         if not self.fractional_doppler and self.grid is not None:
             doppler = tf.round(doppler / self.grid.doppler_resolution) * self.grid.doppler_resolution
-        return Paths(*(tf.ensure_shape(field, [None, self.num_paths]) for field in (gain, delay, doppler)))
+        return Paths(*(tf.ensure_shape(field, [None, *shape]) for field in (gain, delay, doppler)))
 
 
 @register
@@ -191,9 +204,10 @@ class FixedPaths(Channel):
 
     Parameters
     ----------
-    gain : Complex, ``[L]`` or ``[num_channels, L]``.
+    gain : Complex, ``[L]``, ``[num_channels, L]``, or ``[num_channels, rx, tx, L]`` with antennas.
     delay : In seconds, of the same shape.
     doppler : In hertz, of the same shape.
+    num_users : That share the transmit antennas.
 
     Input
     -----
@@ -206,7 +220,7 @@ class FixedPaths(Channel):
 
     source: ChannelFile | None = None  # set by `load_paths`
 
-    def __init__(self, gain: Any, delay: Any, doppler: Any, *, precision: str | None = None, **kwargs: Any) -> None:
+    def __init__(self, gain: Any, delay: Any, doppler: Any, *, num_users: int = 1, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision=precision, **kwargs)
         fields = as_paths([np.atleast_2d(field) for field in (gain, delay, doppler)], tf.complex128, tf.float64)
         self.gain, self.delay, self.doppler = (field.numpy() for field in fields)
@@ -215,10 +229,17 @@ class FixedPaths(Channel):
                 raise ValueError(f"{name} must hold finite numbers, and at least one, not {getattr(self, name)}.")
         if self.delay.min() < 0:
             raise ValueError(f"A delay is {self.delay.min():g} s. Shift the delays so that none is negative.")
+        num_rx, num_tx = self.gain.shape[1:-1] or (1, 1)
+        antennas = Antennas(num_tx, num_rx, num_users=num_users)
+        self.num_users, self.antennas = antennas.num_users, antennas if self.gain.ndim == 4 else None
         self.max_delay, self.max_doppler = float(self.delay.max()), float(np.abs(self.doppler).max())
 
     def __repr__(self) -> str:
-        return _with_summary(self, self.source or ChannelFile(self.gain, self.delay, self.doppler))
+        return _with_summary(self, self.source or ChannelFile(*self.by_pair()[:3]))
+
+    def by_pair(self) -> Paths:
+        """The arrays, with a row for each pair of antennas of each channel."""
+        return Paths(*(field.reshape(-1, field.shape[-1]) for field in (self.gain, self.delay, self.doppler)))
 
     __str__ = __repr__
 

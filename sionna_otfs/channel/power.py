@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.channel import tr38901
 
+from ..core.layer import fold
 from ..core.split import power
 from .paths import FixedPaths, Paths, RandomPaths
 from .sionna_models.adapter import SionnaChannel
@@ -32,8 +33,8 @@ _IMPRECISE = 0.05  # 0.2 dB, which one does
 
 
 def mean_power(h: tf.Tensor) -> tf.Tensor:
-    """``[batch]``: the power of taps, summed over the taps and averaged over time."""
-    return tf.reduce_sum(by_tap(h).power(), axis=[1, 2]) / h.shape[1]
+    """``[batch]``: the power of taps, summed over the taps and averaged over time and over any antennas."""
+    return tf.reduce_sum(by_tap(h).power(), axis=list(range(1, h.shape.rank))) / math.prod(h.shape[1:-1])
 
 
 def _chunk_size(to_taps: PathsToTaps, num_paths: int = 1) -> int:
@@ -42,9 +43,7 @@ def _chunk_size(to_taps: PathsToTaps, num_paths: int = 1) -> int:
 
 def _power_of_set(channel: FixedPaths | SionnaChannel, to_taps: PathsToTaps, most: int) -> float:
     """Exact for up to `most` channels. Of a larger set, `most` are picked in proportion to their paths' power."""
-    gain, *geometry = (
-        (channel.gain, channel.delay, channel.doppler) if isinstance(channel, FixedPaths) else channel.sample
-    )
+    gain, *geometry = channel.by_pair() if isinstance(channel, FixedPaths) else channel.sample
     nominal = np.sum(np.abs(gain).reshape(len(gain), -1) ** 2, axis=1, dtype=float)
     rows, weights = np.arange(len(gain)), np.full(len(gain), 1 / len(gain))
     if len(gain) > most and nominal.any():
@@ -65,7 +64,7 @@ def _power_of_set(channel: FixedPaths | SionnaChannel, to_taps: PathsToTaps, mos
 def _power_of_rayleigh_paths(channel: RandomPaths, to_taps: PathsToTaps) -> float:
     """The gains are independent, so only the delays need drawing. The standard error is below 0.01 dB."""
     with private_stream():
-        paths = channel(max(16, 2**14 // channel.num_paths))
+        paths = Paths(*(tf.reshape(x, [-1, channel.num_paths]) for x in channel(max(16, 2**14 // channel.num_paths))))
     energies = tf.reduce_sum(power(to_taps.responses(paths.delay * (channel.powers > 0), paths.doppler)), axis=2)
     return float(np.mean(energies.numpy() @ channel.powers))
 
@@ -73,7 +72,7 @@ def _power_of_rayleigh_paths(channel: RandomPaths, to_taps: PathsToTaps) -> floa
 def _powers_of_3gpp_model(channel: SionnaChannel, to_taps: PathsToTaps) -> tf.Tensor:
     """Their paths are uncorrelated and stationary. So powers add, and times far apart are as good as new draws."""
     rate = max(channel.max_doppler or 0.0, 1.0) / _SNAPSHOT_CYCLES
-    gains, delays = channel.draw(PROBE_SIZE, _SNAPSHOTS, rate, evenly=True)
+    gains, delays = map(fold, channel.draw(PROBE_SIZE, _SNAPSHOTS, rate, evenly=True))
     late = delays > to_taps.max_delay
     delays = tf.where(late, tf.zeros_like(delays), delays)
     energies = tf.reduce_sum(power(to_taps.responses(delays, tf.zeros_like(delays))), axis=2)

@@ -9,7 +9,7 @@ import tensorflow as tf
 from sionna.phy.channel import AWGN
 
 from ..core.grid import DelayDopplerGrid
-from ..core.layer import Layer, register
+from ..core.layer import Layer, fold, has_antennas, register, unfold
 from ..core.split import Split
 from ..core.values import instance, integer
 from .kinds.base import PULSE
@@ -68,7 +68,7 @@ class PathsToTaps(Layer):
 
     Output
     ------
-    h : ``[batch, grid.num_time_samples, num_taps]``, complex.
+    h : ``[batch, grid.num_time_samples, num_taps]``, complex, with the axes rx and tx after the batch if `paths` has them.
     """
 
     _complex_input = False
@@ -126,7 +126,11 @@ class PathsToTaps(Layer):
         return tf.cast(self._pulses(delay), tf.complex128) * phasor(-cycles * np.arange(self.num_taps))
 
     def call(self, paths: Paths) -> tf.Tensor:
-        gain, delay, doppler = as_paths(paths, tf.complex128, tf.float64)
+        paths = as_paths(paths, tf.complex128, tf.float64)
+        antennas = paths.gain.shape[1:-1]
+        return unfold(self._sampled(*(fold(field, len(antennas)) for field in paths)), antennas)
+
+    def _sampled(self, gain: tf.Tensor, delay: tf.Tensor, doppler: tf.Tensor) -> tf.Tensor:
         delay = self._without_padding(delay, tf.equal(gain, 0))
         # Sines are slow under XLA, so each rotation is the product of a coarse one and a fine one.
         samples, root = self.grid.num_time_samples, math.isqrt(self.grid.num_time_samples)
@@ -184,6 +188,8 @@ class ApplyTaps(Layer):
     Output
     ------
     r : Of the shape of `s`.
+
+    With antennas, `s` is ``[batch, tx, ...]``, `h` ``[batch, rx, tx, ...]`` and `r` ``[batch, rx, ...]``.
     """
 
     def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
@@ -191,13 +197,21 @@ class ApplyTaps(Layer):
         self._awgn = AWGN(precision=self.precision)
 
     def call(self, s: tf.Tensor, h: tf.Tensor, no: Any = None) -> tf.Tensor:
-        s = self._tensor("s", s, self.cdtype, [("time samples", None)])
-        h = self._taps(h, s.shape[1], s)
+        if has_antennas(s, 2) or has_antennas(h, 4):
+            s = self._tensor("s", s, self.cdtype, [("transmit antennas", None), ("time samples", None)])
+            h = self._taps(h, s.shape[2], s, [("receive antennas", None), ("transmit antennas", s.shape[1])])
+            by_pair = self._convolved(fold(tf.stack([s] * h.shape[1], axis=1), 2), fold(h, 2))
+            r = tf.add_n(tf.unstack(tf.ensure_shape(tf.reshape(by_pair, tf.shape(h)[:4]), h.shape[:4]), axis=2))
+        else:
+            s = self._tensor("s", s, self.cdtype, [("time samples", None)])
+            r = self._convolved(s, self._taps(h, s.shape[1], s))
+        return r if no is None else tf.ensure_shape(self._awgn(r, self._noise(no, r)), r.shape)
+
+    def _convolved(self, s: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
         samples, num_taps = tf.shape(s)[1], h.shape[2]
         past = Split.of(s).map(lambda x: tf.pad(x, [[0, 0], [num_taps - 1, 0]]))
         taps, starts = by_tap(h), range(num_taps - 1, -1, -1)
         terms = [
             taps.part(slice(None), tap).times(past.part(..., slice(at, at + samples))) for tap, at in enumerate(starts)
         ]
-        r = tf.ensure_shape(reduce(Split.plus, terms).joined(), s.shape)
-        return r if no is None else tf.ensure_shape(self._awgn(r, self._noise(no, r)), s.shape)
+        return tf.ensure_shape(reduce(Split.plus, terms).joined(), s.shape)

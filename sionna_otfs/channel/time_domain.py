@@ -17,14 +17,18 @@ _FOLDS = 16
 
 
 def to_samples(grid: DelayDopplerGrid, x: Split) -> tf.Tensor:
-    """Frames to planes."""
-    return tf.reshape(tf.concat(modulated(grid, x), axis=1), [-1, 2, grid.num_units // grid.period, grid.period])
+    """Frames to planes. Those of several antennas may be stacked."""
+    samples, rows = modulated(grid, x.map(lambda part: tf.reshape(part, [-1, *grid.shape]))), x.re.shape[1:]
+    planes = tf.concat(samples.map(lambda part: tf.reshape(part, [-1, *rows])), axis=1)
+    return tf.reshape(planes, [-1, 2, math.prod(rows) // grid.period, grid.period])
 
 
 def to_units(grid: DelayDopplerGrid, samples: tf.Tensor) -> Split:
     """The inverse of `to_samples`."""
-    rows = tf.reshape(samples, [-1, 2 * grid.num_doppler_bins, grid.num_delay_bins])
-    return demodulated(grid, Split(*tf.split(rows, 2, axis=1)))
+    rows = samples.shape[2] * grid.period // grid.num_delay_bins
+    parts = Split(*tf.split(tf.reshape(samples, [-1, 2 * rows, grid.num_delay_bins]), 2, axis=1))
+    units = demodulated(grid, parts.map(lambda part: tf.reshape(part, [-1, *grid.shape])))
+    return units.map(lambda part: tf.reshape(part, [-1, rows, grid.num_delay_bins]))
 
 
 def frame_mean(x: tf.Tensor) -> tf.Tensor:

@@ -3,7 +3,7 @@
 import inspect
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -21,6 +21,7 @@ if keras.backend.backend() != "tensorflow":
 from sionna.phy import config as sionna_config  # noqa: E402
 
 register = keras.saving.register_keras_serializable("sionna_otfs")
+Axes = Sequence[tuple[str, int | None]]  # each one's name, and its size if that is fixed
 _BUILD_RECORD = "sionna_otfs_builds"  # its name in a weights file
 
 
@@ -140,31 +141,38 @@ class Layer(keras.layers.Layer):
         """The inverse of `get_config`."""
         return cls(**{name: _deserialize(item) for name, item in config.items()})
 
-    def _tensor(self, name: str, value: Any, dtype: tf.DType, axes: Sequence[tuple[str, int | None]]) -> tf.Tensor:
+    def _tensor(self, name: str, value: Any, dtype: tf.DType, axes: Axes) -> tf.Tensor:
         """`value` as `dtype`, after checking that its shape is ``[batch, *axes]``."""
         tensor = cast(name, value, dtype)
         expected = tf.TensorShape([None, *(size for _, size in axes)])
         if not tensor.shape.is_compatible_with(expected):
             wanted = ", ".join(f"{size} {label}" if size else label for label, size in axes)
-            swapped = tensor.shape.rank == 3 and expected.is_compatible_with([tensor.shape[i] for i in (0, 2, 1)])
+            sizes = tensor.shape.as_list()
+            swapped = len(sizes) > 2 and expected.is_compatible_with([*sizes[:-2], *sizes[:-3:-1]])
             raise ValueError(
-                f"{type(self).__name__} needs {name} of shape [batch, {wanted}], not {tensor.shape.as_list()}."
+                f"{type(self).__name__} needs {name} of shape [batch, {wanted}], not {sizes}."
                 + (" Its last two axes are swapped: transpose them." if swapped else "")
             )
         return tf.ensure_shape(tensor, expected)
 
-    def _frame(self, name: str, value: Any, shape: tuple[int, int]) -> tf.Tensor:
-        return self._tensor(name, value, self.cdtype, [("Doppler bins", shape[0]), ("delay bins", shape[1])])
+    def _frame(self, name: str, value: Any, shape: tuple[int, int], antennas: Axes = ()) -> tf.Tensor:
+        return self._tensor(name, value, self.cdtype, [*antennas, ("Doppler bins", shape[0]), ("delay bins", shape[1])])
 
-    def _taps(self, h: Any, num_samples: int | None, like: tf.Tensor) -> tf.Tensor:
+    def _taps(self, h: Any, num_samples: int | None, like: tf.Tensor, antennas: Axes = ()) -> tf.Tensor:
         """Taps for each frame of `like`, given for each or once for all."""
-        h = self._tensor("h", h, self.cdtype, [("time samples", num_samples), ("taps", None)])
+        h = self._tensor("h", h, self.cdtype, [*antennas, ("time samples", num_samples), ("taps", None)])
         if h.shape[0] not in (None, 1) and like.shape[0] not in (None, h.shape[0]):
             raise ValueError(f"h holds {h.shape[0]} channels for {like.shape[0]} frames. Give one a frame, or one.")
-        if h.shape[2] is None:
-            raise ValueError("The number of taps must be known when tracing. Set the last axis of h's shape.")
+        if None in (h.shape[-1], *h.shape[1:-2]):
+            raise ValueError("The numbers of taps and antennas must be known when tracing. Set them in h's shape.")
         shape = tf.concat([tf.shape(like)[:1], tf.shape(h)[1:]], 0)
         return tf.ensure_shape(tf.broadcast_to(h, shape), [like.shape[0], *h.shape[1:]])
+
+    def _each_antenna(self, call: Callable[[tf.Tensor], tf.Tensor], name: str, x: Any, dtype: tf.DType, axes: Axes) -> Any:
+        """`call` on the checked ``[batch, *axes]``, or on each antenna of ``[batch, antenna, *axes]``."""
+        antennas: Axes = [("antennas", None)] * has_antennas(x, 1 + len(axes))
+        x = self._tensor(name, x, dtype, [*antennas, *axes])
+        return unfold(call(fold(x, len(antennas))), x.shape[1 : 1 + len(antennas)])
 
     def _noise(self, no: Any, like: tf.Tensor) -> tf.Tensor:
         """A noise variance, given as a scalar or for each frame of `like`, as ``[batch]``."""
@@ -187,6 +195,22 @@ def cast(name: str, value: Any, dtype: tf.DType) -> tf.Tensor:
     if tensor.dtype.is_complex and not dtype.is_complex:
         raise ValueError(f"{name} must be real, not {tensor.dtype.name}.")
     return tf.cast(tensor, dtype)
+
+
+def has_antennas(value: Any, rank: int) -> bool:
+    """Whether `value` has one axis more than its `rank` for a single antenna."""
+    return len(value.shape if hasattr(value, "shape") else np.shape(value)) == rank + 1
+
+
+def fold(x: tf.Tensor, count: int = 1) -> tf.Tensor:
+    """Make `count` antenna axes part of the batch."""
+    rest = [tf.shape(x)[axis] if x.shape[axis] is None else x.shape[axis] for axis in range(1 + count, len(x.shape))]
+    return tf.reshape(x, [-1, *rest]) if count else x
+
+
+def unfold(x: tf.Tensor, antennas: Sequence[int]) -> tf.Tensor:
+    """The inverse of `fold`."""
+    return tf.reshape(x, [-1, *antennas, *x.shape[1:]]) if len(antennas) else x
 
 
 def _deserialize(item: Any) -> Any:

@@ -1,31 +1,52 @@
 """What the built-in detectors share: scaling, and work on a few frames at a time under XLA."""
 
-from functools import partial
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from ..channel.array_operator import operator_of
 from ..channel.delay_doppler import symbol_taps
-from ..channel.time_domain import TimeChannel, frame_mean, to_samples, to_units
+from ..channel.time_domain import frame_mean, to_samples, to_units
 from ..core.chunks import Chunked, Tensors
 from ..core.keys import Keys
+from ..core.layer import Axes, fold, unfold
 from ..core.split import Split
 from ..mapping.alphabet import Likelihood
+from ..mapping.posterior import Subframes
 from ..mapping.scheme import IndexModulation
-from .detector import Detector
+from .detector import Detector, transmit_axes
 
 _DEMAPPING_TERMS = 2**18
+_stacked_subframes = lru_cache(maxsize=16)(Subframes)
 
 
 class Received(NamedTuple):
     """A chunk of frames without their pilot, each scaled so that channel and noise power sum to 1."""
 
-    y: Split  # [frame, N, M]
-    taps: Split  # [frame, tap, N, M], prefixes removed
-    energy: tf.Tensor  # [frame, 1, 1]: the mean power of the taps together
+    y: Split  # [frame, rx x N, M]
+    taps: Split  # [frame x rx x tx, tap, N, M], prefixes removed
+    energy: tf.Tensor  # [frame, 1, 1]: the mean power of all the taps that reach a receive antenna
     no: tf.Tensor  # [frame, 1, 1]
+    antennas: tuple[int, ...] = ()  # (rx, tx)
+
+    @property
+    def num_tx(self) -> int:
+        return self.antennas[1] if self.antennas else 1
+
+
+class Outputs(dict[str, tf.Tensor]):
+    """What a detector found for a batch. The transmit antennas' frames, blocks or bits are stacked."""
+
+    transmit: tuple[int, ...] = ()  # their number, if the input had an axis for them
+
+    def unstacked(self, x: tf.Tensor) -> tf.Tensor:
+        """With that axis again, for an `x` whose second axis is the stacked one."""
+        return tf.reshape(x, [-1, *self.transmit, x.shape[1] // math.prod(self.transmit), *x.shape[2:]])
 
 
 class ChunkedDetector(Detector):
@@ -51,52 +72,74 @@ class ChunkedDetector(Detector):
     def _shared(self) -> Tensors:
         return {"points": self._points()}
 
-    def _received(self, y: Any, h: Any, no: Any) -> Tensors:
-        y, h, no = self._checked(y, h, no)
-        taps, no = symbol_taps(self.scheme.grid, h), no[:, None, None]
+    def _layout(self, num_tx: int) -> Subframes:
+        return self._subframes if num_tx == 1 else _stacked_subframes(self.scheme, num_tx)
+
+    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
+        """Refuse an (rx, tx) that the detector cannot take."""
+
+    def _received(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> Tensors:
+        antennas = h.shape[1:-2]
+        taps = symbol_taps(self.scheme.grid, fold(h, len(antennas))).map(lambda x: unfold(x, antennas))
+        y = tf.reshape(y, [-1, math.prod(y.shape[1:-1]), y.shape[-1]])
         return {
             "y_re": tf.math.real(y),
             "y_im": tf.math.imag(y),
             "taps_re": taps.re,
             "taps_im": taps.im,
-            "no": no,
+            "no": no[:, None, None],
         }
 
     def _detect_chunk(self, frames: Tensors, shared: Tensors) -> Tensors:
-        taps, no = Split(frames["taps_re"], frames["taps_im"]), frames["no"]
-        energy = frame_mean(taps.power())[..., 0] * taps.re.shape[1]
+        grid, taps, no = self.scheme.grid, Split(frames["taps_re"], frames["taps_im"]), frames["no"]
+        antennas, num_tx = tuple(taps.re.shape[1:-3]), math.prod(taps.re.shape[2:-3])
+        energy = frame_mean(taps.power())[..., 0] * (taps.re.shape[-3] * num_tx)
         scale = tf.math.rsqrt(tf.maximum(tf.stop_gradient(energy + no), 1e-30))
-        taps, y = taps.scaled(scale[:, None]), Split(frames["y_re"], frames["y_im"]).scaled(scale)
+        taps = taps.scaled(tf.reshape(scale, [-1] + [1] * (taps.re.shape.rank - 1))).map(lambda x: fold(x, len(antennas)))
+        y = Split(frames["y_re"], frames["y_im"]).scaled(scale)
         if self.scheme.pilot is not None:
-            grid = self.scheme.grid
-            pilot = to_samples(grid, Split.constant(self.scheme.pilot_frame()[None], self.rdtype))
-            y = y.minus(to_units(grid, TimeChannel(grid, taps).apply(pilot)))
-        received = Received(y, taps, energy * scale * scale, tf.maximum(no * scale * scale, self._noise_floor))
-        return self._detect(received, frames, shared)
+            pilots = np.tile(self.scheme.pilot_frame(), [no.shape[0], num_tx, 1])
+            pilots = to_samples(grid, Split.constant(pilots, self.rdtype))
+            y = y.minus(to_units(grid, operator_of(grid, taps, antennas).apply(pilots)))
+        no = tf.maximum(no * scale * scale, self._noise_floor)
+        return self._detect(Received(y, taps, energy * scale * scale, no, antennas), frames, shared)
 
-    def _run(self, y: Any, h: Any, no: Any, **more: tf.Tensor) -> Tensors:
-        frames = self._received(y, h, no) | more
+    def _run(self, y: Any, h: Any, no: Any, **more: Callable[[Axes], tf.Tensor]) -> Outputs:
+        """Each of `more` checks a further input, given the axis of transmit antennas if there is one."""
+        y, h, no = self._checked(y, h, no)
+        if antennas := tuple(h.shape[1:-2]):
+            self._check_antennas(antennas, h.shape[-1])
+        given = {name: checked(transmit_axes(h)) for name, checked in more.items()}
+        if antennas:
+            given = {name: tf.concat(tf.unstack(x, axis=1), axis=1) for name, x in given.items()}
+        outputs = Outputs(self._in_chunks(self._received(y, h, no) | given) | given)
+        outputs.transmit = antennas[1:]
+        return outputs
+
+    def _in_chunks(self, frames: Tensors) -> Tensors:
         if self._frames_per_chunk == 1:
             return self._chunked(frames, self._shared())
         # A chunk iterates until its last frame stops, so frames of like SNR go together.
-        strength = tf.reduce_sum(Split(frames["taps_re"], frames["taps_im"]).part(..., 0).power(), axis=[1, 2])
+        first = Split(frames["taps_re"], frames["taps_im"]).part(..., 0).power()
+        strength = tf.reduce_sum(first, axis=list(range(1, first.shape.rank)))
         order = tf.argsort(tf.stop_gradient(strength / (frames["no"][:, 0, 0] + 1e-30)))
         outputs = self._chunked({name: tf.gather(x, order) for name, x in frames.items()}, self._shared())
         return {name: tf.gather(x, tf.argsort(order)) for name, x in outputs.items()}
 
     def _demap_chunk(self, frames: Tensors, shared: Tensors, maxlog: bool) -> Tensors:
-        llrs = self._posterior(shared["points"]).llrs(
+        subframes = self._layout(frames["re"].shape[-1] // self.scheme.num_subframes)
+        llrs = self._posterior(shared["points"], subframes).llrs(
             Likelihood(*(frames[name] for name in Likelihood._fields)),
-            self._subframes.prior(frames["prior"]) if "prior" in frames else None,
+            subframes.prior(frames["prior"]) if "prior" in frames else None,
             maxlog=maxlog,
             block_scores=frames.get("block_scores"),
         )
         return {"llrs": llrs}
 
-    def _llrs(self, outputs: Tensors, maxlog: bool = False) -> tf.Tensor:
+    def _llrs(self, outputs: Outputs, maxlog: bool = False) -> tf.Tensor:
         """Demap the result of `_run`. With no iterations to stop, larger chunks pay here."""
         needed = {name: x for name, x in outputs.items() if name in (*Likelihood._fields, "prior", "block_scores")}
-        return self._demappers[maxlog](needed, {"points": self._points()})["llrs"]
+        return outputs.unstacked(self._demappers[maxlog](needed, {"points": self._points()})["llrs"])
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> Any:
         return self._output(self._llrs(self._run(y, h, no)))

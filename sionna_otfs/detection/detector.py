@@ -1,15 +1,23 @@
 """The base class of detectors."""
 
+import math
 from typing import Any
 
 import tensorflow as tf
 
+from ..channel.array_operator import operator_of
 from ..channel.delay_doppler import symbol_taps
-from ..channel.time_domain import TimeChannel, to_samples, to_units
+from ..channel.time_domain import to_samples, to_units
+from ..core.layer import Axes, fold, has_antennas
 from ..core.split import Split
 from ..mapping.demapper import BitsLayer
 from ..mapping.scheme import IndexModulation
 from .kinds.base import InChunks
+
+
+def transmit_axes(h: tf.Tensor) -> Axes:
+    """That of the transmit antennas, if the checked taps `h` have one."""
+    return [("transmit antennas", size) for size in h.shape[2:-2]]
 
 
 class Detector(BitsLayer):
@@ -36,6 +44,8 @@ class Detector(BitsLayer):
     Output
     ------
     ``[batch, scheme.num_bits]``: LLRs, log P(1)/P(0), or bits.
+
+    With antennas, `y` is ``[batch, rx, N, M]``, `h` ``[batch, rx, tx, ...]`` and the output ``[batch, tx, ...]``.
     """
 
     _extra_config: tuple[str, ...] = ("chunk_size", "hard_out")
@@ -50,35 +60,38 @@ class Detector(BitsLayer):
         """The LLRs, ``[batch, scheme.num_bits]``. `y` holds no pilot, and `h` and `no` have a row for each frame."""
         raise NotImplementedError(f"{type(self).__name__} must define detect(y, h, no).")
 
-    def _time_channel(self, h: tf.Tensor) -> TimeChannel:
-        return TimeChannel(self.scheme.grid, symbol_taps(self.scheme.grid, h))
+    def _filtered(self, x: tf.Tensor, h: tf.Tensor, adjoint: bool) -> tf.Tensor:
+        grid, antennas = self.scheme.grid, tuple(h.shape[1:-2])
+        channel = operator_of(grid, symbol_taps(grid, fold(h, len(antennas))), antennas)
+        samples = to_samples(grid, Split.of(tf.reshape(x, [-1, math.prod(x.shape[1:-1]), x.shape[-1]])))
+        frames = to_units(grid, channel.adjoint(samples) if adjoint else channel.apply(samples)).joined()
+        return tf.reshape(frames, [-1, *(antennas[1:] if adjoint else antennas[:1]), *grid.shape])
 
     def through_channel(self, x: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
         """H x: what is received of the frames `x`, without noise."""
-        grid = self.scheme.grid
-        return to_units(grid, self._time_channel(h).apply(to_samples(grid, Split.of(x)))).joined()
+        return self._filtered(x, h, adjoint=False)
 
     def matched_filter(self, y: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
-        """H^H y, ``[batch, N, M]``."""
-        grid = self.scheme.grid
-        return to_units(grid, self._time_channel(h).adjoint(to_samples(grid, Split.of(y)))).joined()
+        """H^H y, of the shape of x."""
+        return self._filtered(y, h, adjoint=True)
 
     def demap(self, z: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
-        """The LLRs of frames ``z = x + noise``. The noise's `variance` is ``[batch]`` or ``[batch, N, M]``."""
+        """The LLRs of frames ``z = x + noise``. The noise's `variance` is ``[batch]``, or of the shape of `z`."""
         return self._demapped(z, variance)
 
     def _checked(self, y: Any, h: Any, no: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         grid = self.scheme.grid
-        y = self._frame("y", y, grid.shape)
-        h = self._taps(h, grid.num_time_samples, y)
-        grid.check_taps(h.shape[2])
+        is_array = has_antennas(y, 3) or has_antennas(h, 4)
+        y = self._frame("y", y, grid.shape, [("receive antennas", None)] * is_array)
+        antennas = [("receive antennas", y.shape[1]), ("transmit antennas", None)] * is_array
+        h = self._taps(h, grid.num_time_samples, y, antennas)
+        grid.check_taps(h.shape[-1])
         return y, h, self._noise(no, y)
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> Any:
         y, h, no = self._checked(y, h, no)
         if self.scheme.pilot is not None:
-            y -= self.through_channel(tf.constant(self.scheme.pilot_frame()[None], self.cdtype), h)
-        llrs = self._tensor(
-            "what detect() returns", self.detect(y, h, no), self.rdtype, [("LLRs", self.scheme.num_bits)]
-        )
-        return self._output(llrs)
+            pilots = tf.zeros([tf.shape(y)[0], *h.shape[2:-2], 1, 1], self.cdtype) + self.scheme.pilot_frame()
+            y -= self.through_channel(pilots, h)
+        axes = [*transmit_axes(h), ("LLRs", self.scheme.num_bits)]
+        return self._output(self._tensor("what detect() returns", self.detect(y, h, no), self.rdtype, axes))

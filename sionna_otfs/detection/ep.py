@@ -13,12 +13,11 @@ from ..mapping.alphabet import Likelihood
 from ..mapping.scheme import IndexModulation
 from .chunked import IterativeDetector, Received
 from .kinds.linear import EP
-from .limits import can_solve_exactly
 from .propagation.calibration import calibrate
 from .propagation.per_unit import per_unit_rounds
 from .propagation.pooled import Ending, pooled_rounds
 from .solver.exact import ExactStep, to_parts
-from .solver.tiers import exact_where, with_unsolved
+from .solver.tiers import exact_where, has_exact_step, with_unsolved
 
 _KEYS = EP.defaults()
 _MAX_FEEDBACK = 8.0  # the most that the calibration was fitted on
@@ -34,6 +33,7 @@ class EPDetector(IterativeDetector):
 
     The rounds first keep one variance for the frame, and cost in proportion to M N P. A frame that this leaves
     limited by interference starts again with an exact solver and a variance for each unit, at M N P^2.
+    Between arrays, the rounds keep a variance for each transmit antenna, and there is no exact solver.
 
     It works for every scheme and constellation, and is differentiable. Its LLRs are corrected for the
     overconfidence that feedback brings, so that they predict its errors.
@@ -60,7 +60,7 @@ class EPDetector(IterativeDetector):
     ------
     llrs : ``[batch, scheme.num_bits]``: log P(1)/P(0), or their signs as bits.
     unsolved : ``[batch]``: True for a frame that needed the exact solver and could not have it. That takes up
-        to 8,388,608 units times taps.
+        to 8,388,608 units times taps, and one antenna at each end.
     """
 
     def __init__(
@@ -80,14 +80,14 @@ class EPDetector(IterativeDetector):
         self.max_steps = _KEYS.checked("max_steps", max_steps)
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
-        subframes = self._subframes
+        subframes = self._layout(received.num_tx)
         bit_prior = subframes.prior(frames["prior"]) if "prior" in frames else None
-        posterior = partial(self._posterior(shared["points"]).moments, prior=bit_prior)
+        posterior = partial(self._posterior(shared["points"], subframes).moments, prior=bit_prior)
         ending = None
         if "kept_exact" in frames:
             mean = Split(frames["kept_re"], frames["kept_im"])
             ending = Ending(frames["kept_exact"][:, None, None, None] > 0, mean, frames["kept_variance"])
-        has_exact = can_solve_exactly(self.scheme, received.taps.re.shape[1])
+        has_exact = has_exact_step(subframes, received)
         pooled = pooled_rounds(
             subframes, received, posterior, shared["damping"], self.tolerance, self.max_steps, has_exact, ending
         )
@@ -110,9 +110,9 @@ class EPDetector(IterativeDetector):
     def call(
         self, y: tf.Tensor, h: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None, return_unsolved: bool = False
     ) -> Any:
-        more = {} if prior is None else {"prior": self._prior(prior)}
-        outputs, known = self._run(y, h, no, **more), more.get("prior", 0.0)
-        llrs = self._llrs(outputs | more)
+        outputs = self._run(y, h, no, **({} if prior is None else {"prior": partial(self._prior, prior)}))
+        llrs, known = self._llrs(outputs), 0.0 if prior is None else outputs.unstacked(outputs["prior"])
         if prior is not None or not self.hard_out:  # the correction turns no sign by itself
-            llrs = known + calibrate(llrs - known, outputs["feedback"], self.scheme.index_bit_mask())
+            feedback = tf.reshape(outputs["feedback"], [-1] + [1] * (llrs.shape.rank - 1))
+            llrs = known + calibrate(llrs - known, feedback, self.scheme.index_bit_mask())
         return with_unsolved(self._output(llrs), outputs, return_unsolved)

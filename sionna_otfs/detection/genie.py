@@ -4,10 +4,11 @@ from typing import Any
 
 import tensorflow as tf
 
+from ..channel.array_operator import TX, Pairs, operator_of
 from ..channel.delay_doppler import couplings, unit_images
 from ..channel.time_domain import TimeChannel, to_samples, to_units
 from ..core.chunks import Tensors
-from ..core.layer import register
+from ..core.layer import Axes, register
 from ..core.split import Split
 from ..mapping.alphabet import Likelihood
 from .chunked import ChunkedDetector, Received
@@ -25,7 +26,7 @@ class GenieDetector(ChunkedDetector):
     Its parameters, other input and output are those of `Detector`.
     """
 
-    def _column_energy(self, taps: Split, channel: TimeChannel) -> tf.Tensor:
+    def _column_energy(self, taps: Split) -> tf.Tensor:
         """The squared norm of each unit's column of H."""
         grid = self.scheme.grid
         if not grid.is_otfs:  # a row of units at a time, which bounds the memory
@@ -38,20 +39,23 @@ class GenieDetector(ChunkedDetector):
             return tf.transpose(energy, [1, 0, 2])
         if taps.re.shape[1] > self.scheme.grid.num_delay_bins:
             return tf.reduce_sum(couplings(self.scheme.grid, taps).power(), axis=[1, 2])
-        by_sample = tf.reshape(channel.column_energy(), [-1, *self.scheme.grid.shape])
+        by_sample = tf.reshape(TimeChannel(grid, taps).column_energy(), [-1, *self.scheme.grid.shape])
         return tf.broadcast_to(tf.reduce_mean(by_sample, axis=1, keepdims=True), by_sample.shape)
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
         grid, x = self.scheme.grid, Split.of(frames["x"])
-        channel = TimeChannel(grid, received.taps)
+        channel, energy = operator_of(grid, received.taps, received.antennas), self._column_energy(received.taps)
         noise = to_samples(grid, received.y) - channel.apply(to_samples(grid, x))
-        energy = self._column_energy(received.taps, channel)
+        energy = Pairs(received.antennas).summed(energy, TX) if received.antennas else energy
         matched = to_units(grid, channel.adjoint(noise)).plus(x.scaled(energy))
         fields = (*matched.scaled(2 / received.no), energy / received.no)
-        return Likelihood(*map(self._subframes.to_blocks, fields))._asdict()
+        return Likelihood(*map(self._layout(received.num_tx).to_blocks, fields))._asdict()
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, x: tf.Tensor | None = None) -> tf.Tensor:
         if x is None:
             raise ValueError("GenieDetector needs the frame that was sent: call it as detector(y, h, no=no, x=x).")
-        data = self._frame("x", x, self.scheme.grid.shape) - tf.constant(self.scheme.pilot_frame(), self.cdtype)
+
+        def data(antennas: Axes) -> tf.Tensor:
+            return self._frame("x", x, self.scheme.grid.shape, antennas) - tf.constant(self.scheme.pilot_frame(), self.cdtype)
+
         return self._output(self._llrs(self._run(y, h, no, x=data)))

@@ -1,8 +1,10 @@
 """What each receiver can take on, checked without TensorFlow so that a scenario is refused at once."""
 
-from ..mapping.scheme import IndexModulation
+from ..channel.antennas import described
+from ..mapping.scheme import IndexModulation, stacked
 
 _MAX_LISTED_INDEX_BITS = 13
+_MAX_ARRAY_EDGES = 2**26  # of a frame's graph between arrays. Each takes about 60 bytes
 _MAX_EXACT_ENTRIES = 2**23  # of units times taps. The factorisation takes about 300 bytes for each
 
 
@@ -18,10 +20,12 @@ def can_solve_exactly(scheme: IndexModulation, num_taps: int) -> bool:
     return scheme.num_data_units > 1 and scheme.grid.num_units * num_taps <= _MAX_EXACT_ENTRIES
 
 
-def check_ml(scheme: IndexModulation) -> None:
+def check_ml(scheme: IndexModulation, num_tx: int = 1) -> None:
     """Refuse a frame that is too large to search."""
+    who = "MLDetector" + f" with {num_tx} transmit antennas, whose frames count as one," * (num_tx > 1)
+    scheme = stacked(scheme, num_tx)
     sizes = (scheme.num_bits, 26, "bits a frame"), (scheme.grid.num_units, 128, "units a frame")
-    _check_sizes("MLDetector", scheme, "Use EPDetector.", *sizes)
+    _check_sizes(who, scheme, "Use EPDetector.", *sizes)
 
 
 def check_union_bound(scheme: IndexModulation) -> None:
@@ -43,3 +47,13 @@ def check_message_passing(scheme: IndexModulation, classical: bool = False) -> N
         )
     if scheme.kind == "dual":
         raise ValueError("Message passing cannot detect kind='dual'. Use EPDetector or LMMSEDetector.")
+
+
+def check_array_graph(scheme: IndexModulation, antennas: tuple[int, ...], num_taps: int, max_edges: int | None) -> None:
+    """Refuse message passing between arrays whose graph would not fit in memory."""
+    each = min(num_taps * scheme.grid.num_doppler_bins, max_edges or _MAX_ARRAY_EDGES)
+    if (edges := each * scheme.grid.num_units * antennas[0] * antennas[1]) > _MAX_ARRAY_EDGES:
+        raise ValueError(
+            f"Message passing with {described(antennas)} has {edges:,} edges, over the limit of {_MAX_ARRAY_EDGES:,}. "
+            "Use EPDetector, or set max_edges."
+        )

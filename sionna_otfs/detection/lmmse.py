@@ -11,10 +11,9 @@ from ..mapping.alphabet import Likelihood
 from ..mapping.scheme import IndexModulation
 from .chunked import ChunkedDetector, Received
 from .kinds.linear import LMMSE
-from .limits import can_solve_exactly
 from .solver.exact import ExactStep, to_parts
 from .solver.local import iterative_step
-from .solver.tiers import exact_where, with_unsolved
+from .solver.tiers import exact_where, has_exact_step, with_unsolved
 
 _KEYS = LMMSE.defaults()
 _STRONG = 300  # the SNR of a frame above which weak modes matter, and conjugate gradients cost more than a factor
@@ -30,6 +29,7 @@ class LMMSEDetector(ChunkedDetector):
 
     A frame with an SNR under 25 dB is solved by conjugate gradients, and demapped with one bias and error
     variance for all units that fade alike. A stronger one is solved exactly, and each unit gets its own.
+    Between arrays, every frame is solved by conjugate gradients, and each transmit antenna gets its own.
 
     Parameters
     ----------
@@ -57,11 +57,11 @@ class LMMSEDetector(ChunkedDetector):
         self.max_steps = _KEYS.checked("max_steps", max_steps)
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
-        subframes, no = self._subframes, received.no[..., None]
+        subframes, no = self._layout(received.num_tx), received.no[..., None]
         linear, variance = iterative_step(subframes, received), tf.ones_like(no) * self.scheme.occupancy
-        is_strong = variance * linear.spectrum.energy > _STRONG * no
+        is_strong = (variance * linear.energy > _STRONG * no) & (not received.antennas)
         for_gradient = "kept_exact" in frames  # which goes through conjugate gradients in every frame
-        is_skipped = is_strong & (can_solve_exactly(self.scheme, received.taps.re.shape[1]) and not for_gradient)
+        is_skipped = is_strong & (has_exact_step(subframes, received) and not for_gradient)
         samples = tf.where(is_skipped, tf.zeros_like(no), linear.samples)  # nothing to solve takes no step
         solution = linear.solve(samples, variance * linear.ones, no, self.tolerance, self.max_steps)
         likelihood = linear.likelihood(*linear.extrinsic(linear.zeros, solution))
@@ -89,6 +89,6 @@ class LMMSEDetector(ChunkedDetector):
         return with_unsolved(self._output(self._llrs(outputs, self._maxlog)), outputs, return_unsolved)
 
     def equalize(self, y: tf.Tensor, h: tf.Tensor, no: Any) -> tf.Tensor:
-        """x_hat, ``[batch, N, M]``, without the pilot."""
+        """x_hat, of the shape of x, without the pilot."""
         outputs = self._run(y, h, no)
-        return with_unsolved(tf.complex(outputs["estimate_re"], outputs["estimate_im"]), outputs, False)
+        return with_unsolved(outputs.unstacked(tf.complex(outputs["estimate_re"], outputs["estimate_im"])), outputs, False)

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..channel.delay_doppler import dense_matrix
+from ..channel.delay_doppler import stacked_matrix
 from ..core.chunks import Tensors
 from ..core.layer import register
 from ..core.values import instance
 from ..mapping import combinations
 from ..mapping.logdomain import bit_llrs
-from ..mapping.scheme import IndexModulation
+from ..mapping.scheme import IndexModulation, stacked
 from .chunked import ChunkedDetector, Received
 from .limits import check_ml
 
@@ -95,7 +95,7 @@ def _real_system(half: _Half, columns: tf.Tensor, points: tf.Tensor) -> tuple[tf
 class MLDetector(ChunkedDetector):
     """Finds the frame that minimises ``|y - H x|^2``, exactly.
 
-    It takes up to 26 bits and 128 units a frame, and 13 index bits a subframe. Its LLRs are max-log and
+    It takes up to 26 bits and 128 units a frame over all transmit antennas, and 13 index bits a subframe. Its LLRs are max-log and
     need the whole search. Hard decisions skip what provably cannot win, which is far faster.
 
     Its parameters, input and output are those of `Detector`.
@@ -104,7 +104,9 @@ class MLDetector(ChunkedDetector):
     def __init__(self, scheme: IndexModulation, *, hard_out: bool = False, **kwargs: Any) -> None:
         check_ml(instance("scheme", scheme, IndexModulation))
         super().__init__(scheme, hard_out=hard_out, **kwargs)
-        self._a, self._b, self._head = _split(scheme)
+
+    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
+        check_ml(self.scheme, antennas[1])
 
     def _units_per_chunk(self) -> int:
         return 1 if self.scheme.num_bits > 14 else super()._units_per_chunk()
@@ -148,14 +150,16 @@ class MLDetector(ChunkedDetector):
         return by_a, by_b
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
-        columns = tf.linalg.matrix_transpose(dense_matrix(self.scheme.grid, received.taps))
-        y = tf.concat([tf.reshape(part, [-1, 1, 1, self.scheme.grid.num_units]) for part in received.y], 3)
-        columns_b, values_b = _real_system(self._b, columns, shared["points"])
+        scheme = stacked(self.scheme, received.num_tx)
+        a, b, head = _split(scheme)
+        columns = tf.linalg.matrix_transpose(stacked_matrix(self.scheme.grid, received.taps, received.antennas))
+        y = tf.concat([tf.reshape(part, [-1, 1, 1, columns.shape[2]]) for part in received.y], 3)
+        columns_b, values_b = _real_system(b, columns, shared["points"])
         left = y - values_b @ columns_b  # t, [frame, head, b, 2 M N]
-        if self._a.units.size:
-            columns_a, values_a = _real_system(self._a, columns, shared["points"])
+        if a.units.size:
+            columns_a, values_a = _real_system(a, columns, shared["points"])
             images, bounds = values_a @ columns_a, tf.zeros(left.shape[:3], left.dtype)
-            if self.hard_out and 2**self.scheme.num_bits > _TILE:
+            if self.hard_out and 2**scheme.num_bits > _TILE:
                 basis = tf.linalg.qr(tf.linalg.matrix_transpose(columns_a))[0]
                 targets, images = left @ basis, images @ basis
                 bounds = tf.reduce_sum(tf.square(left - tf.matmul(targets, basis, transpose_b=True)), axis=3)
@@ -165,13 +169,14 @@ class MLDetector(ChunkedDetector):
             by_b = tf.reduce_sum(tf.square(left), axis=3)
             by_a = tf.reduce_min(by_b, axis=2, keepdims=True)
         parts = (
-            (self._head, tf.reduce_min(by_a, axis=2)),
-            (self._a.bits, tf.reduce_min(by_a, axis=1)),
-            (self._b.bits, tf.reduce_min(by_b, axis=1)),
+            (head, tf.reduce_min(by_a, axis=2)),
+            (a.bits, tf.reduce_min(by_a, axis=1)),
+            (b.bits, tf.reduce_min(by_b, axis=1)),
         )
         llrs = tf.concat([bit_llrs(-metrics, 1, maxlog=True) for places, metrics in parts if places.size], axis=1)
         llrs = tf.gather(llrs, np.argsort(np.concatenate([places for places, _ in parts])), axis=1)
         return {"llrs": tf.sign(llrs) if self.hard_out else llrs / received.no[:, 0]}
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> tf.Tensor:
-        return self._output(self._run(y, h, no)["llrs"])
+        outputs = self._run(y, h, no)
+        return self._output(outputs.unstacked(outputs["llrs"]))

@@ -97,6 +97,9 @@ class MRCDetector(ChunkedDetector):
     def _units_per_chunk(self) -> int:
         return 2**15  # a step is small, so it takes several frames to outweigh its launch
 
+    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
+        check_rake(self.scheme, antennas)
+
     def _decision(self, points: tf.Tensor) -> Callable[[Split], Split]:
         flat, scheme = tf.reshape(points, [-1]), self.scheme
         empty = [Split.constant(np.zeros(()), self.rdtype)] * (scheme.num_slots < scheme.num_blocks)

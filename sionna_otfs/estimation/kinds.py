@@ -4,6 +4,7 @@ from typing import Annotated, Any, ClassVar
 
 import sionna_otfs as so
 
+from ..channel.antennas import check_estimable
 from ..core.keys import Range, Size, Whole, key
 from ..core.kind import Kind, Memory, System
 from ..mapping.scheme import IndexModulation
@@ -34,6 +35,7 @@ class EstimatorKind(Kind):
     def check(self, system: System) -> None:
         if system.scheme.pilot is None:
             raise ValueError(f'csi.kind={system.kind("csi")!r} needs a pilot. Set pilot.kind = "embedded".')
+        check_estimable(system.antennas)
 
     def link_options(self, system: System) -> dict[str, Any]:
         return {name: value for name, value in self if name in ("estimate_noise", "num_refinements")}

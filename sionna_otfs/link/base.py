@@ -1,5 +1,6 @@
 """What `Link` and `OFDMLink` share: the channel, the SNR definitions and the call that Sionna makes."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import keras
@@ -7,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 
+from ..channel.antennas import Antennas, checked_antennas, described, transmit_powers, user_sizes
 from ..channel.kinds.base import PULSE
 from ..channel.paths import FixedPaths, Paths, RandomPaths, as_paths
 from ..channel.power import average_power, mean_power, warn_of_power
@@ -19,6 +21,7 @@ from ..core.layer import Layer, cast
 from ..core.split import Split
 from ..core.values import choice, integer
 from .codes import CustomCode, LDPCCode
+from .importance.arrays import ArraySampler
 from .importance.sampler import Aim, Sampler
 from .importance.sources import source_of
 from .payload import CodedPayload, Payload
@@ -35,6 +38,8 @@ class Trial(NamedTuple):
     weight : ``[batch]``: each frame's importance weight; 1 without importance sampling.
     channel_power : ``[batch]``: the mean power of the true channel.
     csi_error : ``[batch]``: the mean squared error of the channel that the receiver used.
+
+    With antennas, the bits have an axis tx after the batch, and the last two are means over the pairs of antennas.
     """
 
     bits: Any
@@ -54,6 +59,8 @@ class Frames(NamedTuple):
     x, y : ``[batch, N, M]``: the frame that was sent, and what was received of it.
     h : ``[batch, grid.num_time_samples, P]``: the true taps.
     no : ``[batch]``: the noise variance.
+
+    With antennas, the bits and `x` have an axis tx after the batch, `y` one rx, and `h` both.
     """
 
     bits: Any
@@ -120,6 +127,7 @@ class BaseLink(Layer, keras.Model):
         rolloff: float,
         precursor: int,
         normalize_taps: str | None,
+        user_powers_db: Sequence[float] | None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -130,6 +138,10 @@ class BaseLink(Layer, keras.Model):
                 f"channel must be a path model or a Sionna ChannelModel, not a {type(channel).__name__}. "
                 "Wrap fixed paths in FixedPaths(gain, delay, doppler)."
             )
+        self.antennas: Antennas | None = checked_antennas(getattr(self.channel, "antennas", None))
+        self._pairs = self.antennas.shape if self.antennas else ()
+        self._powers = transmit_powers(self.antennas, user_powers_db)
+        self.user_powers_db = None if user_powers_db is None else np.ravel(user_powers_db).astype(float)
         self.precursor = integer("precursor", precursor, 0)
         max_delay = _largest_delay(self.channel)
         if num_taps is None:
@@ -153,13 +165,13 @@ class BaseLink(Layer, keras.Model):
 
     def _set_payload(self, num_bits: int, code: LDPCCode | CustomCode | None) -> None:
         self.code = code
-        sizes = num_bits, self.precision
+        sizes = num_bits, self.precision, self._pairs[1:]
         self._payload = Payload(*sizes) if code is None else CodedPayload(*sizes, code, self.hard_out)
 
     @property
     def num_info_bits(self) -> int:
-        """Information bits in a frame."""
-        return self._payload.num_info_bits
+        """Information bits in a frame, over all transmit antennas."""
+        return self._payload.num_info_bits * self._powers.size
 
     @property
     def spectral_efficiency(self) -> float:
@@ -171,18 +183,18 @@ class BaseLink(Layer, keras.Model):
         return self._energy * tf.exp(cast("the SNR", snr_db, self.rdtype) * (-np.log(10) / 10))
 
     def sizes(self) -> dict[str, Any]:
-        is_coded = isinstance(self._payload, CodedPayload)
+        num_codewords = self._payload.size.num_codewords if isinstance(self._payload, CodedPayload) else 0
         scheme, knows_channel = getattr(self, "scheme", None), self.csi in (None, "perfect")
         return {
             "num_info_bits": self.num_info_bits,
-            "num_index_bits": 0 if scheme is None or is_coded else scheme.num_index_bits,
-            "num_codewords": self._payload.size.num_codewords if isinstance(self._payload, CodedPayload) else 0,
+            "num_index_bits": 0 if scheme is None or num_codewords else scheme.num_index_bits * self._powers.size,
+            "num_codewords": num_codewords * self._powers.size,
             "num_taps": self.num_taps,
             "prefix_length": self.grid.prefix_length,
             "spectral_efficiency": self.spectral_efficiency,
             "is_bound": False,
             "knows_channel": knows_channel,
-        }
+        } | user_sizes(self.antennas, self.user_powers_db)
 
     def check_importance_sampling(self) -> None:
         source_of(self.channel, self.to_taps)
@@ -195,26 +207,39 @@ class BaseLink(Layer, keras.Model):
         if isinstance(self.channel, SionnaChannel):
             return Fading(self.channel(batch_size, to_taps=self.to_taps), None, weight)
         drawn = self.channel(batch_size)
-        if tf.is_tensor(drawn):
-            return Fading(self._taps(drawn, self.grid.num_time_samples, weight), None, weight)
-        paths = as_paths(drawn, tf.complex128, tf.float64)
-        return Fading(self.to_taps(paths), paths, weight)
+        paths = None if tf.is_tensor(drawn) else as_paths(drawn, tf.complex128, tf.float64)
+        h = drawn if paths is None else self.to_taps(paths)
+        if h.shape.rank in (3, 5) and tuple(h.shape[1:-2]) != self._pairs:
+            raise ValueError(
+                f"The channel returned {described(tuple(h.shape[1:-2]))}, but its `antennas` attribute says "
+                f"{described(self._pairs)}. Set that to the right Antennas(num_tx, num_rx)."
+            )
+        axes = list(zip(("receive antennas", "transmit antennas"), self._pairs))
+        return Fading(self._taps(h, self.grid.num_time_samples, weight, axes), paths, weight)
 
     @tf.autograph.experimental.do_not_convert
     def _tilted(self, batch_size: tf.Tensor, no: tf.Tensor) -> Fading:
         if self.normalize_taps == "frame":
             self.check_importance_sampling()
             return self._drawn(batch_size)
-        return Fading(*Sampler(self.channel, self.to_taps, self._aim())(batch_size, no / self._power_factor))
+        parts = self.channel, self.to_taps, self._aim()
+        sampler = ArraySampler(*parts, self._powers) if self.antennas else Sampler(*parts)
+        return Fading(*sampler(batch_size, no / (self._power_factor * (1 if self.antennas else self._powers[0]))))
+
+    def _own_factors(self, h: tf.Tensor) -> tf.Tensor:
+        """For each frame and user, what gives a power of 1. A frame with no power stays as it is."""
+        users = tf.split(h, self.antennas.num_users, axis=2) if self.antennas else [h]
+        levels = tf.stack(list(map(mean_power, users)), axis=1)
+        return tf.repeat(1 / tf.where(levels > 0, levels, tf.ones_like(levels)), self._powers.size // len(users), axis=1)
 
     def _normalized(self, fading: Fading) -> Fading:
-        """The taps and the paths behind them, scaled alike. A frame with no power stays as it is."""
-        if self.normalize_taps is None:
+        """The taps and the paths behind them, scaled alike, and then by the users' powers."""
+        if self.normalize_taps is None and self.user_powers_db is None:
             return fading
-        scale = tf.constant([[np.sqrt(self._power_factor)]], self.rdtype)
+        powers = tf.constant(self._power_factor * self._powers[None], self.rdtype)
         if self.normalize_taps == "frame":
-            level = mean_power(fading.h)[:, None]
-            scale = tf.math.rsqrt(tf.where(level > 0, level, tf.ones_like(level)))
+            powers *= self._own_factors(fading.h)
+        scale = tf.sqrt(powers[:, None, :, None] if self.antennas else powers)
         paths = fading.paths and fading.paths._replace(gain=fading.paths.gain * tf.cast(scale, tf.complex128))
         return fading._replace(h=Split.of(fading.h).scaled(scale[..., None]).joined(), paths=paths)
 
@@ -270,7 +295,7 @@ class BaseLink(Layer, keras.Model):
             return tf.zeros_like(no, tf.bool)
         wrong = tf.abs(trial.bits - tf.cast(trial.bits_hat > 0, trial.bits.dtype))
         erred = tf.reduce_sum(wrong, axis=list(range(1, wrong.shape.rank))) > 0
-        return (erred & ~fading.is_aimed_at) | (self._occupancy * trial.csi_error > no)
+        return (erred & ~fading.is_aimed_at) | (self._occupancy * self._powers.size * trial.csi_error > no)
 
     def call(self, batch_size: int | tf.Tensor, ebno_db: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """``bits, bits_hat``. Sionna names the second argument; it is the SNR under the link's definition."""

@@ -9,13 +9,13 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config, mapping, mimo, ofdm
 
+from ..channel.antennas import check_estimable
 from ..channel.kinds.base import PULSE
 from ..channel.snr import reference_energy
-from ..core.chunks import Chunked, Tensors
-from ..core.dense import ridge
+from ..core.chunks import Chunked
 from ..core.grid import DelayDopplerGrid
-from ..core.layer import register
-from ..core.split import Split, dft, power
+from ..core.layer import fold, register, unfold
+from ..core.split import Split, power
 from ..core.values import real
 from ..estimation.ofdm import OFDMEstimator
 from ..mapping.constellation import min_distance, standard_points
@@ -27,6 +27,7 @@ from .codes import CustomCode, LDPCCode
 from .importance.sampler import Aim
 from .importance.tilts import Cells
 from .kinds.ofdm import OFDM
+from .ofdm_equalizers import across_antennas, whole_symbols
 from .ofdm_layout import ofdm_grid, pilot_layout, sparse_pilots_warning
 
 _KEYS = OFDM.defaults()
@@ -52,15 +53,15 @@ class OFDMLink(BaseLink):
     channel : As for `Link`.
     modulation : As for `IndexModulation`.
     snr : As for `Link`. Eb/N0 charges prefixes and pilots.
-    receiver : ``"one_tap"`` is Sionna's `LMMSEEqualizer` on each subcarrier. ``"lmmse"`` solves each symbol's
-        full M x M system, and so removes inter-carrier interference. It needs perfect CSI.
+    receiver : ``"one_tap"`` is Sionna's LMMSE equaliser on each subcarrier, across any antennas. ``"lmmse"`` solves
+        each symbol's full system, and so removes inter-carrier interference. It needs perfect CSI.
     csi : ``"perfect"`` gives the one-tap receiver the taps averaged over each FFT window, and the power of
         the interference as noise. ``"ls"`` is Sionna's LS estimator with linear interpolation.
         ``"smoothed"`` interpolates by LMMSE from the taps' span and `max_doppler`.
     pilot_symbols : The symbols that Sionna's Kronecker pattern fills. By default none with perfect CSI, and
         otherwise 5 in 16, spread from the first to the last, or more if `max_doppler` needs them.
     max_doppler : In hertz, for the default pilots and for ``"smoothed"``. By default the channel's.
-    num_taps, rolloff, precursor, normalize_taps, code : As for `Link`.
+    num_taps, rolloff, precursor, normalize_taps, user_powers_db, code : As for `Link`.
     hard_out : Return bits, or else LLRs.
 
     Its input and output are those of `Link`.
@@ -81,6 +82,7 @@ class OFDMLink(BaseLink):
         rolloff: float = PULSE.rolloff,
         precursor: int = PULSE.precursor,
         normalize_taps: str | None = None,
+        user_powers_db: Sequence[float] | None = None,
         code: LDPCCode | CustomCode | None = None,
         hard_out: bool = True,
         precision: str | None = None,
@@ -88,12 +90,14 @@ class OFDMLink(BaseLink):
     ) -> None:
         grid = ofdm_grid(grid)
         super().__init__(
-            grid, channel, snr, num_taps, rolloff, precursor, normalize_taps, precision=precision, **kwargs
+            grid, channel, snr, num_taps, rolloff, precursor, normalize_taps, user_powers_db, precision=precision, **kwargs
         )
         self.max_doppler = (
             getattr(self.channel, "max_doppler", None) if max_doppler is None else real("max_doppler", max_doppler)
         )
         pilots = pilot_layout(grid, _KEYS.checked("receiver", receiver), csi, pilot_symbols, self.max_doppler)
+        if csi != "perfect":
+            check_estimable(self.antennas)
         if csi != "perfect" and (message := sparse_pilots_warning(grid, pilots, self.max_doppler)):
             warnings.warn(message, stacklevel=2)
         self.modulation = modulation = checked_modulation(modulation)
@@ -105,16 +109,16 @@ class OFDMLink(BaseLink):
         )
         self._data_symbols = np.setdiff1d(np.arange(grid.num_doppler_bins), pilots).astype(np.int32)
         self._set_payload(self._data_symbols.size * grid.num_delay_bins * bits_per_symbol(modulation), code)
-        self._energy = reference_energy(snr, grid, grid.num_units, grid.num_time_samples, self.num_info_bits)
+        self._energy = reference_energy(snr, grid, grid.num_units, grid.num_time_samples, self._payload.num_info_bits)
         self._floor = 1e-12 if self.precision == "double" else 1e-6
-        self._full_lmmse = Chunked(self._solve_symbols, 1)
+        self._full_lmmse = Chunked(whole_symbols, 1)
         with _sionna_precision(self.precision):
             self._make_blocks(pilots)
 
     def _aim(self) -> Aim:
         size = self.grid.num_delay_bins
         if self.code is not None:
-            return Aim.coded(self.num_info_bits / (self._data_symbols.size * size), self._occupancy)
+            return Aim.coded(self._payload.num_info_bits / (self._data_symbols.size * size), self._occupancy)
         middles = self.grid.sample_times()[self._data_symbols * size + size // 2]
         return Aim.uncoded(min_distance(standard_points(self.modulation)), Cells(middles, size))
 
@@ -153,58 +157,45 @@ class OFDMLink(BaseLink):
         kernel = np.exp(-2j * np.pi * np.outer(np.arange(self.num_taps), np.arange(size) - size // 2) / size)
         return mean.joined() @ tf.constant(kernel, self.cdtype), tf.reduce_sum(interference, axis=2, keepdims=True)
 
-    def _solve_symbols(self, frames: Tensors, shared: Tensors) -> Tensors:
-        size, taps = self.grid.num_delay_bins, frames["taps"]
-        subcarriers = np.arange(size) - size // 2
-        # The samples that each subcarrier leaves in the FFT window, then their DFT.
-        delays = np.exp(-2j * np.pi * np.outer(subcarriers, np.arange(self.num_taps)) / size)
-        tones = np.exp(2j * np.pi * np.outer(subcarriers, np.arange(size)) / size) / np.sqrt(size)
-        columns = tf.matmul(tf.constant(delays, self.cdtype), taps, transpose_b=True) * tf.constant(tones, self.cdtype)
-        matrix = tf.linalg.matrix_transpose(tf.roll(dft(Split.of(columns)).joined(), size // 2, axis=-1))
-        scale = tf.cast(tf.math.rsqrt(frames["no"]), self.cdtype)[:, None, None]
-        x, errors = ridge(
-            tf.reshape(matrix * scale[..., None], [-1, size, size]),
-            tf.reshape(frames["y"] * scale, [-1, size]),
-        )
-        gains = 1 - errors
-        return {
-            "x": tf.reshape(x / tf.cast(gains, self.cdtype), frames["y"].shape),
-            "no": tf.reshape(errors / gains, frames["y"].shape),
-        }
-
     def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        grid = self.grid
+        grid, receive, transmit = self.grid, self._pairs[:1], self._pairs[1:]
         with _sionna_precision(self.precision):
-            x = self._grid_mapper(self._mapper(sent)[:, None, None])
-            r = self.apply_taps(tf.reshape(self._modulator(x), [-1, grid.num_time_samples]), h, no=no)
-            return tf.reshape(x, [-1, *grid.shape]), tf.reshape(self._demodulator(r), [-1, *grid.shape])
+            x = self._grid_mapper(self._mapper(fold(sent, len(transmit)))[:, None, None])
+            r = self.apply_taps(tf.reshape(self._modulator(x), [-1, *transmit, grid.num_time_samples]), h, no=no)
+            return tf.reshape(x, [-1, *transmit, *grid.shape]), tf.reshape(self._demodulator(r), [-1, *receive, *grid.shape])
+
+    def _by_subcarrier(self, y: tf.Tensor, taps: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """From y and taps with their antenna axes: x_hat, its variance, the estimate's error, and the broken frames."""
+        pairs, error = taps.shape[1:3], tf.zeros_like(no)
+        response, err_var = self._response(fold(taps, 2))
+        if self.csi != "perfect":
+            estimate, err_var = self._estimator(fold(y)[:, None, None], tf.repeat(no, pairs[0]))
+            error = tf.reduce_mean(unfold(power(estimate - response), pairs[:1]), axis=[1, 2, 3])
+            response = estimate
+        if self.antennas:
+            noise = no[:, None, None, None] + tf.reduce_sum(unfold(err_var, pairs), axis=2)
+            fields = (tf.gather(x, self._data_symbols, axis=-2) for x in (y, unfold(response, pairs), noise))
+            x, no_eff = across_antennas(*fields)
+        else:
+            x, no_eff = self._equalizer(y[:, None], *(x[:, None, None, None, None] for x in (response, err_var)), no)
+        return x, no_eff, error, has_nan(unfold(err_var, pairs))
 
     def _receive(self, frames: Frames, fading: Fading) -> Reception:
-        grid, num_symbols = self.grid, self.resource_grid.num_data_symbols
-        y, no = frames.y[:, None, None], frames.no
+        pairs = self._pairs or (1, 1)
+        y = tf.reshape(frames.y, [-1, pairs[0], *self.grid.shape])
+        taps = unfold(strip_prefixes(self.grid, fold(fading.h, len(self._pairs))), pairs)
+        no = tf.maximum(frames.no, self._floor * tf.reduce_mean(power(y), axis=[1, 2, 3]) + 1e-30)
         with _sionna_precision(self.precision):
-            taps, error = strip_prefixes(grid, fading.h), tf.zeros_like(no)
-            level = tf.reduce_mean(power(y), axis=[1, 2, 3, 4])
-            no = tf.maximum(no, self._floor * level + 1e-30)
             if self.receiver == "lmmse":
-                data = {
-                    name: tf.gather(x, self._data_symbols, axis=1) for name, x in (("y", y[:, 0, 0]), ("taps", taps))
-                }
+                data = {"y": tf.gather(y, self._data_symbols, axis=2), "taps": tf.gather(taps, self._data_symbols, axis=3)}
                 solved = self._full_lmmse(data | {"no": no}, {})
-                x, no_eff = solved["x"], solved["no"]
-                broken = has_nan(no_eff)
+                x, no_eff, error, broken = solved["x"], solved["no"], tf.zeros_like(no), has_nan(solved["no"])
             else:
-                response, err_var = self._response(taps)
-                if self.csi != "perfect":
-                    estimate, err_var = self._estimator(y, no)
-                    error = tf.reduce_mean(power(estimate - response), axis=[1, 2])
-                    response = estimate
-                x, no_eff = self._equalizer(y, *(field[:, None, None, None, None] for field in (response, err_var)), no)
-                broken = has_nan(err_var)
-            x, no_eff = (tf.reshape(field, [-1, num_symbols]) for field in (x, no_eff))
+                x, no_eff, error, broken = self._by_subcarrier(y, taps, no)
+            x, no_eff = (tf.reshape(field, [-1, self.resource_grid.num_data_symbols]) for field in (x, no_eff))
             # A subcarrier with no gain at all is an erasure, not a division by zero.
             heard = tf.math.is_finite(no_eff) & tf.math.is_finite(power(x))
             llrs = self._demapper(
                 tf.where(heard, x, tf.zeros_like(x)), tf.where(heard, tf.maximum(no_eff, self._floor), 1e6)
             )
-        return Reception(tf.ensure_shape(llrs, [None, self._payload.num_bits]), error, broken)
+        return Reception(unfold(tf.ensure_shape(llrs, [None, self._payload.num_bits]), self._pairs[1:]), error, broken)

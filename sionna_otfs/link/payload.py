@@ -11,14 +11,15 @@ LLR_LIMIT = 20.0  # where Sionna's decoders clip
 
 
 class Payload:
-    """Uncoded bits, ``[batch, num_bits]``."""
+    """Uncoded bits, ``[batch, num_bits]``. With `transmit` antennas, each has its own, and the sizes are those of one."""
 
-    def __init__(self, num_bits: int, precision: str) -> None:
+    def __init__(self, num_bits: int, precision: str, transmit: tuple[int, ...]) -> None:
         self.num_bits = self.num_info_bits = num_bits
+        self._transmit = transmit
         self._source = BinarySource(precision=precision)
 
     def _random(self, batch_size: tf.Tensor, *shape: int) -> tf.Tensor:
-        return tf.ensure_shape(self._source([batch_size, *shape]), [None, *shape])
+        return tf.ensure_shape(self._source([batch_size, *self._transmit, *shape]), [None, *self._transmit, *shape])
 
     def draw(self, batch_size: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The information bits, and the bits to send."""
@@ -32,8 +33,8 @@ class Payload:
 class CodedPayload(Payload):
     """Codewords, ``[batch, num_codewords, k]``, spread over the frame by one fixed random interleaver."""
 
-    def __init__(self, num_bits: int, precision: str, code: LDPCCode | CustomCode, hard_out: bool) -> None:
-        super().__init__(num_bits, precision)
+    def __init__(self, num_bits: int, precision: str, transmit: tuple[int, ...], code: LDPCCode | CustomCode, hard_out: bool) -> None:
+        super().__init__(num_bits, precision, transmit)
         if not isinstance(code, LDPCCode | CustomCode):
             raise TypeError(f"code must be a sionna_otfs.LDPCCode or CustomCode, not a {type(code).__name__}.")
         self.size = code.size(num_bits)
@@ -48,11 +49,11 @@ class CodedPayload(Payload):
         self._order = interleaver(np.arange(num_bits, dtype=float)[None])[0].numpy().astype(np.int32)
 
     def _interleave(self, codewords: tf.Tensor, filler: tf.Tensor) -> tf.Tensor:
-        coded = tf.cast(tf.reshape(codewords, [-1, self._num_coded]), filler.dtype)
-        return tf.gather(tf.concat([coded, filler], axis=1), self._order, axis=1)
+        coded = tf.cast(tf.reshape(codewords, [-1, *self._transmit, self._num_coded]), filler.dtype)
+        return tf.gather(tf.concat([coded, filler], axis=-1), self._order, axis=-1)
 
     def _codewords(self, llrs: tf.Tensor) -> tf.Tensor:
-        coded = tf.gather(llrs, np.argsort(self._order)[: self._num_coded], axis=1)
+        coded = tf.gather(llrs, np.argsort(self._order)[: self._num_coded], axis=-1)
         return tf.reshape(tf.clip_by_value(coded, -LLR_LIMIT, LLR_LIMIT), [-1, self.size.n])
 
     def draw(self, batch_size: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -62,10 +63,10 @@ class CodedPayload(Payload):
 
     def decode(self, llrs: tf.Tensor) -> tf.Tensor:
         decoded = tf.cast(self._decoder(self._codewords(llrs)), llrs.dtype)
-        return tf.reshape(decoded, [-1, self.size.num_codewords, self.size.k])
+        return tf.reshape(decoded, [-1, *self._transmit, self.size.num_codewords, self.size.k])
 
     def feedback(self, llrs: tf.Tensor) -> tf.Tensor:
         """What the code adds to `llrs`, in the order of the frame."""
         codewords = self._codewords(llrs)
         added = tf.cast(self.feedback_decoder(codewords), llrs.dtype) - codewords
-        return self._interleave(added, tf.zeros_like(llrs[:, self._num_coded :]))
+        return self._interleave(added, tf.zeros_like(llrs[..., self._num_coded :]))

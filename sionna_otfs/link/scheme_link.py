@@ -1,16 +1,19 @@
 """The link of a scheme, on any waveform."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import tensorflow as tf
 
+from ..channel.antennas import check_estimable
 from ..channel.kinds.base import PULSE
 from ..channel.power import mean_power
 from ..channel.sionna_models.adapter import SionnaChannel
 from ..channel.snr import reference_energy
-from ..core.layer import register
+from ..core.layer import fold, register, unfold
 from ..core.values import instance
+from ..detection.chunked import ChunkedDetector
 from ..detection.genie import GenieDetector
 from ..estimation.bounded import CSIError
 from ..estimation.estimator import Estimator
@@ -43,8 +46,9 @@ class OTFSLink(BaseLink):
     Parameters
     ----------
     scheme : The scheme.
-    channel : `RandomPaths`, `FixedPaths`, `StandardChannel` or a single-antenna Sionna `ChannelModel`; or
+    channel : `RandomPaths`, `FixedPaths`, `StandardChannel` or a Sionna `ChannelModel`; or
         your own callable from a batch size to `Paths` or to taps, with a `max_delay` attribute in seconds.
+        The link has the channel's `antennas`.
     detector : Anything called as ``detector(y, h, no=no)``.
     snr : What the SNR means. ``"symbol"``: 1/N0. ``"average"``: mean energy per grid unit over N0.
         ``"ebno"``: all energy sent, prefix and pilot included, per information bit over N0.
@@ -52,6 +56,7 @@ class OTFSLink(BaseLink):
     rolloff, precursor : As for `PathsToTaps`.
     normalize_taps : Scale the taps to a delivered power of 1. ``"average"`` uses one fixed factor, which keeps
         the fading. ``"frame"`` scales each frame, which leaves no fade for importance sampling to seek.
+    user_powers_db : One for each user, which scales its taps after that. The SNR is that of a user at 0 dB.
     csi : None for perfect knowledge of the channel, a `CSIError`, or an estimator.
     estimate_noise : Let the estimator find the noise variance too.
     num_refinements : Times that a `SmoothedEstimator` fits the channel again to the decided frame.
@@ -67,7 +72,8 @@ class OTFSLink(BaseLink):
 
     Output
     ------
-    bits, bits_hat : ``[batch, scheme.num_bits]``, or ``[batch, num_codewords, k]`` with a code.
+    bits, bits_hat : ``[batch, scheme.num_bits]``, or ``[batch, num_codewords, k]`` with a code. With antennas,
+        an axis tx follows the batch.
     """
 
     def __init__(
@@ -81,6 +87,7 @@ class OTFSLink(BaseLink):
         rolloff: float = PULSE.rolloff,
         precursor: int = PULSE.precursor,
         normalize_taps: str | None = None,
+        user_powers_db: Sequence[float] | None = None,
         csi: CSIError | Estimator | None = None,
         estimate_noise: bool = _CSI.estimate_noise,
         num_refinements: int = _CSI.num_refinements,
@@ -93,7 +100,7 @@ class OTFSLink(BaseLink):
         grid = instance("scheme", scheme, IndexModulation).grid
         precision = precision or getattr(detector, "precision", None)
         super().__init__(
-            grid, channel, snr, num_taps, rolloff, precursor, normalize_taps, precision=precision, **kwargs
+            grid, channel, snr, num_taps, rolloff, precursor, normalize_taps, user_powers_db, precision=precision, **kwargs
         )
         self.scheme, self.detector, self.csi = scheme, detector, csi
         self.estimate_noise = bool(estimate_noise)
@@ -106,13 +113,13 @@ class OTFSLink(BaseLink):
         self.mapper = IMMapper(scheme, constellation=getattr(detector, "constellation", None), precision=precision)
         self.modulator = OTFSModulator(grid, precision=precision)
         self.demodulator = OTFSDemodulator(grid, precision=precision)
-        self._energy = reference_energy(snr, grid, *frame_energies(scheme), self.num_info_bits)
+        self._energy = reference_energy(snr, grid, *frame_energies(scheme), self._payload.num_info_bits)
         self._occupancy = scheme.occupancy
 
     def _aim(self) -> Aim:
         if self.code is None:
             return Aim.uncoded(min_distance(scheme_points(self.scheme)), self.scheme)
-        return Aim.coded(self.num_info_bits / self.scheme.num_data_units, self._occupancy)
+        return Aim.coded(self._payload.num_info_bits / self.scheme.num_data_units, self._occupancy)
 
     def _check_detector(self) -> None:
         detector, name = self.detector, type(self.detector).__name__
@@ -120,6 +127,8 @@ class OTFSLink(BaseLink):
             raise TypeError(f"detector must be a detector such as EPDetector(scheme), not {detector!r}.")
         if getattr(detector, "scheme", self.scheme) != self.scheme:
             raise ValueError(f"{name} was built for {detector.scheme}, not the link's {self.scheme}. Use one scheme.")
+        if self.antennas and isinstance(detector, ChunkedDetector):
+            detector._check_antennas(self._pairs, self.num_taps)
         if getattr(detector, "return_details", False):
             raise ValueError(f"A link needs bits alone from {name}. Build it with return_details=False.")
         if getattr(detector, "hard_out", False) and (self.code is not None or not self.hard_out):
@@ -146,6 +155,8 @@ class OTFSLink(BaseLink):
             raise ValueError(
                 f"The estimator has {csi.num_taps} taps and must have the link's {self.num_taps}, and its scheme."
             )
+        if isinstance(csi, Estimator):
+            check_estimable(self.antennas)
         if self.estimate_noise and not isinstance(csi, Estimator):
             raise ValueError("estimate_noise=True needs an estimator as csi.")
         if self.num_refinements and not isinstance(csi, SmoothedEstimator):
@@ -164,7 +175,18 @@ class OTFSLink(BaseLink):
             llrs, unsolved = self.detector(y, h, return_unsolved=True, **more)
         else:
             llrs, unsolved = self.detector(y, h, **more), False
-        return tf.ensure_shape(tf.cast(llrs, self.rdtype), [None, self.scheme.num_bits]), unsolved
+        return tf.ensure_shape(tf.cast(llrs, self.rdtype), [None, *self._pairs[1:], self.scheme.num_bits]), unsolved
+
+    def _over_receivers(self, values: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_mean(unfold(values, self._pairs[:1]), axis=1) if self.antennas else values
+
+    def _estimated(self, estimator: Estimator, y: tf.Tensor, no: tf.Tensor, **decided: tf.Tensor) -> tuple[Any, Any]:
+        """The taps and the noise to detect with. Each receive antenna is estimated on its own."""
+        if self.antennas:
+            y, no = fold(y), tf.repeat(no, self.antennas.num_rx)
+            decided = {name: tf.repeat(fold(x), self.antennas.num_rx, axis=0) for name, x in decided.items()}
+        h, err_var = estimator(y, no=no, **decided)
+        return unfold(h, self._pairs), self._over_receivers(estimator.effective_noise(no, err_var))
 
     def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         x = self.mapper(sent)
@@ -177,13 +199,13 @@ class OTFSLink(BaseLink):
         if isinstance(self.csi, CSIError):
             h = self._perturbed(self.csi, fading)
         elif isinstance(self.csi, Estimator):
-            no = self.csi.estimate_noise(y) if self.estimate_noise else no
-            h, err_var = self.csi(y, no=no)
+            if self.estimate_noise:
+                no = self._over_receivers(self.csi.estimate_noise(fold(y, len(self._pairs[:1]))))
+            h, noise = self._estimated(self.csi, y, no)
             for _ in range(self.num_refinements):
-                llrs, _ = self._detect(y, h, no=self.csi.effective_noise(no, err_var), **genie)
+                llrs, _ = self._detect(y, h, no=noise, **genie)
                 broken |= has_nan(llrs)
-                h, err_var = self.csi(y, no=no, x=self.mapper(llrs > 0))
-            noise = self.csi.effective_noise(no, err_var)
+                h, noise = self._estimated(self.csi, y, no, x=self.mapper(llrs > 0))
             broken |= ~tf.math.is_finite(noise)
         llrs, unsolved = self._detect(y, h, no=noise, **genie)
         if isinstance(self._payload, CodedPayload):

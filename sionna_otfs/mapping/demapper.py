@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..core.layer import cast, register
+from ..core.layer import Axes, cast, fold, has_antennas, register, unfold
 from ..core.values import choice
 from .alphabet import Likelihood
 from .constellation import SchemeLayer, TrainableConstellation
@@ -23,27 +23,31 @@ class BitsLayer(SchemeLayer):
         # The least noise that the arithmetic resolves, relative to the received power.
         self._noise_floor = 1e-12 if self.precision == "double" else 1e-6
 
-    def _posterior(self, points: tf.Tensor) -> SubframePosterior:
+    def _posterior(self, points: tf.Tensor, subframes: Subframes | None = None) -> SubframePosterior:
         standard = self._standard_points if self.constellation is None and is_square(self.scheme.modulation) else None
-        return SubframePosterior(self._subframes, points, standard)
+        return SubframePosterior(subframes or self._subframes, points, standard)
 
-    def _prior(self, prior: Any) -> tf.Tensor:
+    def _prior(self, prior: Any, antennas: Axes = ()) -> tf.Tensor:
         """Checked LLRs. Infinite ones, for known bits, become large."""
-        prior = self._tensor("prior", prior, self.rdtype, [("LLRs", self.scheme.num_bits)])
+        prior = self._tensor("prior", prior, self.rdtype, [*antennas, ("LLRs", self.scheme.num_bits)])
         return tf.where(tf.math.is_inf(prior), 1e4 * tf.sign(prior), prior)
 
     def _demapped(self, y: tf.Tensor, no: Any, prior: tf.Tensor | None = None, maxlog: bool = False) -> tf.Tensor:
-        if no is not None and len(getattr(no, "shape", ())) == 3:
+        antennas = y.shape[1:-2]
+        if no is not None and len(getattr(no, "shape", ())) == y.shape.rank:
             no = cast("no", no, self.rdtype)
         else:
-            no = self._noise(no, y)[:, None, None]
+            no = tf.reshape(self._noise(no, y), [-1] + [1] * (y.shape.rank - 1))
         precision = tf.broadcast_to(1 / tf.maximum(no, self._noise_floor), tf.shape(y))
+        if prior is not None:
+            prior = fold(self._prior(prior, [("antennas", size) for size in antennas]), len(antennas))
         fields = (2 * precision * tf.math.real(y), 2 * precision * tf.math.imag(y), precision)
-        return self._posterior(self._points()).llrs(
+        llrs = self._posterior(self._points()).llrs(
             Likelihood(*map(self._subframes.to_blocks, fields)),
-            None if prior is None else self._subframes.prior(self._prior(prior)),
+            None if prior is None else self._subframes.prior(prior),
             maxlog=maxlog,
         )
+        return unfold(llrs, antennas)
 
     def _output(self, llrs: tf.Tensor) -> tf.Tensor:
         """A NaN stays one, so that it cannot pass for a bit."""
@@ -63,7 +67,7 @@ class IMDemapper(BitsLayer):
 
     Input
     -----
-    y : ``[batch, N, M]``, complex.
+    y : ``[batch, N, M]``, complex. An axis of antennas may follow the batch, here and in all that follows.
     no : The noise variance: a scalar, ``[batch]`` or ``[batch, N, M]``. With `hard_out` it may be left out.
     prior : Optional LLRs, ``[batch, scheme.num_bits]``. The output includes them, as Sionna's does.
 
@@ -86,7 +90,7 @@ class IMDemapper(BitsLayer):
         self.method = choice("method", method, ("app", "maxlog"))
 
     def call(self, y: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> tf.Tensor:
-        y = self._frame("y", y, self.scheme.grid.shape)
+        y = self._frame("y", y, self.scheme.grid.shape, [("antennas", None)] * has_antennas(y, 3))
         if no is None and self.hard_out and prior is None:
             no = 0.0
         return self._output(self._demapped(y, no, prior, maxlog=self.method == "maxlog"))

@@ -26,11 +26,11 @@ class IMMapper(SchemeLayer):
 
     Input
     -----
-    bits : ``[batch, scheme.num_bits]``, 0 or 1.
+    bits : ``[batch, scheme.num_bits]`` or ``[batch, tx, scheme.num_bits]``, 0 or 1.
 
     Output
     ------
-    x : ``[batch, N, M]``, complex.
+    x : ``[batch, N, M]`` or ``[batch, tx, N, M]``, complex.
 
     Examples
     --------
@@ -53,8 +53,10 @@ class IMMapper(SchemeLayer):
         self._subframes = Subframes(scheme)
 
     def call(self, bits: tf.Tensor) -> tf.Tensor:
+        return self._each_antenna(self._mapped, "bits", bits, self.rdtype, [("bits", self.scheme.num_bits)])
+
+    def _mapped(self, bits: tf.Tensor) -> tf.Tensor:
         scheme, p1 = self.scheme, self.scheme.num_index_bits_per_subframe
-        bits = self._tensor("bits", bits, self.rdtype, [("bits", scheme.num_bits)])
         if tf.executing_eagerly() and (stray := np.setdiff1d(bits, [0, 1])).size:
             raise ValueError(f"bits must be 0 or 1, but they include {stray[0]}. Threshold LLRs first.")
         bits = tf.reshape(tf.cast(bits, tf.int32), [-1, scheme.num_subframes, scheme.num_bits_per_subframe])

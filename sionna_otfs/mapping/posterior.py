@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from .alphabet import Alphabet, AxisLikelihood, Likelihood, Moments
 from .logdomain import bit_llrs, label_bits, log_sum, softmax
-from .scheme import IndexModulation
+from .scheme import IndexModulation, stacked
 from .trellis import patterns_of
 
 
@@ -19,9 +19,13 @@ class Prior(NamedTuple):
 
 
 class Subframes:
-    """Moves between frames, ``[frame, N, M]``, and blocks, ``[frame, block, unit, subframe]``."""
+    """Moves between frames, ``[frame, N, M]``, and blocks, ``[frame, block, unit, subframe]``.
 
-    def __init__(self, scheme: IndexModulation) -> None:
+    The frames of several antennas are `stacked`. `scheme` is then their layout, and `grid` still that of one.
+    """
+
+    def __init__(self, scheme: IndexModulation, num_tx: int = 1) -> None:
+        self.grid, scheme = scheme.grid, stacked(scheme, num_tx)
         self.scheme = scheme
         self.patterns = patterns_of(scheme)
         self.units = scheme.unit_indices().transpose(1, 2, 0)

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator
 from ..core.grid import DelayDopplerGrid
 from ..core.keys import Count, Keys, key, spelling
 from ..core.values import Value, instance
+from ..core.waveform import OTFS
 from . import combinations
 from .modulations import NAMED, bits_per_symbol, checked_modulation, has_zero
 
@@ -239,3 +240,11 @@ class IndexModulation(Value):
         if self.pilot_position is not None:
             frame[self.pilot_position] = np.sqrt(self.pilot_energy)
         return frame
+
+
+def stacked(scheme: IndexModulation, num_tx: int) -> IndexModulation:
+    """The layout of `num_tx` frames, one below the other along the Doppler axis. Their bits then follow each other."""
+    if num_tx == 1:
+        return scheme
+    rows = num_tx * scheme.grid.num_doppler_bins
+    return replace(scheme, grid=replace(scheme.grid, num_doppler_bins=rows, waveform=OTFS()))

@@ -16,6 +16,16 @@ def _kinds(system: System) -> str:
     return ", ".join([kinds[0], name_of(settings["scheme"]["modulation"]), *kinds[1:]])
 
 
+def _antennas(system: System) -> dict[str, str]:
+    if (antennas := system.antennas) is None:
+        return {}
+    ends = {"transmit": antennas.tx_matrix, "receive": antennas.rx_matrix}
+    parts = [
+        f"{len(x)} {end}" + (f" with a correlation of {x[0, 1]:g}" if x[0, 1:2].any() else "") for end, x in ends.items()
+    ]
+    return {"antennas": ", ".join(parts) + f", {antennas.num_users} users" * (antennas.num_users > 1)}
+
+
 def _facts(system: System) -> dict[str, str]:
     grid, sizes, (fixed, per_frame) = system.grid, system.sizes(), estimate(system)
     bits, index_bits = system.waveform.num_bits(system)
@@ -23,7 +33,8 @@ def _facts(system: System) -> dict[str, str]:
         "kinds": _kinds(system),
         "frame": f"{grid.num_delay_bins} x {grid.num_doppler_bins}, {grid.frame_format} of {grid.prefix_length}, "
         f"{grid.num_time_samples} samples, {1e3 * grid.num_time_samples / grid.bandwidth:.4g} ms",
-        "bits": f"{bits} a frame" + f", of which {index_bits} index bits" * bool(index_bits),
+        **_antennas(system),
+        "bits": f"{bits} a frame{' on each transmit antenna' * (system.num_tx > 1)}" + f", of which {index_bits} index bits" * bool(index_bits),
         "spectral efficiency": f"{sizes['num_info_bits'] / grid.num_units:.4g} bit per grid unit, "
         f"{sizes['spectral_efficiency']:.4g} bit/s/Hz with the prefix",
         "resolution": f"{1e6 * grid.delay_resolution:.4g} us in delay, {grid.doppler_resolution:.4g} Hz in Doppler",

@@ -1,5 +1,6 @@
 """The table of a result."""
 
+import re
 from typing import Any, TextIO
 
 from ..channel.snr import SNR_DEFINITIONS
@@ -36,4 +37,8 @@ def show_results(stream: TextIO, results: Results) -> None:
         spread = "" if row["upper_bound"] else f"{row['ber_low']:.2e} to {row['ber_high']:.2e}"
         rates = [_rate(row, "ber"), spread, *[_rate(row, "bler")] * coded]
         lines.append([row["curve"], *(f"{row[name]:g}" for name in over), snr, *rates, *counts, note])
+        for user in (name.removesuffix("_bit_errors") for name in row if re.fullmatch(r"user_\d+_bit_errors", name)):
+            errors, ber, low, high = (row[f"{user}_{name}"] for name in ("bit_errors", "ber", "ber_low", "ber_high"))
+            rates = [f"{ber:.2e}", f"{low:.2e} to {high:.2e}"] if errors else [f"<{ber:.2e}", ""]
+            lines.append([f"  {user.replace('_', ' ')}", *[""] * (len(over) + 1), *rates, *[""] * (coded + 2), str(errors), ""])
     show(stream, lines[1:], lines[0])

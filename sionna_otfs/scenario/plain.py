@@ -59,7 +59,7 @@ class PlainPilot(PilotKind, Plain):
 
 
 class PlainChannel(ChannelKind, Plain):
-    """``cls(grid, **options)``"""
+    """``cls(grid, **options)``, with the scenario's `antennas` if it takes those"""
 
     max_delay_samples: Size = key(Random.defaults().max_delay_samples, "The taps are sized from it")
 
@@ -67,7 +67,10 @@ class PlainChannel(ChannelKind, Plain):
         return Span(self.max_delay_samples / system.bandwidth)
 
     def build(self, system: System) -> Any:
-        return self.made(system, "channel", system.grid)
+        return self.made(system, "channel", system.grid, antennas=system.antennas)
+
+    def takes_antennas(self, system: System) -> bool:
+        return True  # the link will see
 
 
 class PlainEstimator(EstimatorKind, Plain):

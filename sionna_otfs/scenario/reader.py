@@ -63,7 +63,8 @@ class _Reader:
         if file is not None:
             tables["channel"] = tables["channel"] | {"digest": file.digest}  # a changed file is a changed system
         units = tables["grid"]["num_delay_bins"] * tables["grid"]["num_doppler_bins"]
-        tables["link"] = link_table(self.resolver.top, sweep, units)
+        pairs = tables["antennas"]["num_tx"] * tables["antennas"]["num_rx"]
+        tables["link"] = link_table(self.resolver.top, sweep, units * pairs)
         if "detector" in tables and self.resolver.part("detector", tables["detector"]).is_bound:
             tables["link"]["importance_sampling"] = False
         plugins = {

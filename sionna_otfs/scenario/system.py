@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from ..channel.antennas import Antennas, user_sizes
 from ..channel.files.content import ChannelFile
 from ..channel.kinds.base import ChannelKind, Span
 from ..channel.span import MAX_PATHS, MAX_TAPS, taps_needed
@@ -102,6 +103,22 @@ class System:
         """The channel's `max_delay` in seconds and `max_doppler` in hertz."""
         return self.channel.span(self)
 
+    @cached_property
+    def antennas(self) -> Antennas | None:
+        """None for one at each end."""
+        antennas = Antennas(**{key: value for key, value in self.settings["antennas"].items() if key != "user_powers_db"})
+        return None if antennas.shape == (1, 1) else antennas
+
+    @property
+    def num_tx(self) -> int:
+        """Transmit antennas."""
+        return self.settings["antennas"]["num_tx"]
+
+    @property
+    def num_pairs(self) -> int:
+        """Of antennas."""
+        return self.num_tx * self.settings["antennas"]["num_rx"]
+
     @property
     def assumed_doppler(self) -> float | None:
         """The largest Doppler shift that the receiver allows for."""
@@ -132,7 +149,7 @@ class System:
 
     @property
     def num_bits(self) -> int:
-        """Bits sent in a frame."""
+        """Bits sent in a frame, by each transmit antenna."""
         return self.waveform.num_bits(self)[0]
 
     def build(self) -> Any:
@@ -143,18 +160,18 @@ class System:
         """What a result records of the frame."""
         bits, index_bits = self.waveform.num_bits(self)
         size = None if self.code is None else self.code.size(bits)
-        info_bits = bits if size is None else size.num_codewords * size.k
+        info_bits = self.num_tx * (bits if size is None else size.num_codewords * size.k)
         return {
             "num_info_bits": info_bits,
-            "num_index_bits": 0 if size else index_bits,
-            "num_codewords": 0 if size is None else size.num_codewords,
+            "num_index_bits": 0 if size else self.num_tx * index_bits,
+            "num_codewords": 0 if size is None else self.num_tx * size.num_codewords,
             "num_taps": self.num_taps,
             "prefix_length": self.grid.prefix_length,
             "spectral_efficiency": info_bits / self.grid.num_time_samples,
-        } | self.waveform.traits(self)
+        } | self.waveform.traits(self) | user_sizes(self.antennas, self.settings["antennas"]["user_powers_db"])
 
     def memory(self) -> Memory:
-        return Memory(*map(sum, zip(*(part.memory(self) for part in self.parts))))
+        return Memory(*(self.num_pairs * sum(sizes) for sizes in zip(*(part.memory(self) for part in self.parts))))
 
     def as_of(self, revision: int, settings: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         return self.waveform.as_of(revision, settings)

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from ..channel.antennas import AntennaKeys
 from ..core.grid import GridKeys
 from ..core.keys import MAX_POINTS, Count, Decibels, Keys, Positive, Range, Whole, key, spelling
 from ..core.ranges import expand
@@ -53,8 +54,8 @@ class Sweep(Keys):
     importance_sampling: bool = key(False, "For Rayleigh paths and TDL")
     batch_size: Count | None = key(
         None,
-        f"By default {_BATCH_UNITS:,} grid units' worth, and at most {_LARGEST_BATCH}. It fixes the random streams, "
-        "so it is part of the system",
+        f"By default {_BATCH_UNITS:,} grid units' worth over all pairs of antennas, and at most {_LARGEST_BATCH}. "
+        "It fixes the random streams, so it is part of the system",
     )
 
     @property
@@ -65,4 +66,4 @@ class Sweep(Keys):
         return self.batch_size or max(1, min(_LARGEST_BATCH, _BATCH_UNITS // num_units))
 
 
-FIXED_TABLES: dict[str, type[Keys]] = {"grid": GridKeys, "scheme": SchemeKeys, "sweep": Sweep, "plot": Plot}
+FIXED_TABLES: dict[str, type[Keys]] = {"grid": GridKeys, "scheme": SchemeKeys, "antennas": AntennaKeys, "sweep": Sweep, "plot": Plot}

@@ -13,7 +13,9 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
+from ..channel.antennas import Antennas
 from ..link.base import BaseLink, has_nan
+from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from .counting import Outcome, counted
 from .own.calling import runner
@@ -40,6 +42,14 @@ def borrowed_config(system: System) -> Iterator[None]:
             config.tf_rng.reset(state)
 
 
+def _check_antennas(asked: Antennas, found: Antennas) -> None:
+    if (asked.shape, asked.num_users) != (found.shape, found.num_users):
+        raise ScenarioError(
+            f"The channel has num_tx = {found.num_tx}, num_rx = {found.num_rx} and num_users = {found.num_users}. Put "
+            f"those in [antennas], which has {asked.num_tx}, {asked.num_rx} and {asked.num_users}."
+        )
+
+
 def built(system: System) -> Any:
     """The system's link, bound or model."""
     # A plugin may draw weights or a set of channels as it is built. Every worker must draw the same.
@@ -49,12 +59,15 @@ def built(system: System) -> Any:
         warnings.filterwarnings("ignore", "The channel's taps deliver")
         if "channel" not in system.plugins:
             warnings.filterwarnings("ignore", "OFDM's pilot symbols")
-        return system.build()
+        model = system.build()
+    if "channel" in system.plugins and isinstance(model, BaseLink):
+        _check_antennas(system.antennas or Antennas(), model.antennas or Antennas())
+    return model
 
 
 def _link_simulator(system: System, link: BaseLink) -> Simulator:
     sizes, size = system.sizes(), system.batch_size
-    is_index = link.scheme.index_bit_mask() if sizes["num_index_bits"] else False
+    is_index = np.resize(link.scheme.index_bit_mask(), sizes["num_info_bits"]) if sizes["num_index_bits"] else False
 
     # Only a user's own code may need AutoGraph, which takes seconds.
     @tf.function(jit_compile=True, input_signature=[tf.TensorSpec([], tf.float64)], autograph=bool(system.plugins))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
-from .statistics import Sums, Tally
+from .statistics import Sums, Tally, UserTally
 
 _TOO_MANY_ONES = 128  # in a row, for any detector that looks at its input
 _OUT_OF_RANGE = 'Check the power of the channel and the SNR, or set precision = "double".'
@@ -55,6 +55,7 @@ def counted(system: System, outcome: Outcome, blocks: int, is_index: np.ndarray 
     by_block = wrong.reshape(frames, blocks, -1).sum(axis=2)
     errors, failed = by_block.sum(axis=1), np.count_nonzero(by_block, axis=1)
     index_errors = (wrong & is_index).sum(axis=1)
+    users = np.split(wrong, num_users, axis=1) if (num_users := system.sizes().get("num_users")) else []
     return Tally(
         frames=frames,
         frame_errors=int(np.count_nonzero(errors)),
@@ -69,4 +70,5 @@ def counted(system: System, outcome: Outcome, blocks: int, is_index: np.ndarray 
         max_weight=float(weight.max()),
         unsolved_frames=int(np.count_nonzero(outcome.unsolved)),
         unaimed_frames=int(np.count_nonzero(outcome.unaimed)),
+        users=tuple(UserTally(int(own.sum()), Sums.of(weight * own.mean(axis=1))) for own in users),
     )

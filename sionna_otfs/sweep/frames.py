@@ -46,8 +46,8 @@ def _check_file(path: Path, system: System, frames: int) -> None:
     if not os.access(path.parent, os.W_OK):
         raise ScenarioError(f"{path.parent} is no folder that can be written to. Create it, or give another --out.")
     word, grid = 16 if system.settings["link"]["precision"] == "double" else 8, system.grid
-    taps = word * grid.num_time_samples * system.num_taps
-    each = taps + 2 * word * grid.num_units + 2 * system.num_bits
+    taps = word * grid.num_time_samples * system.num_taps * system.num_pairs
+    each = taps + 2 * (word * grid.num_units + system.num_bits) * system.num_pairs
     most = int(min(available_memory() / (_COPIES * each), _MAT_BYTES / taps if path.suffix == ".mat" else math.inf))
     if frames > most:
         raise ScenarioError(

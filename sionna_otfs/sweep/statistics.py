@@ -1,6 +1,7 @@
 """Error rates with intervals taken over frames."""
 
 from dataclasses import dataclass, field, fields
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +87,17 @@ def interval(
 
 
 @dataclass(frozen=True)
+class UserTally:
+    """The part of a `Tally` that is one user's."""
+
+    bit_errors: int = 0
+    bit_rate: Sums = field(default_factory=Sums)
+
+    def __add__(self, other: "UserTally") -> "UserTally":
+        return UserTally(self.bit_errors + other.bit_errors, self.bit_rate + other.bit_rate)
+
+
+@dataclass(frozen=True)
 class Tally:
     """The counts of some frames. Rates are sums over frames of the importance weight times the frame's rate."""
 
@@ -104,11 +116,13 @@ class Tally:
     unsolved_frames: int = 0  # on which the detector's solver gave up
     unaimed_frames: int = 0  # which show a cause of errors that importance sampling does not seek
     revisions: tuple[int, ...] = ()  # of the algorithms that made the counts
+    users: tuple[UserTally, ...] = ()  # if there are several
 
     def __add__(self, other: "Tally") -> "Tally":
         sums = {item.name: getattr(self, item.name) + getattr(other, item.name) for item in fields(self)}
         sums["max_weight"] = max(self.max_weight, other.max_weight)
         sums["revisions"] = tuple(sorted(set(sums["revisions"])))
+        sums["users"] = tuple(a + b for a, b in zip_longest(self.users, other.users, fillvalue=UserTally()))
         return Tally(**sums)
 
     def _interval(self, sums: Sums, worst_rate: float) -> Interval:
@@ -124,6 +138,9 @@ class Tally:
     @property
     def bler(self) -> Interval:
         return self._interval(self.block_rate, worst_rate=1.0)
+
+    def user_ber(self, user: UserTally) -> Interval:
+        return self._interval(user.bit_rate, worst_rate=0.5)
 
     @property
     def relative_precision(self) -> float:

@@ -46,7 +46,7 @@ class OTFSModulator(_Modem):
 
     Input
     -----
-    x : ``[batch, N, M]``, complex.
+    x : ``[batch, N, M]``, complex. An axis of antennas may follow the batch, and stays.
 
     Output
     ------
@@ -54,7 +54,10 @@ class OTFSModulator(_Modem):
     """
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
-        x = self._frame("x", x, self.grid.shape)
+        axes = list(zip(("Doppler bins", "delay bins"), self.grid.shape))
+        return self._each_antenna(self._modulated, "x", x, self.cdtype, axes)
+
+    def _modulated(self, x: tf.Tensor) -> tf.Tensor:
         padded = self.grid.num_padded_bins
         if padded and tf.executing_eagerly() and x[..., -padded:].numpy().any():
             raise ValueError(f"Zero padding needs the last {padded} delay bins of x to be 0. Keep data out of them.")
@@ -72,7 +75,7 @@ class OTFSDemodulator(_Modem):
 
     Input
     -----
-    r : ``[batch, grid.num_time_samples]``, complex.
+    r : ``[batch, grid.num_time_samples]``, complex. An axis of antennas may follow the batch, and stays.
 
     Output
     ------
@@ -80,7 +83,9 @@ class OTFSDemodulator(_Modem):
     """
 
     def call(self, r: tf.Tensor) -> tf.Tensor:
-        r = self._tensor("r", r, self.cdtype, [("time samples", self.grid.num_time_samples)])
+        return self._each_antenna(self._demodulated, "r", r, self.cdtype, [("time samples", self.grid.num_time_samples)])
+
+    def _demodulated(self, r: tf.Tensor) -> tf.Tensor:
         return demodulated(self.grid, Split.of(strip_prefixes(self.grid, r))).joined()
 
 

@@ -51,6 +51,10 @@ class ChannelKind(Kind):
         """The largest shift that is drawn on `system.grid`."""
         return system.span.max_doppler
 
+    def takes_antennas(self, system: System) -> bool:
+        """Whether its `build` follows `system.antennas`."""
+        return False
+
     def has_whole_delays(self) -> bool:
         """Whether every delay is sure to fall on a sample."""
         return False
@@ -70,6 +74,11 @@ class ChannelKind(Kind):
     def check(self, system: System) -> None:
         system.grid.check_taps(system.num_taps)
         check_span(system.grid, system.span.max_delay, system.num_taps, self.precursor)
+        if system.antennas and not self.takes_antennas(system):
+            raise ValueError(
+                f"This channel.kind={system.kind('channel')!r} has one antenna at each end. With [antennas], use random "
+                "paths, a power-delay profile, a TDL or a CDL."
+            )
         if system.settings["link"]["importance_sampling"] and not system.span.is_gaussian:
             raise ValueError(
                 f"Importance sampling needs Gaussian path gains, which channel.kind={system.kind('channel')!r} does "
@@ -86,12 +95,14 @@ class ChannelKind(Kind):
 
     def memory(self, system: System) -> Memory:
         paths, is_tilted = system.span.num_paths, system.settings["link"]["importance_sampling"]
-        return Memory(system.grid.num_time_samples * (6 * system.num_taps + 4 * paths) + 40 * paths**2 * is_tilted)
+        tilts = 2**15 + 100 * paths**2  # the rivals' images or OFDM's units, and a factorisation for each tilt
+        return Memory(system.grid.num_time_samples * (6 * system.num_taps + 4 * paths) + tilts * is_tilted)
 
     def link_options(self, system: System) -> dict[str, Any]:
         scaling = None if self.normalize_taps == "none" else self.normalize_taps
+        powers = {"user_powers_db": system.settings["antennas"]["user_powers_db"]}
         pulse = {"rolloff": self.rolloff, "precursor": self.precursor}
-        return pulse | {"num_taps": system.num_taps, "normalize_taps": scaling}
+        return pulse | {"num_taps": system.num_taps, "normalize_taps": scaling} | powers
 
 
 PULSE = ChannelKind.defaults()
@@ -102,6 +113,9 @@ class Moving(ChannelKind):
 
     carrier_frequency_ghz: Carrier = key(CARRIER_FREQUENCY_GHZ, "")
     speed_kmh: Speed = key(SPEED_KMH, "")
+
+    def takes_antennas(self, system: System) -> bool:
+        return True
 
     @property
     def motion(self) -> tuple[float, float]:

@@ -47,6 +47,9 @@ class File(ChannelKind):
         file = _content(system)
         return Span(float(file.delay.max()), float(np.abs(file.doppler).max()), file.gain.shape[1], file.is_profile)
 
+    def takes_antennas(self, system: System) -> bool:
+        return _content(system).is_profile
+
     def idle(self, name: str, system: System) -> str | None:
         of_motion = ("channel.carrier_frequency_ghz", "channel.heading_deg", "channel.climb_deg")
         return "nothing moves" if name in of_motion and self.speed_kmh == 0 else None
@@ -62,4 +65,4 @@ class File(ChannelKind):
     def build(self, system: System) -> Any:
         from ..measured import file_model  # imports TensorFlow
 
-        return file_model(_content(system))
+        return file_model(_content(system), antennas=system.antennas)

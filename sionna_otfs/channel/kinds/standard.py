@@ -6,6 +6,7 @@ import sionna_otfs as so
 
 from ...core.keys import Size, key
 from ...core.kind import Memory, System
+from ..antennas import check_standard_antennas
 from ..span import PROFILES, STANDARD_SPANS
 from .base import Moving, Span
 
@@ -24,7 +25,7 @@ class Rayleigh(Moving):
 
     def switches(self, system: System) -> dict[str, Any]:
         switches = {"fractional_delay": self.fractional_delay, "fractional_doppler": self.fractional_doppler}
-        return switches | {"grid": system.grid}
+        return switches | {"grid": system.grid, "antennas": system.antennas}
 
     def largest_doppler(self, system: System) -> float:
         step = system.grid.doppler_resolution
@@ -53,13 +54,21 @@ class CDL(Moving):
         longest = STANDARD_SPANS[system.kind("channel").upper()] * self.delay_spread_ns * 1e-9
         return Span(longest, self.max_doppler, _MOST_CLUSTERS)
 
+    def check(self, system: System) -> None:
+        super().check(system)
+        if system.antennas:
+            check_standard_antennas(system.kind("channel"), system.antennas)
+
+    def _built(self, cls: Any, system: System) -> Any:
+        return cls(system.kind("channel").upper(), self.delay_spread_ns * 1e-9, *self.motion, antennas=system.antennas)
+
     def memory(self, system: System) -> Memory:
         sampled_in_full = system.settings["link"]["precision"] == "double"
         more = system.grid.num_time_samples * _MOST_CLUSTERS * _RAYS_AND_SINES * sampled_in_full
         return Memory(super().memory(system).per_frame + more)
 
     def build(self, system: System) -> Any:
-        return so.StandardChannel(system.kind("channel").upper(), self.delay_spread_ns * 1e-9, *self.motion)
+        return self._built(so.StandardChannel, system)
 
 
 class TDL(CDL):
@@ -88,5 +97,4 @@ class TDL(CDL):
         return Moving.memory(self, system) if self._is_gaussian(system) else super().memory(system)
 
     def build(self, system: System) -> Any:
-        cls = so.GaussianTDL if self._is_gaussian(system) else so.StandardChannel
-        return cls(system.kind("channel").upper(), self.delay_spread_ns * 1e-9, *self.motion)
+        return self._built(so.GaussianTDL if self._is_gaussian(system) else so.StandardChannel, system)

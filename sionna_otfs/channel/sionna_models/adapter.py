@@ -12,11 +12,12 @@ import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset, tr38901
 
-from ...core.layer import Layer, register
+from ...core.layer import Layer, fold, register, unfold
 from ...core.values import choice, instance, integer, real
+from ..antennas import Antennas, check_standard_antennas, checked_antennas
 from ..span import STANDARD_SPANS, check_span, taps_needed
 from ..taps import PathsToTaps, by_tap, from_planes
-from .draws import Drawer, Sample, check_single_antenna, max_doppler_of
+from .draws import Drawer, Sample, antennas_of, by_pair, max_doppler_of
 from .system_level import is_system_level, topology_of
 
 _POOL_BYTES = 2**29
@@ -27,12 +28,11 @@ _BAND_MARGIN, _ROUNDING = 1.05, 1e-13  # the worst is at the band's edge, and th
 _DEFAULT_LATE, _MOST_LATE = 1e-3, 1e-2
 
 
-def _read_dataset(dataset: CIRDataset, max_channels: int) -> Sample:
+def _read_dataset(dataset: CIRDataset, max_channels: int) -> tuple[Sample, Antennas | None]:
     """The dataset's channels. Its iterator cannot run under XLA, and ignores the batch size asked for."""
     gains: list[np.ndarray] = []
     delays = []
     for gain, delay in dataset._cir_generator():
-        check_single_antenna(np.shape(gain))
         if len(gains) == max_channels or len(gains) * np.asarray(gain).nbytes > _POOL_BYTES:
             warnings.warn(
                 f"Frames draw from the first {len(gains)} channels of the CIRDataset only. To use more, wrap it in "
@@ -40,11 +40,11 @@ def _read_dataset(dataset: CIRDataset, max_channels: int) -> Sample:
                 stacklevel=2,
             )
             break
-        gains.append(np.asarray(gain)[0, 0, 0, 0])
-        delays.append(np.asarray(delay)[0, 0])
+        gains.append(np.asarray(gain))
+        delays.append(np.asarray(delay))
     if not gains:
         raise ValueError("The CIRDataset's generator yields no channel.")
-    return Sample.of(np.stack(gains), np.stack(delays))
+    return Sample.of(*by_pair(np.stack(gains), np.stack(delays))), antennas_of(gains[0].shape)
 
 
 @functools.lru_cache(maxsize=4)
@@ -79,14 +79,16 @@ def _interpolated(h: tf.Tensor, weights: np.ndarray) -> tf.Tensor:
 
 @register
 class SionnaChannel(Layer):
-    """A single-antenna Sionna `ChannelModel` as a source of taps. Links wrap a bare model in it themselves.
+    """A Sionna `ChannelModel` as a source of taps. Links wrap a bare model in it themselves.
+
+    It may have arrays, and several transmitters, which become users. It must have one receiver.
 
     The model's path gains are taken at every sample and its delays go through the raised-cosine pulse.
     In single precision, the 3GPP models are sampled more sparsely and interpolated, to 1e-5 and far faster.
     Nothing is normalised, so the fading stays. A `CIRDataset` is read into memory once. Its channels must
     have one time step, or one for each sample of the frame at the grid's bandwidth.
 
-    UMa, UMi and RMa need a topology of one terminal and one base station, in any number of rows. Each frame
+    UMa, UMi and RMa need a topology of one base station, in any number of rows. Each frame
     is a new draw for one of the rows. Their delays have no bound, so paths beyond the taps are dropped, and
     a link refuses taps that would lose more than 1% of the power.
 
@@ -104,7 +106,7 @@ class SionnaChannel(Layer):
 
     Output
     ------
-    h : ``[batch, grid.num_time_samples, P]``, complex.
+    h : ``[batch, grid.num_time_samples, P]``, complex, with the axes rx and tx after the batch if it has `antennas`.
     """
 
     _complex_input = False
@@ -125,11 +127,12 @@ class SionnaChannel(Layer):
         self.is_dataset, self._topology = isinstance(model, CIRDataset), topology_of(model)
         self.max_doppler = max_doppler_of(model)
         if self.is_dataset:
-            self.sample = _read_dataset(model, max_channels)
-            self._pool = tf.cast(self.sample.gains, self.cdtype), tf.cast(self.sample.delays, self.rdtype)
+            self.sample, self.antennas = _read_dataset(model, max_channels)
+            pairs = [math.prod(self.antennas.shape) if self.antennas else 1]
+            self._pool = [unfold(tf.cast(x, dtype), pairs) for x, dtype in zip(self.sample, (self.cdtype, self.rdtype))]
         else:
             self.draw = Drawer(model)
-            self.sample = self.draw.probe()
+            self.sample, self.antennas = self.draw.probe(), self.draw.antennas
         if max_delay is None:
             max_delay = self.sample.delay_before(_DEFAULT_LATE) if is_system_level(model) else self.sample.delays.max()
         self.max_delay = real("max_delay", max_delay)
@@ -170,13 +173,17 @@ class SionnaChannel(Layer):
                 stacklevel=2,
             )
 
+    def _drawn(self, batch_size: int | tf.Tensor, count: int, rate: float) -> tuple[tf.Tensor, tf.Tensor]:
+        return self.draw(batch_size, count, rate)
+
     def _modelled(self, batch_size: int | tf.Tensor, to_taps: PathsToTaps) -> tf.Tensor:
+        """The taps, with any antennas folded into the batch."""
         grid, sparse = to_taps.grid, None
         samples, max_doppler = grid.num_time_samples, max_doppler_of(self.model)  # a topology may have changed it
         if max_doppler is not None and to_taps.precision == "single":
             sparse = _interpolator(samples, max_doppler / grid.bandwidth)
         step, count = (1, samples) if sparse is None else (sparse[0], len(sparse[1]))
-        gains, delays = self.draw(batch_size, count, grid.bandwidth / step)
+        gains, delays = map(fold, self._drawn(batch_size, count, grid.bandwidth / step))
         if is_system_level(self.model):
             self._check_new_topology(to_taps)
             gains = tf.where(delays[..., None] > to_taps.max_delay, tf.zeros_like(gains), gains)
@@ -187,20 +194,21 @@ class SionnaChannel(Layer):
         grid = instance("to_taps", to_taps, PathsToTaps).grid
         self.check_taps(to_taps)
         if self.is_dataset:
-            rows = config.tf_rng.uniform([batch_size], 0, len(self.sample.gains), dtype=tf.int32)
-            gains, delays = (tf.gather(field, rows) for field in self._pool)
+            rows = config.tf_rng.uniform([batch_size], 0, self._pool[0].shape[0], dtype=tf.int32)
+            gains, delays = (fold(tf.gather(field, rows)) for field in self._pool)
             h = to_taps.from_gains(gains[..., : grid.num_time_samples], delays)
         else:
             h = self._modelled(batch_size, to_taps)
-        shape = [grid.num_time_samples, to_taps.num_taps]
-        return tf.ensure_shape(tf.broadcast_to(h, [batch_size, *shape]), [None, *shape])
+        antennas, shape = self.antennas.shape if self.antennas else (), [grid.num_time_samples, to_taps.num_taps]
+        return unfold(tf.ensure_shape(tf.broadcast_to(h, [batch_size * math.prod(antennas), *shape]), [None, *shape]), antennas)
 
 
 @register
 class StandardChannel(SionnaChannel):
     """Sionna's 3GPP TR 38.901 models by name. Unlike a bare Sionna model, it can be saved with a link.
 
-    CDL runs on the downlink between two vertically polarised omnidirectional antennas.
+    CDL runs on the downlink between vertically polarised omnidirectional antennas, in a row at each end and half a
+    wavelength apart. Its angles set their correlation. Each user gets a draw of its own.
 
     Parameters
     ----------
@@ -208,6 +216,7 @@ class StandardChannel(SionnaChannel):
     delay_spread : RMS, in seconds.
     carrier_frequency : In hertz.
     speed : In metres per second.
+    antennas : `Antennas`.
     """
 
     def __init__(
@@ -217,6 +226,7 @@ class StandardChannel(SionnaChannel):
         carrier_frequency: float,
         speed: float,
         *,
+        antennas: Antennas | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -225,16 +235,36 @@ class StandardChannel(SionnaChannel):
             real("delay_spread", delay_spread),
             real("carrier_frequency", carrier_frequency, above=True),
         )
-        common = {"min_speed": real("speed", speed), "precision": precision}
+        common: dict[str, Any] = {"min_speed": real("speed", speed), "precision": precision}
+        given = checked_antennas(antennas) or Antennas()
+        check_standard_antennas(profile, given)
+        sizes = given.num_rx, given.tx_per_user
         if family == "TDL":
-            model = tr38901.TDL(letter, spread, carrier, **common)
+            if given.is_correlated:
+                common["spatial_corr_mat"] = np.kron(given.rx_matrix, given.tx_matrix[: sizes[1], : sizes[1]])
+            model = tr38901.TDL(letter, spread, carrier, num_rx_ant=sizes[0], num_tx_ant=sizes[1], **common)
         else:
-            ends = [tr38901.Antenna("single", "V", "omni", carrier, precision=precision) for _ in range(2)]
+            ends = [tr38901.AntennaArray(1, size, "single", "V", "omni", carrier, precision=precision) for size in sizes]
             model = tr38901.CDL(letter, spread, carrier, *ends, "downlink", **common)
         super().__init__(model, STANDARD_SPANS[profile] * spread, precision=precision, **kwargs)
+        self.antennas = antennas
         self.profile, self.delay_spread, self.carrier_frequency, self.speed = (
             profile,
             spread,
             carrier,
             float(speed),
         )
+
+    def _drawn(self, batch_size: int | tf.Tensor, count: int, rate: float) -> tuple[tf.Tensor, tf.Tensor]:
+        """The model has the antennas of one user."""
+        if self.antennas is None or self.antennas.num_users == 1:
+            return self.draw(batch_size, count, rate)
+        users, (num_rx, num_tx) = self.antennas.num_users, self.antennas.shape
+
+        def joined(x: tf.Tensor) -> tf.Tensor:
+            by_user = tf.unstack(tf.reshape(x, [batch_size, users, num_rx, -1]), num=users, axis=1)
+            shape = tf.concat([[batch_size, num_rx * num_tx], tf.shape(x)[2:]], axis=0)
+            return tf.ensure_shape(tf.reshape(tf.concat(by_user, axis=2), shape), [None, num_rx * num_tx, *x.shape[2:]])
+
+        gains, delays = self.draw(batch_size * users, count, rate)
+        return joined(gains), joined(delays)

@@ -1,13 +1,15 @@
 """Drawing paths from Sionna's models."""
 
+import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.channel import ChannelModel, tr38901
 
+from ..antennas import Antennas
 from .probe import private_stream
 from .system_level import fastest_doppler, topology_of, with_rows
 
@@ -15,14 +17,16 @@ PROBE_SIZE = 256
 
 
 class Sample(NamedTuple):
-    """Channels kept in memory. A path of no gain has a delay of 0."""
+    """Channels kept in memory, with a row for each pair of antennas. A path of no gain has a delay of 0."""
 
     gains: np.ndarray  # [channel, path, time step]
     delays: np.ndarray  # [channel, path]
 
     @classmethod
     def of(cls, gains: np.ndarray, delays: np.ndarray) -> "Sample":
-        return cls(np.asarray(gains), np.where(np.any(gains, axis=-1), delays, 0.0))
+        """From the shapes of `by_pair`."""
+        gains, delays = (np.reshape(x, [-1, *x.shape[2:]]) for x in (gains, delays))
+        return cls(gains, np.where(np.any(gains, axis=-1), delays, 0.0))
 
     def _shares(self) -> np.ndarray:
         """Each path's part of the whole, with all channels counted alike whatever their path loss."""
@@ -40,13 +44,28 @@ class Sample(NamedTuple):
         return float(self.delays.ravel()[latest_first[min(int(late), latest_first.size - 1)]])
 
 
-def check_single_antenna(shape: tuple[int, ...]) -> None:
-    """`shape` is that of one channel's gains: [rx, rx antennas, tx, tx antennas, paths, time steps]."""
-    if any(size not in (1, None) for size in shape[:4]):
+def antennas_of(shape: tuple[int, ...]) -> Antennas | None:
+    """`shape` is that of one channel's gains: [receivers, their antennas, transmitters, their antennas, ...]."""
+    receivers, num_rx, users, each = (size or 1 for size in shape[:4])
+    if receivers > 1:
         raise ValueError(
-            f"The channel model has {shape[0]} receivers of {shape[1]} antennas and {shape[2]} transmitters of "
-            f"{shape[3]}. sionna_otfs is single-antenna: use one of each, with a single polarisation."
+            f"The channel model has {receivers} receivers of {num_rx} antennas, and a link has one. For several users, "
+            "take the uplink."
         )
+    return Antennas(users * each, num_rx, num_users=users) if users * each * num_rx > 1 else None
+
+
+def by_pair(gains: Any, delays: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    """From a batch in Sionna's shapes to ``[batch, rx x tx, path, time step]`` and ``[batch, rx x tx, path]``."""
+    antennas = antennas_of(gains.shape[1:]) or Antennas()
+    if len(delays.shape) == 4:  # all antennas have the same
+        delays = tf.tile(delays[:, :, None, :, None], [1, 1, antennas.num_rx, 1, antennas.tx_per_user, 1])
+    shape = [tf.shape(gains)[0], antennas.num_rx * antennas.num_tx, tf.shape(gains)[5]]
+    static = [None, shape[1], gains.shape[5]]
+    return (
+        tf.ensure_shape(tf.reshape(gains, [*shape, tf.shape(gains)[6]]), [*static, gains.shape[6]]),
+        tf.ensure_shape(tf.reshape(delays, shape), static),
+    )
 
 
 def max_doppler_of(model: ChannelModel) -> float | None:
@@ -60,20 +79,19 @@ def max_doppler_of(model: ChannelModel) -> float | None:
 
 def _call(model: ChannelModel, batch_size: int | tf.Tensor, count: int, rate: float) -> tuple[tf.Tensor, tf.Tensor]:
     # A model may rely on AutoGraph, which Keras does not apply inside a layer.
-    gains, delays = (model if tf.executing_eagerly() else tf.function(partial(model)))(batch_size, count, rate)
-    check_single_antenna(gains.shape[1:])
-    return gains[:, 0, 0, 0, 0], delays[:, 0, 0]
+    return by_pair(*(model if tf.executing_eagerly() else tf.function(partial(model)))(batch_size, count, rate))
 
 
 class Drawer:
     """Independent channels from a model, in batches of any size, even if the model has a batch size of its own."""
 
     def __init__(self, model: ChannelModel) -> None:
-        self._model, self._ignores_size = model, False
-        if topology_of(model) is None and not isinstance(model, tr38901.TDL | tr38901.CDL):
-            with private_stream():
-                shapes = {size: _call(model, size, 1, 1e6)[0].shape for size in (2, 3)}
-            self._ignores_size, self._num_paths = any(shapes[size][0] != size for size in shapes), shapes[2][1]
+        self._model = model
+        is_known = topology_of(model) is not None or isinstance(model, tr38901.TDL | tr38901.CDL)
+        with private_stream():
+            shapes = {size: model(size, 1, 1e6)[0].shape for size in ((2,) if is_known else (2, 3))}
+        self.antennas, self._paths = antennas_of(shapes[2][1:]), [math.prod(shapes[2][1:5]), shapes[2][5]]
+        self._ignores_size = not is_known and any(shapes[size][0] != size for size in shapes)
 
     def _repeatedly(self, batch_size: int | tf.Tensor, count: int, rate: float) -> tuple[tf.Tensor, tf.Tensor]:
         """Call the model until the batch is full. Its rows are shuffled, so that any part of a batch is fair."""
@@ -82,12 +100,12 @@ class Drawer:
             gains, delays = _call(self._model, batch_size, count, rate)
             size = tf.shape(gains)[0]
             rows = tf.minimum(filled + tf.argsort(config.tf_rng.uniform([size])), batch_size)[:, None]
-            drawn = tf.broadcast_to(gains[..., :count], [size, self._num_paths, count]), delays
+            drawn = tf.broadcast_to(gains[..., :count], [size, *self._paths, count]), delays
             return filled + size, *(
                 tf.tensor_scatter_nd_update(old, rows, tf.cast(new, old.dtype)) for old, new in zip(fields, drawn)
             )
 
-        shape = [batch_size + 1, self._num_paths]  # the last row takes what is left over
+        shape = [batch_size + 1, *self._paths]  # the last row takes what is left over
         empty = tf.zeros([*shape, count], tf.complex128), tf.zeros(shape, tf.float64)
         _, gains, delays = tf.while_loop(lambda filled, *_: filled < batch_size, add, (tf.constant(0), *empty))
         return gains[:-1], delays[:-1]
@@ -95,7 +113,7 @@ class Drawer:
     def __call__(
         self, batch_size: int | tf.Tensor, count: int, rate: float, evenly: bool = False
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Gains ``[batch, path, count]``, sampled at `rate` hertz, and delays ``[batch, path]``.
+        """Gains at `count` times, sampled at `rate` hertz, and delays, in the shapes of `by_pair`.
 
         Each channel is for a random row of the model's topology, if it has one. Or the rows are taken `evenly`.
         """

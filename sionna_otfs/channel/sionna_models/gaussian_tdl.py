@@ -10,6 +10,7 @@ from sionna.phy.utils import complex_normal
 
 from ...core.layer import register
 from ...core.values import choice
+from ..antennas import Antennas
 from ..doppler_basis import NEGLIGIBLE, jakes_basis, with_fixed_signs
 from ..span import STANDARD_SPANS
 from ..taps import PathsToTaps, by_tap, from_planes, phasor
@@ -25,23 +26,29 @@ class Process(NamedTuple):
     courses: np.ndarray  # [sample, Q], real
     responses: np.ndarray  # [tap, D], real
     direct: tuple[np.ndarray, np.ndarray] | None  # its course and its response
+    antennas: Antennas | None
 
     def white(self, batch_size: int | tf.Tensor, precision: str) -> tf.Tensor:
-        """``[batch, Q D]``: coefficients of the true law."""
-        size = self.courses.shape[1] * self.responses.shape[1]
-        return tf.ensure_shape(complex_normal([batch_size, size], precision=precision), [None, size])
+        """``[batch, Q D]`` or ``[batch, rx, tx, Q D]``: independent coefficients of the true law."""
+        shape = [*(self.antennas.shape if self.antennas else ()), self.courses.shape[1] * self.responses.shape[1]]
+        return tf.ensure_shape(complex_normal([batch_size, *shape], precision=precision), [None, *shape])
 
-    def taps(self, coefficients: tf.Tensor) -> tf.Tensor:
-        """With a direct path, each frame is turned by a phase of its own."""
-        dtype = coefficients.dtype
-        courses, responses = self.courses, self.responses
+    def _phases(self, batch_size: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+        """``[batch x rx x tx, 1, 1]``: one for each user."""
+        antennas = self.antennas or Antennas()
+        turns = config.tf_rng.uniform([batch_size, 1, antennas.num_users, 1], dtype=dtype)
+        return phasor(tf.reshape(tf.tile(turns, [1, antennas.num_rx, 1, antennas.tx_per_user]), [-1, 1, 1]))
+
+    def taps(self, white: tf.Tensor) -> tf.Tensor:
+        """With any antennas folded into the batch. With a direct path, each user is turned by a random phase."""
+        dtype, courses, responses = white.dtype, self.courses, self.responses
+        coefficients = self.antennas.mixed(white) if self.antennas else white
         weights = tf.reshape(coefficients, [-1, courses.shape[1], responses.shape[1]]) @ tf.constant(responses.T, dtype)
         if self.direct is not None:
             course, response = self.direct
             courses = np.column_stack([courses, course.real, course.imag])
             rows = tf.zeros_like(weights[:, :1]) + tf.constant(np.outer([1, 1j], response), dtype)
-            turns = config.tf_rng.uniform([tf.shape(weights)[0], 1, 1], dtype=dtype.real_dtype)
-            weights = tf.concat([weights, rows], axis=1) * phasor(turns)
+            weights = tf.concat([weights, rows], axis=1) * self._phases(tf.shape(white)[0], dtype.real_dtype)
         rows = tf.reshape(tf.stack(by_tap(weights), axis=1), [-1, courses.shape[1]])
         planes = rows @ tf.constant(courses.T, dtype.real_dtype)
         return from_planes(tf.reshape(planes, [-1, 2 * len(responses), len(courses)]))
@@ -52,13 +59,14 @@ class GaussianTDL(StandardChannel):
     """TDL-A to TDL-E of 3GPP TR 38.901, drawn as Gaussian processes. It allows importance sampling.
 
     The taps' covariance is the delay profile through the pulse, times Jakes's ``J0(2 pi nu_max lag)`` over time.
-    D and E add their direct path, with a random phase and a Doppler shift of ``nu_max cos(pi / 4)``.
+    D and E add their direct path, with a random phase and a Doppler shift of ``nu_max cos(pi / 4)``. It reaches
+    all antennas alike.
     `StandardChannel` is Sionna's sum of 20 sinusoids for each path, which approximates this law.
 
     Parameters
     ----------
     profile : ``"TDL-A"`` to ``"TDL-E"``.
-    delay_spread, carrier_frequency, speed : As for `StandardChannel`.
+    delay_spread, carrier_frequency, speed, antennas : As for `StandardChannel`.
 
     Examples
     --------
@@ -74,11 +82,12 @@ class GaussianTDL(StandardChannel):
         carrier_frequency: float,
         speed: float,
         *,
+        antennas: Antennas | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         choice("profile", profile, [name for name in STANDARD_SPANS if name.startswith("TDL")])
-        super().__init__(profile, delay_spread, carrier_frequency, speed, precision=precision, **kwargs)
+        super().__init__(profile, delay_spread, carrier_frequency, speed, antennas=antennas, precision=precision, **kwargs)
 
     def process(self, to_taps: PathsToTaps) -> Process:
         """The law of the taps on this grid and with this pulse."""
@@ -96,6 +105,7 @@ class GaussianTDL(StandardChannel):
             _jakes_basis(grid.num_time_samples, shift),
             with_fixed_signs(vectors[:, kept]) * np.sqrt(strengths[kept]),
             (course, np.sqrt(direct_power) * pulses[0]) if direct_power else None,
+            self.antennas,
         )
 
     def _modelled(self, batch_size: int | tf.Tensor, to_taps: PathsToTaps) -> tf.Tensor:

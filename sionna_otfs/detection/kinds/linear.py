@@ -12,7 +12,7 @@ _MAX_STEPS = "A frame that needs more of their steps is solved exactly"
 class _Solving(InChunks):
     def memory(self, system: System) -> Memory:
         size = super().memory(system).per_chunk
-        if can_solve_exactly(system.scheme, system.num_taps):
+        if not system.antennas and can_solve_exactly(system.scheme, system.num_taps):
             size += system.grid.num_units * (40 * max(system.num_taps, 9) + 600)  # the factor, and the weak modes
         return Memory(per_chunk=size)
 

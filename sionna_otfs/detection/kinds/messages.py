@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from ...core.keys import Count, Share, key, spelling
 from ...core.kind import Memory, System
-from ..limits import check_message_passing
+from ..limits import check_array_graph, check_message_passing
 from ..message_passing.complexity import operation_counts
 from .base import Damping, InChunks
 
@@ -20,6 +20,8 @@ class Messages(InChunks):
 
     def check(self, system: System) -> None:
         check_message_passing(system.scheme)
+        if system.antennas:
+            check_array_graph(system.scheme, system.antennas.shape, system.num_taps, self.max_edges)
 
     def memory(self, system: System) -> Memory:
         grid, levels = system.grid, math.sqrt(2**system.scheme.num_bits_per_symbol)
@@ -29,6 +31,8 @@ class Messages(InChunks):
 
 class _InTableII(Messages):
     def facts(self, system: System) -> dict[str, str]:
+        if system.antennas:
+            return {}
         multiplications, exponentials = operation_counts(system.scheme, system.num_taps, self.layer.lower())
         return {"Table II": f"{multiplications:,} multiplications and {exponentials:,} exponentials an iteration"}
 
@@ -56,3 +60,4 @@ class MP(Messages):
 
     def check(self, system: System) -> None:
         check_message_passing(system.scheme, classical=True)
+        super().check(system)

@@ -1,13 +1,16 @@
 """The rake receiver."""
 
+from ...channel.antennas import described
 from ...core.keys import Count, key
 from ...core.kind import Memory, System
 from ...mapping.scheme import IndexModulation
 from .base import Damping, InChunks
 
 
-def check_rake(scheme: IndexModulation) -> None:
+def check_rake(scheme: IndexModulation, antennas: tuple[int, ...] = ()) -> None:
     """Refuse a frame whose delay bins cannot be taken one after another."""
+    if antennas:
+        raise ValueError(f"MRCDetector is for one antenna at each end, not {described(antennas)}. Use EPDetector.")
     scheme.grid.require_delay_bins("MRCDetector", "Use EPDetector")
     if scheme.grid.frame_format != "zero_padding":
         raise ValueError(
@@ -31,7 +34,7 @@ class MRC(InChunks):
         return 1.0 if scheme.num_bits_per_symbol <= 4 else 0.25 if scheme.num_bits_per_symbol <= 6 else 0.05
 
     def check(self, system: System) -> None:
-        check_rake(system.scheme)
+        check_rake(system.scheme, system.antennas.shape if system.antennas else ())
 
     def memory(self, system: System) -> Memory:
         return Memory(per_chunk=super().memory(system).per_chunk + system.grid.num_units * (2 * system.num_taps + 12))

@@ -11,7 +11,7 @@ class ML(InChunks):
     layer = "MLDetector"
 
     def check(self, system: System) -> None:
-        check_ml(system.scheme)
+        check_ml(system.scheme, system.num_tx)
 
 
 class Genie(InChunks):

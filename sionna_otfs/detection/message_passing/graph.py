@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 import tensorflow as tf
 
+from ...channel.array_operator import RX, TX, Pairs
 from ...channel.delay_doppler import align_to_input, couplings, doppler_spectra, wrap_phases
 from ...channel.time_domain import TimeChannel, to_samples, to_units
 from ...core.split import Split, cyclic_extension, doppler_dft
@@ -42,6 +43,11 @@ class Graph:
 
     def sum_at_symbols(self, edges: tf.Tensor) -> tf.Tensor:
         raise NotImplementedError
+
+    def from_frames(self, values: tf.Tensor) -> tf.Tensor:
+        """From one value for each frame."""
+        by_frame = tf.repeat(tf.reshape(values, [-1]), self.coupling.re.shape[0] // values.shape[0])
+        return tf.reshape(by_frame, [-1] + [1] * (self.coupling.re.shape.rank - 1))
 
     def from_symbols(self, symbols: tf.Tensor) -> tf.Tensor:
         return symbols[(slice(None), *[None] * (self.coupling.re.shape.rank - 3))]
@@ -112,9 +118,36 @@ class StrongestGraph(Graph):
         return tf.reduce_sum(edges, axis=1)
 
 
-def factor_graph(scheme: IndexModulation, taps: Split, max_edges: int | None) -> Graph:
-    """The graph with at most `max_edges` edges at each symbol."""
+class ArrayGraph(Graph):
+    """A graph for each pair of antennas, joined at the stacked nodes. Edges lead with ``frame x rx x tx``."""
+
+    def __init__(self, each: Graph, antennas: tuple[int, ...]) -> None:
+        self._each, self._pairs, self.coupling = each, Pairs(antennas), each.coupling
+
+    def remainder(self, symbols: Moments) -> tuple[Split, tf.Tensor | float]:
+        mean, variance = self._each.remainder(Moments(*(self._pairs.spread(x, TX) for x in symbols)))
+        if not tf.is_tensor(variance):
+            return mean, variance
+        return mean.map(lambda x: self._pairs.summed(x, RX)), self._pairs.summed(variance + 0 * mean.re, RX)
+
+    def sum_at_observations(self, edges: tf.Tensor) -> tf.Tensor:
+        return self._pairs.summed(self._each.sum_at_observations(edges), RX)
+
+    def from_observations(self, observations: tf.Tensor) -> tf.Tensor:
+        return self._each.from_observations(self._pairs.spread(observations, RX))
+
+    def sum_at_symbols(self, edges: tf.Tensor) -> tf.Tensor:
+        return self._pairs.summed(self._each.sum_at_symbols(edges), TX)
+
+    def from_symbols(self, symbols: tf.Tensor) -> tf.Tensor:
+        return self._each.from_symbols(self._pairs.spread(symbols, TX))
+
+
+def factor_graph(scheme: IndexModulation, taps: Split, max_edges: int | None, antennas: tuple[int, ...] = ()) -> Graph:
+    """The graph with at most `max_edges` edges from each symbol to each receive antenna."""
     rows, bins = scheme.grid.shape
     if max_edges is None or max_edges >= min(taps.re.shape[1], bins) * rows:
-        return FullGraph(scheme, taps)
-    return StrongestGraph(scheme, taps, max_edges)
+        graph: Graph = FullGraph(scheme, taps)
+    else:
+        graph = StrongestGraph(scheme, taps, max_edges)
+    return ArrayGraph(graph, antennas) if antennas else graph

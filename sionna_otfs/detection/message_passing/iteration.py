@@ -13,10 +13,11 @@ from ...core.chunks import Tensors
 from ...core.split import Split, select
 from ...mapping.alphabet import Alphabet, Evidence, Likelihood, Moments
 from ...mapping.logdomain import softmax
+from ...mapping.posterior import Subframes
 from ...mapping.scheme import IndexModulation
 from ..chunked import IterativeDetector, Received, damp
 from ..kinds.messages import Messages
-from ..limits import check_message_passing
+from ..limits import check_array_graph, check_message_passing
 from .graph import Graph, factor_graph
 
 _KEYS = Messages.defaults()
@@ -31,6 +32,8 @@ class MessagePassingDetails(NamedTuple):
     posterior : ``[batch, N, M, 1 + num_points]``: the kept probabilities of 0, then of each point.
     block_activity : ``[batch, num_subframes, num_blocks]``: the probability that each block is active.
     num_iter : ``[batch]``, int32: the iterations that each frame ran.
+
+    With antennas, the first two have an axis tx after the batch.
     """
 
     posterior: Any
@@ -71,7 +74,7 @@ def observation_messages(graph: Graph, y: Split, no: tf.Tensor, own: Interferenc
     residual = y.minus(own.mean.map(graph.sum_at_observations)).map(graph.from_observations).plus(own.mean)
     own_variance = own.energy - own.mean.power()
     variance = graph.from_observations(graph.sum_at_observations(own_variance) + no) - own_variance
-    weight = 1 / tf.maximum(variance, tf.reshape(no, [-1] + [1] * (variance.shape.rank - 1)))
+    weight = 1 / tf.maximum(variance, graph.from_frames(tf.reduce_min(no, axis=[1, 2])))
     return Likelihood(*graph.coupling.conj_times(residual).scaled(2 * weight), graph.coupling.power() * weight)
 
 
@@ -134,6 +137,9 @@ class MessagePassing(IterativeDetector):
         # A thinned graph is too small to keep a second core busy one frame at a time.
         return 256 if self.max_edges is None else 2**17 // self.max_edges
 
+    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
+        check_array_graph(self.scheme, antennas, num_taps, self.max_edges)
+
     def _initial_memory(self, like: tf.Tensor) -> Any:
         return ()
 
@@ -142,12 +148,12 @@ class MessagePassing(IterativeDetector):
         raise NotImplementedError
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
-        scheme, subframes = self.scheme, self._subframes
+        scheme, subframes = self.scheme, self._layout(received.num_tx)
         alphabet, all_active = self._posterior(shared["points"]).alphabets[0], scheme.num_blocks == 1
-        graph = factor_graph(scheme, received.taps, self.max_edges)
+        graph = factor_graph(scheme, received.taps, self.max_edges, received.antennas)
 
         def running(state: _State) -> tf.Tensor:
-            return state.convergence < scheme.num_data_units
+            return state.convergence < subframes.scheme.num_data_units
 
         def listen(state: _State) -> _State:
             """Steps 1 to 5 and 7 to 9."""
@@ -219,14 +225,14 @@ class MessagePassing(IterativeDetector):
         outputs = end.kept.likelihood._asdict()
         if self.hard_out:
             outputs["block_scores"] = end.kept.block_scores
-        return outputs | (self._details(alphabet, end) if self.return_details else {})
+        return outputs | (self._details(subframes, alphabet, end) if self.return_details else {})
 
-    def _details(self, alphabet: Alphabet, end: _State) -> Tensors:
+    def _details(self, subframes: Subframes, alphabet: Alphabet, end: _State) -> Tensors:
         by_value = symbol_posterior(alphabet, end.kept)
-        points = self._subframes.to_frames(by_value[:, 1:])  # [frame x point, N, M]
+        points = subframes.to_frames(by_value[:, 1:])  # [frame x point, N, M]
         points = tf.transpose(tf.reshape(points, [-1, alphabet.size, *points.shape[1:]]), [0, 2, 3, 1])
-        outside = 1 - self._subframes.to_frames(tf.ones_like(by_value[:, 0]))
-        empty = self._subframes.to_frames(by_value[:, 0]) + outside
+        outside = 1 - subframes.to_frames(tf.ones_like(by_value[:, 0]))
+        empty = subframes.to_frames(by_value[:, 0]) + outside
         return {
             "posterior": tf.concat([empty[..., None], points], axis=3),
             "block_activity": tf.transpose(tf.sigmoid(end.kept.block_scores), [0, 2, 1]),
@@ -238,4 +244,5 @@ class MessagePassing(IterativeDetector):
         bits = self._output(self._llrs(outputs, maxlog=self.hard_out))
         if not self.return_details:
             return bits
-        return bits, MessagePassingDetails(*(outputs[name] for name in MessagePassingDetails._fields))
+        posterior, activity = (outputs.unstacked(outputs[name]) for name in MessagePassingDetails._fields[:2])
+        return bits, MessagePassingDetails(posterior, activity, outputs["num_iter"])

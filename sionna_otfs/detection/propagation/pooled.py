@@ -1,12 +1,12 @@
 """Expectation propagation on conjugate gradients, with one variance for a frame or for each pool of its units."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
-from ...channel.time_domain import inner
+from ...channel.time_domain import frame_mean, inner
 from ...core.split import Split, select
 from ...mapping.alphabet import Likelihood, Moments
 from ...mapping.posterior import Subframes
@@ -21,8 +21,6 @@ _MAX_SHARE = 0.7  # of the channel message's variance that the posterior may kee
 _FIRST_LOADING = 0.04  # over the number of points: the least noise assumed, relative to the interference
 _TIGHTENING = 0.6  # of the tolerance and the loading's square root, from one round to the next
 _NOISY = 30  # the SNR of a frame below which noise hides whatever its weak modes lose
-_LEFTOVER = 3  # interference over noise that a frame may end with. From 10, 256-QAM errs a third more often
-_UNITS_A_LEFTOVER = 128  # a small frame may keep less, since its interference is far from even
 _SETBACK = 8.0  # noise variances by which a round may explain the frame worse than the best before it
 _PROGRESS = 0.5  # rounds that are on their way to certainty shrink the prior's variance by more than this
 
@@ -79,12 +77,12 @@ def pooled_rounds(
 ) -> Outcome:
     """Up to one round for each `damping`. With `may_give_up`, a hard frame stops as soon as it stalls."""
     scheme, linear = subframes.scheme, iterative_step(subframes, received)
-    no, energy = received.no[..., None], linear.spectrum.energy
+    no, energy = received.no[..., None], linear.energy
     first_loading = _FIRST_LOADING / 2**scheme.num_bits_per_symbol * energy
     # The solver's error gathers in the delay bins at the ends of its segments. In a frame too strong for
     # noise to cause errors, that would be their main source.
     caution = tf.clip_by_value(tf.math.rsqrt(tf.maximum(energy / (_STRONG * no), 1.0)), 1 / 3, 1.0)
-    leftover = min(_LEFTOVER, scheme.num_data_units / _UNITS_A_LEFTOVER) * no
+    leftover, num_samples = linear.leftover * no, math.prod(received.y.re.shape[1:])
     is_strong = scheme.occupancy * energy > _NOISY * no
 
     def implied_variance(misfit: tf.Tensor) -> tf.Tensor:
@@ -92,7 +90,7 @@ def pooled_rounds(
 
         It exposes a posterior that is confident and wrong, which would otherwise be a fixed point.
         """
-        excess = misfit - no * (1 + 3 / np.sqrt(scheme.grid.num_units))
+        excess = misfit - no * (1 + 3 / math.sqrt(num_samples))
         return tf.minimum(excess / tf.maximum(energy, 1e-15), scheme.occupancy)
 
     def iterate(state: _State) -> tuple[_State]:
@@ -123,9 +121,10 @@ def pooled_rounds(
         if ending is not None:
             live &= ~ending.is_known
         # A few units can swing ever wider while the frame's variance stays small. Such a round is not kept.
-        is_kept = ~(misfit > state.least_misfit + _SETBACK * no / scheme.grid.num_units)
+        is_kept = ~(misfit > state.least_misfit + _SETBACK * no / num_samples)
         likelihood = select(is_kept, likelihood, state.outcome.likelihood)
-        outcome = Outcome(likelihood, tf.where(state.iteration == 0, precision, state.outcome.first_precision), is_hard)
+        first_precision = tf.where(state.iteration == 0, frame_mean(likelihood.precision), state.outcome.first_precision)
+        outcome = Outcome(likelihood, first_precision, is_hard)
         outcome, least_misfit = select(state.live, outcome, state.outcome), tf.minimum(misfit, state.least_misfit)
         return (_State(state.iteration + 1, live, prior, unexplained, outcome, least_misfit),)
 

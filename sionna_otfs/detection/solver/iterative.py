@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ...channel.array_operator import ArrayChannel
 from ...channel.time_domain import TimeChannel, frame_mean, inner, to_samples, to_units
 from ...core.split import Split
 from ...mapping.alphabet import Likelihood
@@ -15,6 +16,8 @@ from .spectrum import Spectrum
 
 TINY = 1e-18  # its square is still a normal number, which keeps the gradients of quotients finite
 ERROR_MARGIN = 2  # the one-tap filter misses the slowest modes, so it understates the solver's error
+_LEFTOVER = 3  # from 10, 256-QAM errs a third more often
+_UNITS_A_LEFTOVER = 128  # a small frame may keep less, since its interference is far from even
 
 
 class Solution(NamedTuple):
@@ -75,16 +78,24 @@ class IterativeStep:
     ----------
     zeros : A *belief* of 0. Here beliefs are planes of samples.
     ones : A 1 for each *pool* of units that share a variance. Here the frame is one pool.
+    energy : That a received sample has of a variance of 1 in all pools.
+    leftover : Interference over noise, above which a frame that ends with it needs a better step.
     """
 
     def __init__(self, subframes: Subframes, received: Received) -> None:
-        self._subframes, self._grid, self._no = subframes, subframes.scheme.grid, received.no[..., None]
-        self._channel = TimeChannel(self._grid, received.taps)
+        self._subframes, self._grid, self._no = subframes, subframes.grid, received.no[..., None]
+        self._channel: TimeChannel | ArrayChannel = TimeChannel(self._grid, received.taps)
         self.spectrum = Spectrum(self._grid, received.taps, received.energy[..., None])
-        self.samples = to_samples(self._grid, received.y)
-        self.zeros, self.ones = tf.zeros_like(self.samples), tf.ones_like(self._no)
-        is_data = np.resize(subframes.scheme.data_mask(), self._grid.period)
-        self._mask = None if is_data.all() else tf.constant(is_data, received.no.dtype)
+        self._set_samples(to_samples(self._grid, received.y), num_tx=1)
+        self.ones, self.energy = tf.ones_like(self._no), self.spectrum.energy
+        self.leftover: float = min(_LEFTOVER, subframes.scheme.num_data_units / _UNITS_A_LEFTOVER)
+
+    def _set_samples(self, samples: tf.Tensor, num_tx: int) -> None:
+        period = self._grid.period
+        self.samples = samples
+        self.zeros = tf.zeros([samples.shape[0], 2, num_tx * self._grid.num_units // period, period], samples.dtype)
+        is_data = np.resize(self._subframes.scheme.data_mask(), period)
+        self._mask = None if is_data.all() else tf.constant(is_data, samples.dtype)
 
     def belief(self, blocks: Split) -> tf.Tensor:
         """From a value for each unit."""

@@ -17,8 +17,9 @@ from ...core.split import Split
 from ...mapping.alphabet import Likelihood
 from ...mapping.posterior import Subframes
 from ..chunked import Received
+from .array import ArrayStep
 from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients
-from .spectrum import response_power
+from .spectrum import response
 
 _MAX_ENTRIES = 2**22  # of pools times cells, which bounds the work on a large frame
 _OVERLAP = 0.6  # of the energy that a pool's first and last units must have in the same places
@@ -75,7 +76,7 @@ class LocalStep(IterativeStep):
         cells = _Cells(length, max(length, 3 * num_taps))
         fine, coarse = _pool_footprints(grid, cells, _Cells(self.spectrum.length, self.spectrum.length))
         middles = received.taps.map(lambda x: tf.reshape(x, [count, num_taps, -1, length])[..., length // 2])
-        self._power = tf.reshape(response_power(middles, np.arange(cells.size) / cells.size), [count, -1])
+        self._power = tf.reshape(response(middles, np.arange(cells.size) / cells.size).power(), [count, -1])
 
         is_data = np.resize(subframes.scheme.data_mask(), grid.num_units).reshape(len(fine), -1)
         counts = is_data.sum(axis=1, keepdims=True)
@@ -157,6 +158,8 @@ class LocalStep(IterativeStep):
 
 
 def iterative_step(subframes: Subframes, received: Received) -> IterativeStep:
-    """The step that suits the scheme's waveform."""
-    grid = subframes.scheme.grid
+    """The step that suits the antennas and the scheme's waveform."""
+    if received.antennas:
+        return ArrayStep(subframes, received)
+    grid = subframes.grid
     return (IterativeStep if grid.waveform.spreads_evenly(grid) else LocalStep)(subframes, received)

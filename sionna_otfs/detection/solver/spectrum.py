@@ -13,7 +13,7 @@ from ...core.split import Split
 _SEGMENT = 64
 
 
-def _segment_length(grid: DelayDopplerGrid, num_taps: int) -> int:
+def segment_length(grid: DelayDopplerGrid, num_taps: int) -> int:
     """A divisor of the period that is long against the taps and short against the fading."""
     shortest = min(3 * num_taps, grid.period)
     ideal = max(4 * num_taps, min(_SEGMENT, grid.num_delay_bins))
@@ -21,11 +21,11 @@ def _segment_length(grid: DelayDopplerGrid, num_taps: int) -> int:
     return min(lengths, key=lambda length: abs(np.log(length / ideal)))
 
 
-def response_power(taps: Split, frequencies: np.ndarray) -> tf.Tensor:
+def response(taps: Split, frequencies: np.ndarray) -> Split:
     """From ``[frame, tap, time]`` to ``[frame, time, frequency]``, at frequencies in cycles a sample."""
     kernel = np.exp(-2j * np.pi * np.outer(np.arange(taps.re.shape[1]), frequencies))
     columns = Split.constant(np.vstack([kernel, 1j * kernel]), taps.re.dtype)
-    return columns.map(lambda x: tf.matmul(tf.concat(taps, axis=1), x, transpose_a=True)).power()
+    return columns.map(lambda x: tf.matmul(tf.concat(taps, axis=1), x, transpose_a=True))
 
 
 class Spectrum:
@@ -43,7 +43,7 @@ class Spectrum:
 
     def __init__(self, grid: DelayDopplerGrid, taps: Split, energy: tf.Tensor) -> None:
         num_taps, dtype = taps.re.shape[1], taps.re.dtype
-        self.length = length = _segment_length(grid, num_taps)
+        self.length = length = segment_length(grid, num_taps)
         sizes = np.arange((length + 1) // 2)
         frequencies = np.stack([sizes, np.where(sizes > 0, -sizes, length / 2)]) / length
         self._bins = np.floor(frequencies * length + 0.5).astype(int) % length
@@ -60,7 +60,7 @@ class Spectrum:
         middles, starts = segments.part(..., length // 2), segments.part(..., 0)
         self.leakage = frame_mean(middles.minus(starts).power()) * (num_taps / 3)
         self.power = tf.reshape(
-            response_power(middles, frequencies), [-1, grid.num_units // length, *frequencies.shape]
+            response(middles, frequencies).power(), [-1, grid.num_units // length, *frequencies.shape]
         )
         if num_taps > grid.period:  # taps that meet on one sample add as amplitudes
             energy = self.mean(self.power)

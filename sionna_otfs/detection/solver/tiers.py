@@ -16,6 +16,10 @@ from ..limits import can_solve_exactly
 from .exact import ExactStep
 
 
+def has_exact_step(subframes: Subframes, received: Received) -> bool:
+    return not received.antennas and can_solve_exactly(subframes.scheme, received.taps.re.shape[1])
+
+
 def exact_where(
     needed: tf.Tensor, quick: Tensors, exact: Callable[[ExactStep], Tensors], subframes: Subframes, received: Received
 ) -> Tensors:
@@ -26,7 +30,7 @@ def exact_where(
     ones = tf.ones_like(received.no[:, 0, 0])
     needed &= subframes.scheme.num_data_units > 1  # one unit meets no interference
     quick = quick | {"kept_exact": 0 * ones, "unsolved": tf.cast(needed[:, 0, 0, 0], ones.dtype)}
-    if not can_solve_exactly(subframes.scheme, received.taps.re.shape[1]):
+    if not has_exact_step(subframes, received):
         return quick
 
     def solve() -> Tensors:
@@ -44,7 +48,7 @@ def with_unsolved(result: tf.Tensor, outputs: Tensors, return_unsolved: bool) ->
     if tf.executing_eagerly() and np.any(unsolved):
         warnings.warn(
             f"The solver gave up on {np.count_nonzero(unsolved)} of {len(unsolved)} frames, which may hold needless "
-            "errors. Use a smaller frame or fewer taps.",
+            "errors. Use a smaller frame or fewer taps. With several antennas, raise max_steps or add a receive antenna.",
             stacklevel=2,
         )
     return result

@@ -17,7 +17,7 @@ from ...channel.taps import PathsToTaps
 from ...mapping.logdomain import label_bits
 from ...mapping.scheme import IndexModulation
 from .rivals import Stretches, find_rivals
-from .sources import ProcessSource, Shapes, pick, source_of
+from .sources import Draw, ProcessSource, Shapes, pick, source_of
 from .tilts import Cells, CellTilts, FormTilts, energy_form, image_forms
 
 _PLAIN = 0.2  # the share of frames that keep the true law. It caps every weight at 5
@@ -61,7 +61,12 @@ class Sampled(NamedTuple):
     paths: Paths | None
     weight: tf.Tensor
     is_aimed_at: tf.Tensor
-    bits: tf.Tensor | None  # that the frames must carry, if they are tilted too
+    bits: tf.Tensor | None = None  # that the frames must carry, if they are tilted too
+
+
+def plain_frames(batch_size: tf.Tensor) -> tf.Tensor:
+    """``[batch]``: True for those that keep the true law."""
+    return config.tf_rng.uniform([batch_size], dtype=tf.float64) < _PLAIN
 
 
 class _Family(NamedTuple):
@@ -129,17 +134,21 @@ class Sampler:
         message = tf.searchsorted(bounds, config.tf_rng.uniform([tf.shape(member)[0], 1], dtype=tf.float64))[:, 0]
         return tf.gather(label_bits(count.bit_length() - 1), message), tf.gather(ratios.T, message)
 
+    def _exponent(self, no: tf.Tensor) -> tf.Tensor:
+        return tf.minimum(self._aim.sensitivity / tf.cast(no, tf.float64), 1e9)
+
+    def _weighted(self, draw: Draw, coefficients: tf.Tensor, terms: tf.Tensor, family: _Family) -> Sampled:
+        """`terms` are ``[frame, member]``: each one's share times its density over the true one."""
+        weight = 1 / (_PLAIN + (1 - _PLAIN) * draw.favour * tf.reduce_sum(terms, axis=1))
+        return Sampled(*draw.channel(coefficients), weight, tf.reduce_sum(terms * family.is_aimed, axis=1) > _STRAY)
+
     def __call__(self, batch_size: tf.Tensor, no: tf.Tensor) -> Sampled:
         """`no` is ``[batch]``, or ``[1]`` if it is the same for all."""
-        exponent = tf.minimum(self._aim.sensitivity / tf.cast(no, tf.float64), 1e9)
-        is_plain = config.tf_rng.uniform([batch_size], dtype=tf.float64) < _PLAIN
+        exponent, is_plain = self._exponent(no), plain_frames(batch_size)
         draw = self._source.draw(is_plain, exponent, for_energy=not isinstance(self._aim.local, Cells))
         family = self._family(draw.shapes, exponent[:, None])
         member = pick(family.log_shares, batch_size)
         coefficients = tf.where(is_plain[:, None], draw.white, family.tilts.draw(draw.white, member))
         bits, ratios = self._messages(tf.where(is_plain, 0, member))
         terms = ratios * tf.exp(tf.minimum(family.log_shares + family.tilts.log_ratios(coefficients), 600.0))
-        weight = 1 / (_PLAIN + (1 - _PLAIN) * draw.favour * tf.reduce_sum(terms, axis=1))
-        return Sampled(
-            *draw.channel(coefficients), weight, tf.reduce_sum(terms * family.is_aimed, axis=1) > _STRAY, bits
-        )
+        return self._weighted(draw, coefficients, terms, family)._replace(bits=bits)

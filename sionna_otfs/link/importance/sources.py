@@ -12,6 +12,7 @@ from ...channel.paths import Paths, RandomPaths, as_paths
 from ...channel.sionna_models.gaussian_tdl import GaussianTDL
 from ...channel.sionna_models.probe import private_stream
 from ...channel.taps import PathsToTaps, phasor
+from ...core.layer import fold, unfold
 from ...detection.solver.columns import inverse_factor
 
 _CANDIDATES = 32  # geometries that a frame chooses from. More gained little on 4 x 4 frames at 30 dB
@@ -37,7 +38,7 @@ class Draw(NamedTuple):
     """A batch of channels, but for the coefficients that are tilted."""
 
     shapes: Shapes
-    white: tf.Tensor  # [frame, K]: those coefficients under the true law
+    white: tf.Tensor  # [frame, K] or [frame, rx, tx, K]: those coefficients under the true law
     favour: tf.Tensor | float  # [frame]: how much likelier than under the true law a tilted frame has these shapes
     channel: Callable[[tf.Tensor], tuple[tf.Tensor, Paths | None]]  # from the coefficients to taps and paths
 
@@ -96,12 +97,21 @@ class PathSource:
         else:
             _, delay, doppler = self._paths(batch_size)
 
-        def channel(coefficients: tf.Tensor) -> tuple[tf.Tensor, Paths]:
-            paths = Paths(coefficients * np.sqrt(self._channel.powers), delay, doppler)
+        return self._draw(self._shapes(delay, doppler), delay, doppler)._replace(favour=favour)
+
+    def draw_array(self, batch_size: tf.Tensor, transmit: np.ndarray) -> Draw:
+        """The shapes are those of each frame, each of the `transmit` antennas, and each receive antenna."""
+        _, delay, doppler = self._paths(batch_size)
+        chosen = (fold(tf.transpose(tf.gather(x, transmit, axis=2), [0, 2, 1, 3]), 2) for x in (delay, doppler))
+        return self._draw(self._shapes(*chosen), delay, doppler)
+
+    def _draw(self, shapes: Shapes, delay: tf.Tensor, doppler: tf.Tensor) -> Draw:
+        def channel(white: tf.Tensor) -> tuple[tf.Tensor, Paths]:
+            gain = self._channel.antennas.mixed(white) if self._channel.antennas else white
+            paths = Paths(gain * np.sqrt(self._channel.powers), delay, doppler)
             return self._to_taps(paths), paths
 
-        white = tf.ensure_shape(complex_normal([batch_size, self.size], precision="double"), [None, self.size])
-        return Draw(self._shapes(delay, doppler), white, favour, channel)
+        return Draw(shapes, tf.ensure_shape(complex_normal(tf.shape(delay), precision="double"), delay.shape), 1.0, channel)
 
 
 class ProcessSource:
@@ -111,7 +121,7 @@ class ProcessSource:
 
     def __init__(self, channel: GaussianTDL, to_taps: PathsToTaps) -> None:
         self._process, self._dtype = channel.process(to_taps), to_taps.cdtype
-        courses, responses, direct = self._process
+        courses, responses, direct, _ = self._process
         powers = np.outer(np.mean(courses**2, axis=0), np.sum(responses**2, axis=0)).ravel()
         self._order = np.argsort(-powers, kind="stable")
         self._num_tilted = int(np.clip(np.count_nonzero(powers > _WEAKEST), min(powers.size, 16), _MAX_TILTED))
@@ -131,15 +141,20 @@ class ProcessSource:
         return self._courses[None, :count, times], self._responses[None, :count]
 
     def draw(self, is_plain: tf.Tensor, exponent: tf.Tensor, for_energy: bool) -> Draw:
-        white, count = self._process.white(tf.shape(is_plain)[0], "double"), self._num_tilted
+        return self.draw_array(tf.shape(is_plain)[0], np.zeros(1, int))
+
+    def draw_array(self, batch_size: tf.Tensor, transmit: np.ndarray) -> Draw:
+        white, count, antennas = self._process.white(batch_size, "double"), self._num_tilted, self._process.antennas
 
         def channel(coefficients: tf.Tensor) -> tuple[tf.Tensor, None]:
-            ordered = tf.cast(tf.concat([coefficients[:, :count], white[:, count:]], axis=1), self._dtype)
-            return self._process.taps(tf.gather(ordered, np.argsort(self._order), axis=1)), None
+            ordered = tf.cast(tf.concat([coefficients[..., :count], white[..., count:]], axis=-1), self._dtype)
+            return unfold(self._process.taps(tf.gather(ordered, np.argsort(self._order), axis=-1)), white.shape[1:-1]), None
 
-        return Draw(
-            self.shapes(), tf.pad(white[:, :count], [[0, 0], [0, self.size - count]], constant_values=1), 1.0, channel
-        )
+        direct = np.ones(self.size - count)  # what mixing turns into a 1 on every pair of antennas
+        if antennas:
+            direct = np.outer(*(np.linalg.solve(x, np.ones(len(x))) for x in antennas.factors()))[..., None] * direct
+        tilted = tf.concat([white[..., :count], tf.zeros_like(white[..., : direct.shape[-1]]) + direct], axis=-1)
+        return Draw(self.shapes(), tilted, 1.0, channel)
 
 
 def source_of(channel: Any, to_taps: PathsToTaps) -> PathSource | ProcessSource:

@@ -9,8 +9,10 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
+from ...core.layer import unfold
 from ...core.split import Split, power
 from ...detection.solver.columns import inverse_factor
+from ...mapping.logdomain import log_sum
 from .sources import Shapes
 
 _MAX_OWN_FACTOR = 65  # rows, up to which elimination beats XLA's blocked Cholesky factorisation
@@ -50,9 +52,9 @@ def _rows(x: tf.Tensor, chosen: tf.Tensor) -> tf.Tensor:
 
 
 class FormTilts:
-    """Members ``CN(0, (I + A)^-1)``, one for each of ``forms[frame or 1, member, K, K]``.
+    """Members ``CN(0, (I + A)^-1)``, one for each of ``forms[frame, member, K, K]``. Fewer forms than frames repeat.
 
-    A direct path is a last coefficient that is held at 1, which gives the others a mean.
+    A direct path is a last coefficient that is held as it is, which gives the others a mean.
 
     Attributes
     ----------
@@ -64,19 +66,22 @@ class FormTilts:
         self._factors = _inverse_factors(forms + np.eye(forms.shape[-1]))
         diagonals = tf.math.real(tf.linalg.diag_part(self._factors))
         self.log_chances = 2 * tf.reduce_sum(tf.math.log(diagonals[..., : forms.shape[-1] - has_direct]), axis=2)
-        if has_direct:  # the last pivot is 1 plus the energy that is left of it at the mean
-            self.log_chances -= diagonals[..., -1] ** -2 - 1
+        # The last pivot is 1 plus the energy that is left at the mean of a direct path of gain 1.
+        self._least_energy = (diagonals[..., -1] ** -2 - 1) * has_direct
+        self.log_chances -= self._least_energy
 
     def draw(self, white: tf.Tensor, member: tf.Tensor) -> tf.Tensor:
         factor = _rows(self._factors, member)
         if self._has_direct:
-            white = tf.concat([white[:, :-1], 1 / factor[:, -1:, -1]], axis=1)
+            white = tf.concat([white[:, :-1], white[:, -1:] / factor[:, -1:, -1]], axis=1)
         return tf.reduce_sum(tf.math.conj(factor) * white[..., None], axis=1)
 
     def log_ratios(self, coefficients: tf.Tensor) -> tf.Tensor:
         """``[frame, member]``."""
-        outer = Split.of(coefficients[:, None, :, None] * tf.math.conj(coefficients[:, None, None]))
-        return -tf.reduce_sum(outer.dot(Split.of(self._forms)), axis=[2, 3]) - self.log_chances
+        v = tf.reshape(coefficients, [-1, tf.shape(self._forms)[0], 1, coefficients.shape[1]])
+        energies = tf.reduce_sum(Split.of(v[..., None] * tf.math.conj(v[..., None, :])).dot(Split.of(self._forms)), [3, 4])
+        ratios = (power(v[..., -1]) - 1) * self._least_energy - energies - self.log_chances
+        return tf.reshape(ratios, [-1, self._forms.shape[1]])
 
 
 class Cells(NamedTuple):
@@ -84,6 +89,7 @@ class Cells(NamedTuple):
 
     times: np.ndarray  # the middle samples of its symbols
     num_subcarriers: int
+    num_branches: int = 1  # frames in a row that fade on the same unit
 
 
 class CellTilts:
@@ -93,20 +99,20 @@ class CellTilts:
         size, num_taps = cells.num_subcarriers, shapes.responses.shape[2]
         kernel = np.exp(-2j * np.pi * np.outer(np.arange(num_taps), np.arange(size)) / size)
         self._courses, self._spectra = shapes.courses(cells.times), shapes.responses @ tf.constant(kernel)
-        self._strengths, self._count = strengths, cells.times.size * size
+        self._strengths, self._count, self._branches = strengths, cells.times.size * size, cells.num_branches
         self._is_random = (np.arange(shapes.responses.shape[1]) < shapes.responses.shape[1] - shapes.has_direct) + 0.0
 
     def _by_cell(self, courses: tf.Tensor, spectra: tf.Tensor) -> tf.Tensor:
         return tf.reshape(tf.matmul(courses, spectra, transpose_a=True), [-1, 1, self._count])
 
     def draw(self, white: tf.Tensor, member: tf.Tensor) -> tf.Tensor:
-        strength = _rows(self._strengths, member)[:, None]
+        strength, groups = _rows(self._strengths, member)[:, None], tf.shape(member) // self._branches
         course, spectrum = (
-            _rows(tf.linalg.matrix_transpose(x), config.tf_rng.uniform(tf.shape(member), 0, x.shape[2], tf.int32))
+            _rows(tf.linalg.matrix_transpose(x), tf.repeat(config.tf_rng.uniform(groups, 0, x.shape[2], tf.int32), self._branches))
             for x in (self._courses, self._spectra)
         )
         gains = course * spectrum * self._is_random
-        mean = tf.reduce_sum(course * spectrum - gains, axis=1, keepdims=True)
+        mean = tf.reduce_sum((course * spectrum - gains) * white, axis=1, keepdims=True)
         scattered = tf.reduce_sum(gains * white, axis=1, keepdims=True)
         variance = tf.maximum(tf.reduce_sum(power(gains), axis=1, keepdims=True), 1e-30)
         shrink = tf.cast(tf.math.rsqrt(1 + strength * variance), tf.complex128)
@@ -114,7 +120,7 @@ class CellTilts:
         return white + tf.math.conj(gains) * change / tf.cast(variance, tf.complex128)
 
     def log_ratios(self, coefficients: tf.Tensor) -> tf.Tensor:
-        """``[frame, member]``."""
+        """``[frame, member]``. Branches share theirs evenly."""
         energies = power(self._by_cell(self._courses * coefficients[..., None], self._spectra))
         variances, direct = (
             self._by_cell(power(self._courses) * part[:, None], power(self._spectra))
@@ -122,5 +128,6 @@ class CellTilts:
         )
         strengths = self._strengths[..., None]
         spreads = 1 + strengths * variances
-        ratios = spreads * tf.exp(tf.minimum(strengths * (direct / spreads - energies), 600.0))
-        return tf.math.log(tf.reduce_mean(ratios, axis=2) + 1e-300)
+        exponents = strengths * (direct * power(coefficients[:, -1:, None]) / spreads - energies)
+        by_cell = tf.reduce_sum(unfold(exponents + tf.math.log(spreads), [self._branches]), axis=1)
+        return tf.repeat((log_sum(by_cell, 2) - np.log(self._count)) / self._branches, self._branches, axis=0)

@@ -7,6 +7,7 @@ import numpy as np
 
 import sionna_otfs as so
 
+from ...channel.antennas import check_estimable
 from ...core.grid import DelayDopplerGrid
 from ...core.keys import Ranges, Whole, key, spelling
 from ...core.kind import Memory, System
@@ -59,6 +60,8 @@ class OFDM(WaveformKind):
     def check(self, system: System) -> None:
         if system.kind("csi") not in CSI_KINDS:
             raise ValueError(f"csi.kind={system.kind('csi')!r} is not for OFDM. Use {', '.join(CSI_KINDS)}.")
+        if not system.csi.is_perfect:
+            check_estimable(system.antennas)
         if isinstance(system.csi, Smoothed):
             system.csi.known_doppler(system)
         if any(system.csi.link_options(system).values()) or system.settings["code"].get("num_outer_iter", 1) > 1:
@@ -80,7 +83,7 @@ class OFDM(WaveformKind):
 
     def memory(self, system: System) -> Memory:
         grid, points = system.grid, 2 ** bits_per_symbol(system.settings["scheme"]["modulation"])
-        matrices = 16 * grid.num_units * grid.num_delay_bins * (self.receiver == "lmmse")
+        matrices = 16 * grid.num_units * grid.num_delay_bins * (self.receiver == "lmmse") * system.num_tx
         return Memory(super().memory(system).per_frame + 2 * grid.num_units * points, matrices)
 
     def build(self, system: System) -> Any:

@@ -54,8 +54,9 @@ def _is_factory(given: Any) -> bool:
 def _link_tables(link: BaseLink, top: Settings, sweep: Settings) -> tuple[Settings, Settings]:
     if sweep["importance_sampling"]:
         link.check_importance_sampling()
-    table = link_table(top | {"precision": link.precision}, sweep | {"snr": link.snr}, link.grid.num_units)
-    values = link.grid.num_time_samples * (6 * link.num_taps + 130) + 60 * link.num_info_bits
+    pairs = math.prod(link.antennas.shape) if link.antennas else 1
+    table = link_table(top | {"precision": link.precision}, sweep | {"snr": link.snr}, link.grid.num_units * pairs)
+    values = pairs * link.grid.num_time_samples * (6 * link.num_taps + 130) + 60 * link.num_info_bits
     return {"sizes": link.sizes()}, table | {"values_a_frame": values}
 
 

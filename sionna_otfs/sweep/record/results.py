@@ -123,6 +123,9 @@ def _row(label: str, system: SystemResult, point: PointResult) -> dict[str, Any]
             row["symbol_ber"] = (tally.bit_rate.total * bits - tally.weighted_index_errors) / (
                 tally.frames * (bits - index_bits)
             )
+    for number, user in enumerate(tally.users, 1):
+        values = *tally.user_ber(user), user.bit_errors
+        row |= {f"user_{number}_{name}": value for name, value in zip(("ber", "ber_low", "ber_high", "bit_errors"), values)}
     if not sizes["knows_channel"] and tally.weighted_channel_power:
         row["nmse"] = tally.weighted_csi_error / tally.weighted_channel_power
     return row
@@ -176,12 +179,11 @@ class Results:
 
     def to_csv(self) -> str:
         """The text of ``results.csv``."""
-        text = io.StringIO()
-        writer = csv.DictWriter(
-            text, [*_COLUMNS[:2], *[self.over] * bool(self.over), *_COLUMNS[2:]], lineterminator="\n"
-        )
+        text, rows = io.StringIO(), self.rows()
+        names = [*_COLUMNS[:2], *[self.over] * bool(self.over), *_COLUMNS[2:], *(name for row in rows for name in row)]
+        writer = csv.DictWriter(text, list(dict.fromkeys(names)), lineterminator="\n")
         writer.writeheader()
-        writer.writerows({name: _cell(value) for name, value in row.items()} for row in self.rows())
+        writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
         return text.getvalue()
 
     def to_json(self) -> str:

@@ -1,0 +1,139 @@
+"""The LMMSE step between two arrays, with one error variance for each transmit antenna.
+
+At each frequency of each segment the channel is a small matrix, rx by tx. Those give the traces and the preconditioner.
+They are held as ``[frame, row, column, cell]``, since XLA is slow on many small matrices.
+"""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ...channel.array_operator import ArrayChannel
+from ...channel.time_domain import frame_mean, inner, to_samples
+from ...core.split import Split, dft
+from ...mapping.alphabet import Likelihood
+from ...mapping.posterior import Subframes
+from ..chunked import Received
+from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients
+from .spectrum import response, segment_length
+
+_LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less changes nothing, and would upset the solver
+_LEFTOVER = 100  # interference over noise that marks a floor. A square array is left with less on its way down the curve
+
+
+def _inverse(matrix: Split) -> Split:
+    """Of positive definite matrices, by Gauss and Jordan's sweeps."""
+    size = matrix.re.shape[1]
+
+    def sweep(index: tf.Tensor, a: Split) -> tuple[Any, ...]:
+        unit = tf.one_hot(index, size, dtype=a.re.dtype)[:, None]
+        row = a.map(lambda x: tf.gather(x, index, axis=1))
+        pivot = tf.gather(row.re, index, axis=1)[:, None, None]
+        row = Split(row.re * (1 - unit) - unit, row.im * (1 - unit))
+        update = row.map(lambda x: x[:, :, None]).conj_times(row.map(lambda x: x[:, None]))
+        return index + 1, a.scaled((1 - unit) * (1 - unit)[:, None]).minus(update.scaled(1 / pivot))
+
+    return tf.while_loop(lambda index, _: index < size, sweep, (0, matrix), maximum_iterations=size)[1].scaled(-1)
+
+
+def _diagonal(x: tf.Tensor) -> tf.Tensor:
+    return tf.stack([x[:, row, row] for row in range(x.shape[1])], axis=1)
+
+
+class ArrayStep(IterativeStep):
+    """Solves ``(D G^H G D + no I) w = D G^H (r - G m)``, where D has the root of each antenna's variance.
+
+    A transmit antenna is a pool, and what it shares stands once for each of its periods, ``[frame, 1, period, 1]``.
+    """
+
+    def __init__(self, subframes: Subframes, received: Received) -> None:
+        grid, (num_rx, num_tx), num_taps = subframes.grid, received.antennas, received.taps.re.shape[1]
+        self._subframes, self._grid, self._no, self._num_tx = subframes, grid, received.no[..., None], num_tx
+        self._channel = ArrayChannel(grid, received.taps, received.antennas)
+        self._set_samples(to_samples(grid, received.y), num_tx)
+        self._periods, self._length = grid.num_units // grid.period, segment_length(grid, num_taps)
+        self.ones = tf.ones_like(self.zeros[:, :1, :, :1])
+        self.energy = received.energy[..., None]
+        self.leftover = _LEFTOVER if num_tx <= num_rx else np.inf  # more streams than antennas never part by LMMSE
+
+        def of_antennas(by_pair: tf.Tensor) -> tf.Tensor:
+            """``[frame, tx]``: a power, summed over the taps and the receive antennas."""
+            return tf.reduce_sum(tf.reshape(frame_mean(by_pair), [-1, num_rx, num_tx]), axis=1) * num_taps
+
+        segments = received.taps.map(lambda x: tf.reshape(x, [-1, num_taps, grid.num_units // self._length, self._length]))
+        middles = segments.part(..., self._length // 2)
+        self._leakage = of_antennas(middles.minus(segments.part(..., 0)).power()) / 3
+        columns = response(middles, np.arange(self._length) / self._length)
+        columns = columns.map(lambda x: tf.reshape(x, [-1, num_rx, num_tx, grid.num_units]))
+        seen = tf.reduce_mean(tf.reduce_sum(columns.power(), axis=1), axis=2)
+        # Taps that meet on one sample add as amplitudes.
+        self._energies = (seen if num_taps > grid.period else of_antennas(received.taps.power())) + 1e-12
+        columns = columns.scaled(tf.sqrt(self._energies / (seen + 1e-12))[:, None, :, None])
+        columns = columns.map(lambda x: tf.cast(x, tf.float64))  # the inverse at 60 dB needs the digits
+        products = columns.map(lambda x: x[:, :, :, None]).conj_times(columns.map(lambda x: x[:, :, None]))
+        self._gram = products.map(lambda x: tf.reduce_sum(x, axis=1))
+
+    def _by_period(self, by_antenna: tf.Tensor) -> tf.Tensor:
+        return tf.repeat(tf.cast(by_antenna, self._no.dtype), self._periods, axis=1)[:, None, :, None]
+
+    def pooled(self, blocks: tf.Tensor) -> tf.Tensor:
+        by_subframe = tf.reduce_mean(blocks, axis=[1, 2])
+        return self._by_period(tf.reduce_mean(tf.reshape(by_subframe, [blocks.shape[0], self._num_tx, -1]), axis=2))
+
+    def overall(self, by_pool: tf.Tensor) -> tf.Tensor:
+        """Weighted by the antennas' energies."""
+        return frame_mean(by_pool * self._by_period(self._energies / tf.reduce_mean(self._energies, 1, keepdims=True)))
+
+    def _inverses(self, variance: tf.Tensor, *loadings: tf.Tensor) -> list[Split]:
+        """Of ``D H^H H D + diag(loading)``. Each argument is ``[frame, tx]``."""
+        roots, identity = tf.sqrt(variance), np.eye(self._num_tx)[..., None]
+        gram = self._gram.scaled((roots[:, :, None] * roots[:, None])[..., None])
+        loaded = tf.concat([gram.re + loading[..., None, None] * identity for loading in loadings], axis=0)
+        inverses = _inverse(Split(loaded, tf.concat([gram.im] * len(loadings), axis=0)))
+        return list(map(Split, *(tf.split(part, len(loadings)) for part in inverses)))
+
+    def _gain_and_spread(self, inverse: Split, variance: tf.Tensor, loading: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        own = tf.reduce_mean(_diagonal(inverse.re), axis=2)
+        squared = tf.reduce_mean(tf.reduce_sum(inverse.power(), axis=2), axis=2)
+        gain, unreal_noise = (1 - loading * own) / variance, loading - tf.cast(self._no[..., 0, 0], tf.float64)
+        spread = gain * loading * own - unreal_noise * (own - loading * squared) / variance
+        return self._by_period(gain), self._by_period(spread)
+
+    def _filtered(self, planes: tf.Tensor, matrices: Split) -> tf.Tensor:
+        """Each segment, cyclically."""
+        waves = dft(Split(*tf.unstack(tf.reshape(planes, [planes.shape[0], 2, -1, self._length]), axis=1)))
+        waves = waves.map(lambda x: tf.reshape(x, [-1, 1, self._num_tx, self._grid.num_units]))
+        mixed = matrices.times(waves).map(lambda x: tf.reshape(tf.add_n(tf.unstack(x, axis=2)), [x.shape[0], -1, self._length]))
+        return tf.reshape(tf.stack(dft(mixed, inverse=True), axis=1), planes.shape)
+
+    def solve(
+        self,
+        unexplained: tf.Tensor,
+        variance: tf.Tensor,
+        loading: tf.Tensor,
+        tolerance: float | tf.Tensor,
+        max_steps: int,
+    ) -> Solution:
+        channel, each = self._channel, variance[:, 0, :: self._periods, 0]
+        each = tf.maximum(each, _LEAST_VARIANCE * loading[..., 0, 0] / self._energies)
+        each, noise, leakage = (tf.cast(x, tf.float64) for x in (each, loading[..., 0, 0], self._leakage))
+        exact, one_tap = self._inverses(each, noise + 0 * each, noise + each * leakage)
+        gain, spread = self._gain_and_spread(exact, each, noise)
+        one_tap, root = one_tap.map(lambda x: tf.cast(x, loading.dtype)), self._by_period(tf.sqrt(each))
+        # An antenna's error counts against its own spread.
+        unit = tf.math.rsqrt(tf.maximum(spread * root * root, TINY))
+        solution, error = conjugate_gradients(
+            lambda w: root * self._on_data(channel.adjoint(channel.apply(root * w))) + loading * w,
+            lambda residual: self._on_data(self._filtered(residual, one_tap)),
+            lambda _, smoothed: inner(unit * smoothed, unit * smoothed),
+            root * self._on_data(channel.adjoint(unexplained)),
+            tolerance**2,
+            max_steps,
+        )
+        return Solution(solution / root, gain, spread * (1 + ERROR_MARGIN * error), error <= tolerance**2)
+
+    def likelihood(self, weighted: tf.Tensor, precision: tf.Tensor) -> Likelihood:
+        count = self._subframes.scheme.num_subframes // self._num_tx
+        by_subframe = tf.repeat(precision[:, :, :: self._periods, 0], count, axis=2)[:, None]
+        return super().likelihood(weighted, by_subframe)
