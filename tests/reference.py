@@ -228,14 +228,26 @@ def dense_channel(grid, h):
     return waveform_matrix(grid).conj().T @ received.T
 
 
+def dense_array_channel(grid, h):
+    """From ``h[rx, tx, sample, tap]``, with the antennas' frames one after another."""
+    return np.block([[dense_channel(grid, pair) for pair in row] for row in h])
+
+
+def diversity_ber(snr, branches):
+    """Of BPSK after maximum-ratio combining of independent Rayleigh branches, each at a mean SNR per bit."""
+    p = rayleigh_ber(snr)
+    return p**branches * sum(math.comb(branches - 1 + k, k) * (1 - p) ** k for k in range(branches))
+
+
 class DenseEP:
     """Textbook expectation propagation on the dense real matrix, with a Gaussian prior for each real dimension.
 
     Its first round is the unbiased LMMSE estimate with each unit's own error variance.
     """
 
-    def __init__(self, scheme):
-        M, layout = scheme.grid.num_delay_bins, blocks(scheme)
+    def __init__(self, scheme, num_tx=1):
+        M = scheme.grid.num_delay_bins
+        layout = np.vstack([blocks(scheme) + antenna * scheme.grid.num_units for antenna in range(num_tx)])
         self.layout = layout[(layout % M < M - scheme.grid.num_padded_bins).all(axis=(1, 2))]
         self.S, self.patterns = points(scheme.modulation), np.array(table(layout.shape[1], scheme.num_active))
 

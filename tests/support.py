@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 import sionna_otfs as so
+from tests import reference
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
@@ -46,6 +47,17 @@ def frames(scheme, count, no, model=None, num_taps=9, precursor=2, precision="si
     y = so.OTFSDemodulator(grid, **options)(r)
     paths = so.Paths(*(field.numpy() for field in paths))
     return SimpleNamespace(bits=bits.numpy(), x=x.numpy(), h=h.numpy(), y=y.numpy(), no=no, paths=paths)
+
+
+def array_frames(scheme, count, snr_db, num_tx, num_rx, speed_kmh=300, precision="single", **antennas):
+    """As `frames`, between arrays, with each frame's dense matrix as `H`."""
+    grid, antennas = scheme.grid, so.Antennas(num_tx, num_rx, **antennas)
+    channel = random_paths(grid, 4, speed_kmh, grid.prefix_length / 2, antennas=antennas, precision=precision)
+    options = {"precursor": grid.prefix_length // 4, "precision": precision}
+    drawn = so.Link(scheme, channel, lambda y, h, no: None, "symbol", **options).frames(count, snr_db)
+    sent = SimpleNamespace(**{name: field.numpy() for name, field in drawn._asdict().items()})
+    sent.H = (reference.dense_array_channel(grid, h) for h in sent.h)
+    return sent
 
 
 def error_rates(bits, decided):

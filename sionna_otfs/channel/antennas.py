@@ -121,7 +121,9 @@ def check_standard_antennas(profile: str, antennas: Antennas) -> None:
     if profile.upper().startswith("CDL") and antennas.is_correlated:
         raise ValueError(f"The angles of {profile.upper()} set its correlation. Leave that out, or use a TDL.")
     if not antennas.shared_doppler:
-        raise ValueError(f"shared_doppler is for random paths, and {profile.upper()} has its own spectrum. Leave it out.")
+        raise ValueError(
+            f"shared_doppler is for random paths, and {profile.upper()} has its own spectrum. Leave it out."
+        )
 
 
 def described(shape: tuple[int, ...]) -> str:
@@ -134,7 +136,9 @@ def transmit_powers(antennas: Antennas | None, user_powers_db: Any) -> np.ndarra
     antennas = antennas or Antennas()
     levels = np.zeros(antennas.num_users) if user_powers_db is None else np.ravel(user_powers_db)
     if levels.size != antennas.num_users:
-        raise ValueError(f"user_powers_db holds {levels.size} values for {antennas.num_users} user(s). Give one a user.")
+        raise ValueError(
+            f"user_powers_db holds {levels.size} values for {antennas.num_users} user(s). Give one a user."
+        )
     return np.repeat([10 ** (real("user_powers_db", level, -200, 200) / 10) for level in levels], antennas.tx_per_user)
 
 

@@ -27,14 +27,18 @@ def _motion(carrier_frequency: float | None, speed: float | None, velocity: Sequ
     return Motion(carrier, speed, tuple(part / (speed or 1) for part in parts))
 
 
-def file_model(source: ChannelFile, precision: str | None = None, antennas: Antennas | None = None) -> FixedPaths | RandomPaths:
+def file_model(
+    source: ChannelFile, precision: str | None = None, antennas: Antennas | None = None
+) -> FixedPaths | RandomPaths:
     """The path model for what a file gave. Only a power-delay profile takes `antennas`."""
     model: FixedPaths | RandomPaths
     if source.motion is None:
         model = FixedPaths(source.gain, source.delay, source.doppler, precision=precision)
     else:
         delays, powers = source.delay[0].tolist(), (source.gain[0] ** 2).tolist()
-        model = RandomPaths(len(delays), *source.motion, delays=delays, power_profile=powers, antennas=antennas, precision=precision)
+        model = RandomPaths(
+            len(delays), *source.motion, delays=delays, power_profile=powers, antennas=antennas, precision=precision
+        )
     model.source = source
     return model
 

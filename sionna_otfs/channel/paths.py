@@ -44,8 +44,10 @@ def as_paths(paths: Any, cdtype: tf.DType, rdtype: tf.DType) -> Paths:
     fields = [cast(name, field, dtype) for name, field, dtype in zip(Paths._fields, paths, (cdtype, rdtype, rdtype))]
     if any(field.shape.rank not in (2, 4) or not field.shape.is_compatible_with(fields[0].shape) for field in fields):
         shapes = ", ".join(f"{name} {field.shape.as_list()}" for name, field in zip(Paths._fields, fields))
-        raise ValueError(f"The fields of Paths must all have the shape [batch, num_paths], or all [batch, rx, tx, num_paths], "
-            f"not {shapes}.")
+        raise ValueError(
+            f"The fields of Paths must all have the shape [batch, num_paths], or all [batch, rx, tx, num_paths], "
+            f"not {shapes}."
+        )
     return Paths(*fields)
 
 
@@ -220,7 +222,9 @@ class FixedPaths(Channel):
 
     source: ChannelFile | None = None  # set by `load_paths`
 
-    def __init__(self, gain: Any, delay: Any, doppler: Any, *, num_users: int = 1, precision: str | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, gain: Any, delay: Any, doppler: Any, *, num_users: int = 1, precision: str | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(precision=precision, **kwargs)
         fields = as_paths([np.atleast_2d(field) for field in (gain, delay, doppler)], tf.complex128, tf.float64)
         self.gain, self.delay, self.doppler = (field.numpy() for field in fields)

@@ -68,7 +68,7 @@ class PathsToTaps(Layer):
 
     Output
     ------
-    h : ``[batch, grid.num_time_samples, num_taps]``, complex, with the axes rx and tx after the batch if `paths` has them.
+    h : ``[batch, grid.num_time_samples, num_taps]``, complex. Any axes rx and tx of `paths` follow the batch.
     """
 
     _complex_input = False

@@ -168,7 +168,9 @@ class Layer(keras.layers.Layer):
         shape = tf.concat([tf.shape(like)[:1], tf.shape(h)[1:]], 0)
         return tf.ensure_shape(tf.broadcast_to(h, shape), [like.shape[0], *h.shape[1:]])
 
-    def _each_antenna(self, call: Callable[[tf.Tensor], tf.Tensor], name: str, x: Any, dtype: tf.DType, axes: Axes) -> Any:
+    def _each_antenna(
+        self, call: Callable[[tf.Tensor], tf.Tensor], name: str, x: Any, dtype: tf.DType, axes: Axes
+    ) -> Any:
         """`call` on the checked ``[batch, *axes]``, or on each antenna of ``[batch, antenna, *axes]``."""
         antennas: Axes = [("antennas", None)] * has_antennas(x, 1 + len(axes))
         x = self._tensor(name, x, dtype, [*antennas, *axes])

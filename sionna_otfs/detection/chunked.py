@@ -95,7 +95,9 @@ class ChunkedDetector(Detector):
         antennas, num_tx = tuple(taps.re.shape[1:-3]), math.prod(taps.re.shape[2:-3])
         energy = frame_mean(taps.power())[..., 0] * (taps.re.shape[-3] * num_tx)
         scale = tf.math.rsqrt(tf.maximum(tf.stop_gradient(energy + no), 1e-30))
-        taps = taps.scaled(tf.reshape(scale, [-1] + [1] * (taps.re.shape.rank - 1))).map(lambda x: fold(x, len(antennas)))
+        taps = taps.scaled(tf.reshape(scale, [-1] + [1] * (taps.re.shape.rank - 1))).map(
+            lambda x: fold(x, len(antennas))
+        )
         y = Split(frames["y_re"], frames["y_im"]).scaled(scale)
         if self.scheme.pilot is not None:
             pilots = np.tile(self.scheme.pilot_frame(), [no.shape[0], num_tx, 1])

@@ -91,4 +91,6 @@ class LMMSEDetector(ChunkedDetector):
     def equalize(self, y: tf.Tensor, h: tf.Tensor, no: Any) -> tf.Tensor:
         """x_hat, of the shape of x, without the pilot."""
         outputs = self._run(y, h, no)
-        return with_unsolved(outputs.unstacked(tf.complex(outputs["estimate_re"], outputs["estimate_im"])), outputs, False)
+        return with_unsolved(
+            outputs.unstacked(tf.complex(outputs["estimate_re"], outputs["estimate_im"])), outputs, False
+        )

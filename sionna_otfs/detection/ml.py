@@ -95,8 +95,8 @@ def _real_system(half: _Half, columns: tf.Tensor, points: tf.Tensor) -> tuple[tf
 class MLDetector(ChunkedDetector):
     """Finds the frame that minimises ``|y - H x|^2``, exactly.
 
-    It takes up to 26 bits and 128 units a frame over all transmit antennas, and 13 index bits a subframe. Its LLRs are max-log and
-    need the whole search. Hard decisions skip what provably cannot win, which is far faster.
+    It takes up to 26 bits and 128 units a frame over all transmit antennas, and 13 index bits a subframe. Its LLRs
+    are max-log and need the whole search. Hard decisions skip what provably cannot win, which is far faster.
 
     Its parameters, input and output are those of `Detector`.
     """

@@ -230,7 +230,9 @@ class BaseLink(Layer, keras.Model):
         """For each frame and user, what gives a power of 1. A frame with no power stays as it is."""
         users = tf.split(h, self.antennas.num_users, axis=2) if self.antennas else [h]
         levels = tf.stack(list(map(mean_power, users)), axis=1)
-        return tf.repeat(1 / tf.where(levels > 0, levels, tf.ones_like(levels)), self._powers.size // len(users), axis=1)
+        return tf.repeat(
+            1 / tf.where(levels > 0, levels, tf.ones_like(levels)), self._powers.size // len(users), axis=1
+        )
 
     def _normalized(self, fading: Fading) -> Fading:
         """The taps and the paths behind them, scaled alike, and then by the users' powers."""

@@ -90,7 +90,16 @@ class OFDMLink(BaseLink):
     ) -> None:
         grid = ofdm_grid(grid)
         super().__init__(
-            grid, channel, snr, num_taps, rolloff, precursor, normalize_taps, user_powers_db, precision=precision, **kwargs
+            grid,
+            channel,
+            snr,
+            num_taps,
+            rolloff,
+            precursor,
+            normalize_taps,
+            user_powers_db,
+            precision=precision,
+            **kwargs,
         )
         self.max_doppler = (
             getattr(self.channel, "max_doppler", None) if max_doppler is None else real("max_doppler", max_doppler)
@@ -162,7 +171,9 @@ class OFDMLink(BaseLink):
         with _sionna_precision(self.precision):
             x = self._grid_mapper(self._mapper(fold(sent, len(transmit)))[:, None, None])
             r = self.apply_taps(tf.reshape(self._modulator(x), [-1, *transmit, grid.num_time_samples]), h, no=no)
-            return tf.reshape(x, [-1, *transmit, *grid.shape]), tf.reshape(self._demodulator(r), [-1, *receive, *grid.shape])
+            return tf.reshape(x, [-1, *transmit, *grid.shape]), tf.reshape(
+                self._demodulator(r), [-1, *receive, *grid.shape]
+            )
 
     def _by_subcarrier(self, y: tf.Tensor, taps: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
         """From y and taps with their antenna axes: x_hat, its variance, the estimate's error, and the broken frames."""
@@ -187,7 +198,10 @@ class OFDMLink(BaseLink):
         no = tf.maximum(frames.no, self._floor * tf.reduce_mean(power(y), axis=[1, 2, 3]) + 1e-30)
         with _sionna_precision(self.precision):
             if self.receiver == "lmmse":
-                data = {"y": tf.gather(y, self._data_symbols, axis=2), "taps": tf.gather(taps, self._data_symbols, axis=3)}
+                data = {
+                    "y": tf.gather(y, self._data_symbols, axis=2),
+                    "taps": tf.gather(taps, self._data_symbols, axis=3),
+                }
                 solved = self._full_lmmse(data | {"no": no}, {})
                 x, no_eff, error, broken = solved["x"], solved["no"], tf.zeros_like(no), has_nan(solved["no"])
             else:

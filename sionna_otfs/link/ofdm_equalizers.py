@@ -16,7 +16,10 @@ def across_antennas(y: tf.Tensor, response: tf.Tensor, noise: tf.Tensor) -> tupl
     cannot invert these matrices at a high SNR.
     """
     scale = tf.cast(tf.math.rsqrt(noise), y.dtype)
-    white_y, white_h = tf.transpose(y * scale, [0, 2, 3, 1]), tf.transpose(response * scale[:, :, None], [0, 3, 4, 1, 2])
+    white_y, white_h = (
+        tf.transpose(y * scale, [0, 2, 3, 1]),
+        tf.transpose(response * scale[:, :, None], [0, 3, 4, 1, 2]),
+    )
     x, variance = mimo.lmmse_equalizer(
         *(tf.cast(field, tf.complex128) for field in (white_y, white_h)),
         tf.eye(y.shape[1], dtype=tf.complex128),
@@ -46,4 +49,6 @@ def whole_symbols(frames: Tensors, shared: Tensors) -> Tensors:
         tf.reshape(tf.transpose(frames["y"], [0, 2, 1, 3]), [-1, num_rx * size]) * scale,
     )
     unbiased = {"x": x / tf.cast(1 - errors, x.dtype), "no": errors / (1 - errors)}
-    return {name: tf.transpose(tf.reshape(x, [-1, symbols, num_tx, size]), [0, 2, 1, 3]) for name, x in unbiased.items()}
+    return {
+        name: tf.transpose(tf.reshape(x, [-1, symbols, num_tx, size]), [0, 2, 1, 3]) for name, x in unbiased.items()
+    }

@@ -11,7 +11,7 @@ LLR_LIMIT = 20.0  # where Sionna's decoders clip
 
 
 class Payload:
-    """Uncoded bits, ``[batch, num_bits]``. With `transmit` antennas, each has its own, and the sizes are those of one."""
+    """Uncoded bits, ``[batch, num_bits]``. Each `transmit` antenna has its own, and the sizes are those of one."""
 
     def __init__(self, num_bits: int, precision: str, transmit: tuple[int, ...]) -> None:
         self.num_bits = self.num_info_bits = num_bits
@@ -33,7 +33,9 @@ class Payload:
 class CodedPayload(Payload):
     """Codewords, ``[batch, num_codewords, k]``, spread over the frame by one fixed random interleaver."""
 
-    def __init__(self, num_bits: int, precision: str, transmit: tuple[int, ...], code: LDPCCode | CustomCode, hard_out: bool) -> None:
+    def __init__(
+        self, num_bits: int, precision: str, transmit: tuple[int, ...], code: LDPCCode | CustomCode, hard_out: bool
+    ) -> None:
         super().__init__(num_bits, precision, transmit)
         if not isinstance(code, LDPCCode | CustomCode):
             raise TypeError(f"code must be a sionna_otfs.LDPCCode or CustomCode, not a {type(code).__name__}.")

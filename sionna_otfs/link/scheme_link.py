@@ -100,7 +100,16 @@ class OTFSLink(BaseLink):
         grid = instance("scheme", scheme, IndexModulation).grid
         precision = precision or getattr(detector, "precision", None)
         super().__init__(
-            grid, channel, snr, num_taps, rolloff, precursor, normalize_taps, user_powers_db, precision=precision, **kwargs
+            grid,
+            channel,
+            snr,
+            num_taps,
+            rolloff,
+            precursor,
+            normalize_taps,
+            user_powers_db,
+            precision=precision,
+            **kwargs,
         )
         self.scheme, self.detector, self.csi = scheme, detector, csi
         self.estimate_noise = bool(estimate_noise)

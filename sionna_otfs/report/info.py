@@ -21,7 +21,8 @@ def _antennas(system: System) -> dict[str, str]:
         return {}
     ends = {"transmit": antennas.tx_matrix, "receive": antennas.rx_matrix}
     parts = [
-        f"{len(x)} {end}" + (f" with a correlation of {x[0, 1]:g}" if x[0, 1:2].any() else "") for end, x in ends.items()
+        f"{len(x)} {end}" + (f" with a correlation of {x[0, 1]:g}" if x[0, 1:2].any() else "")
+        for end, x in ends.items()
     ]
     return {"antennas": ", ".join(parts) + f", {antennas.num_users} users" * (antennas.num_users > 1)}
 
@@ -34,7 +35,8 @@ def _facts(system: System) -> dict[str, str]:
         "frame": f"{grid.num_delay_bins} x {grid.num_doppler_bins}, {grid.frame_format} of {grid.prefix_length}, "
         f"{grid.num_time_samples} samples, {1e3 * grid.num_time_samples / grid.bandwidth:.4g} ms",
         **_antennas(system),
-        "bits": f"{bits} a frame{' on each transmit antenna' * (system.num_tx > 1)}" + f", of which {index_bits} index bits" * bool(index_bits),
+        "bits": f"{bits} a frame{' on each transmit antenna' * (system.num_tx > 1)}"
+        + f", of which {index_bits} index bits" * bool(index_bits),
         "spectral efficiency": f"{sizes['num_info_bits'] / grid.num_units:.4g} bit per grid unit, "
         f"{sizes['spectral_efficiency']:.4g} bit/s/Hz with the prefix",
         "resolution": f"{1e6 * grid.delay_resolution:.4g} us in delay, {grid.doppler_resolution:.4g} Hz in Doppler",

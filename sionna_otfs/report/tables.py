@@ -40,5 +40,7 @@ def show_results(stream: TextIO, results: Results) -> None:
         for user in (name.removesuffix("_bit_errors") for name in row if re.fullmatch(r"user_\d+_bit_errors", name)):
             errors, ber, low, high = (row[f"{user}_{name}"] for name in ("bit_errors", "ber", "ber_low", "ber_high"))
             rates = [f"{ber:.2e}", f"{low:.2e} to {high:.2e}"] if errors else [f"<{ber:.2e}", ""]
-            lines.append([f"  {user.replace('_', ' ')}", *[""] * (len(over) + 1), *rates, *[""] * (coded + 2), str(errors), ""])
+            lines.append(
+                [f"  {user.replace('_', ' ')}", *[""] * (len(over) + 1), *rates, *[""] * (coded + 2), str(errors), ""]
+            )
     show(stream, lines[1:], lines[0])

@@ -106,7 +106,9 @@ class System:
     @cached_property
     def antennas(self) -> Antennas | None:
         """None for one at each end."""
-        antennas = Antennas(**{key: value for key, value in self.settings["antennas"].items() if key != "user_powers_db"})
+        antennas = Antennas(
+            **{key: value for key, value in self.settings["antennas"].items() if key != "user_powers_db"}
+        )
         return None if antennas.shape == (1, 1) else antennas
 
     @property
@@ -161,14 +163,18 @@ class System:
         bits, index_bits = self.waveform.num_bits(self)
         size = None if self.code is None else self.code.size(bits)
         info_bits = self.num_tx * (bits if size is None else size.num_codewords * size.k)
-        return {
-            "num_info_bits": info_bits,
-            "num_index_bits": 0 if size else self.num_tx * index_bits,
-            "num_codewords": 0 if size is None else self.num_tx * size.num_codewords,
-            "num_taps": self.num_taps,
-            "prefix_length": self.grid.prefix_length,
-            "spectral_efficiency": info_bits / self.grid.num_time_samples,
-        } | self.waveform.traits(self) | user_sizes(self.antennas, self.settings["antennas"]["user_powers_db"])
+        return (
+            {
+                "num_info_bits": info_bits,
+                "num_index_bits": 0 if size else self.num_tx * index_bits,
+                "num_codewords": 0 if size is None else self.num_tx * size.num_codewords,
+                "num_taps": self.num_taps,
+                "prefix_length": self.grid.prefix_length,
+                "spectral_efficiency": info_bits / self.grid.num_time_samples,
+            }
+            | self.waveform.traits(self)
+            | user_sizes(self.antennas, self.settings["antennas"]["user_powers_db"])
+        )
 
     def memory(self) -> Memory:
         return Memory(*(self.num_pairs * sum(sizes) for sizes in zip(*(part.memory(self) for part in self.parts))))

@@ -66,4 +66,10 @@ class Sweep(Keys):
         return self.batch_size or max(1, min(_LARGEST_BATCH, _BATCH_UNITS // num_units))
 
 
-FIXED_TABLES: dict[str, type[Keys]] = {"grid": GridKeys, "scheme": SchemeKeys, "antennas": AntennaKeys, "sweep": Sweep, "plot": Plot}
+FIXED_TABLES: dict[str, type[Keys]] = {
+    "grid": GridKeys,
+    "scheme": SchemeKeys,
+    "antennas": AntennaKeys,
+    "sweep": Sweep,
+    "plot": Plot,
+}

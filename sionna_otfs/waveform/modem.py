@@ -83,7 +83,9 @@ class OTFSDemodulator(_Modem):
     """
 
     def call(self, r: tf.Tensor) -> tf.Tensor:
-        return self._each_antenna(self._demodulated, "r", r, self.cdtype, [("time samples", self.grid.num_time_samples)])
+        return self._each_antenna(
+            self._demodulated, "r", r, self.cdtype, [("time samples", self.grid.num_time_samples)]
+        )
 
     def _demodulated(self, r: tf.Tensor) -> tf.Tensor:
         return demodulated(self.grid, Split.of(strip_prefixes(self.grid, r))).joined()

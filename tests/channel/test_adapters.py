@@ -5,7 +5,6 @@ import pytest
 import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading, cir_to_time_channel
-from sionna.phy.channel.tr38901 import TDL
 
 import sionna_otfs as so
 from sionna_otfs.channel.span import STANDARD_SPANS
@@ -86,11 +85,6 @@ def test_datasets_that_are_too_long_or_too_short():
         so.SionnaChannel(dataset(1, endless=True), max_channels=5)
     with pytest.raises(ValueError, match=r"14 time steps, but the frame has 192"):
         so.OFDMLink(SMALL, dataset(14))
-
-
-def test_more_antennas_are_refused():
-    with pytest.raises(ValueError, match=r"2 antennas.*single-antenna"):
-        so.OFDMLink(SMALL, TDL("A", 1e-7, 4e9, num_rx_ant=2))
 
 
 def ray_traced(gain, delay, doppler):

@@ -76,8 +76,8 @@ class ChannelKind(Kind):
         check_span(system.grid, system.span.max_delay, system.num_taps, self.precursor)
         if system.antennas and not self.takes_antennas(system):
             raise ValueError(
-                f"This channel.kind={system.kind('channel')!r} has one antenna at each end. With [antennas], use random "
-                "paths, a power-delay profile, a TDL or a CDL."
+                f"This channel.kind={system.kind('channel')!r} has one antenna at each end. With [antennas], use "
+                "random paths, a power-delay profile, a TDL or a CDL."
             )
         if system.settings["link"]["importance_sampling"] and not system.span.is_gaussian:
             raise ValueError(

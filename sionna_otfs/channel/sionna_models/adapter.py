@@ -200,7 +200,9 @@ class SionnaChannel(Layer):
         else:
             h = self._modelled(batch_size, to_taps)
         antennas, shape = self.antennas.shape if self.antennas else (), [grid.num_time_samples, to_taps.num_taps]
-        return unfold(tf.ensure_shape(tf.broadcast_to(h, [batch_size * math.prod(antennas), *shape]), [None, *shape]), antennas)
+        return unfold(
+            tf.ensure_shape(tf.broadcast_to(h, [batch_size * math.prod(antennas), *shape]), [None, *shape]), antennas
+        )
 
 
 @register
@@ -244,7 +246,9 @@ class StandardChannel(SionnaChannel):
                 common["spatial_corr_mat"] = np.kron(given.rx_matrix, given.tx_matrix[: sizes[1], : sizes[1]])
             model = tr38901.TDL(letter, spread, carrier, num_rx_ant=sizes[0], num_tx_ant=sizes[1], **common)
         else:
-            ends = [tr38901.AntennaArray(1, size, "single", "V", "omni", carrier, precision=precision) for size in sizes]
+            ends = [
+                tr38901.AntennaArray(1, size, "single", "V", "omni", carrier, precision=precision) for size in sizes
+            ]
             model = tr38901.CDL(letter, spread, carrier, *ends, "downlink", **common)
         super().__init__(model, STANDARD_SPANS[profile] * spread, precision=precision, **kwargs)
         self.antennas = antennas

@@ -87,7 +87,9 @@ class GaussianTDL(StandardChannel):
         **kwargs: Any,
     ) -> None:
         choice("profile", profile, [name for name in STANDARD_SPANS if name.startswith("TDL")])
-        super().__init__(profile, delay_spread, carrier_frequency, speed, antennas=antennas, precision=precision, **kwargs)
+        super().__init__(
+            profile, delay_spread, carrier_frequency, speed, antennas=antennas, precision=precision, **kwargs
+        )
 
     def process(self, to_taps: PathsToTaps) -> Process:
         """The law of the taps on this grid and with this pulse."""

@@ -123,7 +123,9 @@ def pooled_rounds(
         # A few units can swing ever wider while the frame's variance stays small. Such a round is not kept.
         is_kept = ~(misfit > state.least_misfit + _SETBACK * no / num_samples)
         likelihood = select(is_kept, likelihood, state.outcome.likelihood)
-        first_precision = tf.where(state.iteration == 0, frame_mean(likelihood.precision), state.outcome.first_precision)
+        first_precision = tf.where(
+            state.iteration == 0, frame_mean(likelihood.precision), state.outcome.first_precision
+        )
         outcome = Outcome(likelihood, first_precision, is_hard)
         outcome, least_misfit = select(state.live, outcome, state.outcome), tf.minimum(misfit, state.least_misfit)
         return (_State(state.iteration + 1, live, prior, unexplained, outcome, least_misfit),)

@@ -19,7 +19,9 @@ from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gr
 from .spectrum import response, segment_length
 
 _LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less changes nothing, and would upset the solver
-_LEFTOVER = 100  # interference over noise that marks a floor. A square array is left with less on its way down the curve
+_LEFTOVER = (
+    100  # interference over noise that marks a floor. A square array is left with less on its way down the curve
+)
 
 
 def _inverse(matrix: Split) -> Split:
@@ -61,7 +63,9 @@ class ArrayStep(IterativeStep):
             """``[frame, tx]``: a power, summed over the taps and the receive antennas."""
             return tf.reduce_sum(tf.reshape(frame_mean(by_pair), [-1, num_rx, num_tx]), axis=1) * num_taps
 
-        segments = received.taps.map(lambda x: tf.reshape(x, [-1, num_taps, grid.num_units // self._length, self._length]))
+        segments = received.taps.map(
+            lambda x: tf.reshape(x, [-1, num_taps, grid.num_units // self._length, self._length])
+        )
         middles = segments.part(..., self._length // 2)
         self._leakage = of_antennas(middles.minus(segments.part(..., 0)).power()) / 3
         columns = response(middles, np.arange(self._length) / self._length)
@@ -104,7 +108,9 @@ class ArrayStep(IterativeStep):
         """Each segment, cyclically."""
         waves = dft(Split(*tf.unstack(tf.reshape(planes, [planes.shape[0], 2, -1, self._length]), axis=1)))
         waves = waves.map(lambda x: tf.reshape(x, [-1, 1, self._num_tx, self._grid.num_units]))
-        mixed = matrices.times(waves).map(lambda x: tf.reshape(tf.add_n(tf.unstack(x, axis=2)), [x.shape[0], -1, self._length]))
+        mixed = matrices.times(waves).map(
+            lambda x: tf.reshape(tf.add_n(tf.unstack(x, axis=2)), [x.shape[0], -1, self._length])
+        )
         return tf.reshape(tf.stack(dft(mixed, inverse=True), axis=1), planes.shape)
 
     def solve(

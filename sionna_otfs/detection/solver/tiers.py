@@ -48,7 +48,7 @@ def with_unsolved(result: tf.Tensor, outputs: Tensors, return_unsolved: bool) ->
     if tf.executing_eagerly() and np.any(unsolved):
         warnings.warn(
             f"The solver gave up on {np.count_nonzero(unsolved)} of {len(unsolved)} frames, which may hold needless "
-            "errors. Use a smaller frame or fewer taps. With several antennas, raise max_steps or add a receive antenna.",
+            "errors. Use a smaller frame or fewer taps. Between arrays, raise max_steps or add a receive antenna.",
             stacklevel=2,
         )
     return result

@@ -1,8 +1,8 @@
 """Importance sampling between two arrays.
 
-An error needs the signal of one transmit antenna, or the difference of two correlated neighbours, to fade at all receive
-antennas. Such a *beam* is a channel of one antenna on each of the receiver's independent *branches*, so the tilts of one
-antenna serve: each frame, beam and branch stands in for a frame.
+An error needs the signal of one transmit antenna, or the difference of two correlated neighbours, to fade at all
+receive antennas. Such a *beam* is a channel of one antenna on each of the receiver's independent *branches*, so the
+tilts of one antenna serve: each frame, beam and branch stands in for a frame.
 """
 
 from typing import Any

@@ -111,7 +111,9 @@ class PathSource:
             paths = Paths(gain * np.sqrt(self._channel.powers), delay, doppler)
             return self._to_taps(paths), paths
 
-        return Draw(shapes, tf.ensure_shape(complex_normal(tf.shape(delay), precision="double"), delay.shape), 1.0, channel)
+        return Draw(
+            shapes, tf.ensure_shape(complex_normal(tf.shape(delay), precision="double"), delay.shape), 1.0, channel
+        )
 
 
 class ProcessSource:
@@ -148,7 +150,9 @@ class ProcessSource:
 
         def channel(coefficients: tf.Tensor) -> tuple[tf.Tensor, None]:
             ordered = tf.cast(tf.concat([coefficients[..., :count], white[..., count:]], axis=-1), self._dtype)
-            return unfold(self._process.taps(tf.gather(ordered, np.argsort(self._order), axis=-1)), white.shape[1:-1]), None
+            return unfold(
+                self._process.taps(tf.gather(ordered, np.argsort(self._order), axis=-1)), white.shape[1:-1]
+            ), None
 
         direct = np.ones(self.size - count)  # what mixing turns into a 1 on every pair of antennas
         if antennas:

@@ -79,7 +79,9 @@ class FormTilts:
     def log_ratios(self, coefficients: tf.Tensor) -> tf.Tensor:
         """``[frame, member]``."""
         v = tf.reshape(coefficients, [-1, tf.shape(self._forms)[0], 1, coefficients.shape[1]])
-        energies = tf.reduce_sum(Split.of(v[..., None] * tf.math.conj(v[..., None, :])).dot(Split.of(self._forms)), [3, 4])
+        energies = tf.reduce_sum(
+            Split.of(v[..., None] * tf.math.conj(v[..., None, :])).dot(Split.of(self._forms)), [3, 4]
+        )
         ratios = (power(v[..., -1]) - 1) * self._least_energy - energies - self.log_chances
         return tf.reshape(ratios, [-1, self._forms.shape[1]])
 
@@ -108,7 +110,10 @@ class CellTilts:
     def draw(self, white: tf.Tensor, member: tf.Tensor) -> tf.Tensor:
         strength, groups = _rows(self._strengths, member)[:, None], tf.shape(member) // self._branches
         course, spectrum = (
-            _rows(tf.linalg.matrix_transpose(x), tf.repeat(config.tf_rng.uniform(groups, 0, x.shape[2], tf.int32), self._branches))
+            _rows(
+                tf.linalg.matrix_transpose(x),
+                tf.repeat(config.tf_rng.uniform(groups, 0, x.shape[2], tf.int32), self._branches),
+            )
             for x in (self._courses, self._spectra)
         )
         gains = course * spectrum * self._is_random

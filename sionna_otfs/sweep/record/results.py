@@ -125,7 +125,9 @@ def _row(label: str, system: SystemResult, point: PointResult) -> dict[str, Any]
             )
     for number, user in enumerate(tally.users, 1):
         values = *tally.user_ber(user), user.bit_errors
-        row |= {f"user_{number}_{name}": value for name, value in zip(("ber", "ber_low", "ber_high", "bit_errors"), values)}
+        row |= {
+            f"user_{number}_{name}": value for name, value in zip(("ber", "ber_low", "ber_high", "bit_errors"), values)
+        }
     if not sizes["knows_channel"] and tally.weighted_channel_power:
         row["nmse"] = tally.weighted_csi_error / tally.weighted_channel_power
     return row
