@@ -116,8 +116,13 @@ def checked_antennas(antennas: Any) -> Antennas | None:
     return None if antennas is None else instance("antennas", antennas, Antennas)
 
 
-def check_standard_antennas(profile: str, antennas: Antennas) -> None:
-    """Refuse what a 3GPP model of this name would ignore."""
+def check_standard_antennas(profile: str, antennas: Antennas, is_gaussian: bool = False) -> None:
+    """Refuse what a 3GPP model of this name would ignore or get wrong."""
+    if profile.upper() in ("TDL-D", "TDL-E") and antennas.is_correlated and not is_gaussian:
+        raise ValueError(
+            f"Sionna's {profile.upper()} puts its direct path through the correlation too, which raises its power. Use "
+            "GaussianTDL, or channel.gaussian = true in a scenario."
+        )
     if profile.upper().startswith("CDL") and antennas.is_correlated:
         raise ValueError(f"The angles of {profile.upper()} set its correlation. Leave that out, or use a TDL.")
     if not antennas.shared_doppler:

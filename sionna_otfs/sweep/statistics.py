@@ -8,6 +8,7 @@ import numpy as np
 
 FEW_FRAMES = 10  # fewer effective frames than this behind an estimate earn a warning
 _TAIL = 0.025
+_BEYOND_PEAK = 2  # weights have a heavy tail. With 1, nine intervals in ten held the truth for EP and for LMMSE
 _BRIDGED = 3  # the revision since which weights lie at every level, so that a heavy tail shows as few effective frames
 
 
@@ -70,8 +71,8 @@ def interval(
     The ends are quantiles of gamma distributions with the sample's mean and variance, which follow the skew
     of bursts. The upper end adds one more frame, as bad as the worst seen. With k frames in error, all k
     were milder than the median with probability 2^-k, so by that share the added frame is the worst possible.
-    With `is_bridged`, k is their effective number. Where frames of full weight may err unseen, at a rate of
-    `unseen_rate` each, the added frame is at least one of those.
+    With `is_bridged`, k is their effective number, and the added frame is twice the worst. Where frames of full
+    weight may err unseen, at a rate of `unseen_rate` each, it is at least one of those.
     """
     if not sums.hits:
         bound = min(1.0, max_weight * -np.expm1(np.log(2 * _TAIL) / frames))  # no bit errs unless its frame does
@@ -80,7 +81,8 @@ def interval(
     variance = (sums.squares / frames - mean**2) / (frames - 1) if frames > 1 else 0.0
     if variance <= 1e-12 * mean**2:  # frames that are all alike show no spread of their own
         variance = (mean * min(1.0, 2 / frames)) ** 2
-    worst, seen = max(sums.peak, unseen_rate * max_weight), sums.effective_frames if is_bridged else sums.hits
+    peak, seen = (_BEYOND_PEAK * sums.peak, sums.effective_frames) if is_bridged else (sums.peak, sums.hits)
+    worst = max(peak, unseen_rate * max_weight)
     extra = (worst + max(0.0, worst_rate * max_weight - worst) * 0.5**seen) / frames
     high = _gamma_quantile(mean + extra, variance + extra**2, 1 - _TAIL)
     return Interval(mean, _gamma_quantile(mean, variance, _TAIL), min(high, 1.0) if mean <= 1 else high)

@@ -57,7 +57,7 @@ class CDL(Moving):
     def check(self, system: System) -> None:
         super().check(system)
         if system.antennas:
-            check_standard_antennas(system.kind("channel"), system.antennas)
+            check_standard_antennas(system.kind("channel"), system.antennas, system.span.is_gaussian)
 
     def _built(self, cls: Any, system: System) -> Any:
         return cls(system.kind("channel").upper(), self.delay_spread_ns * 1e-9, *self.motion, antennas=system.antennas)

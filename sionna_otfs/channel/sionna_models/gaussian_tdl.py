@@ -10,7 +10,7 @@ from sionna.phy.utils import complex_normal
 
 from ...core.layer import register
 from ...core.values import choice
-from ..antennas import Antennas
+from ..antennas import Antennas, check_standard_antennas, checked_antennas
 from ..doppler_basis import NEGLIGIBLE, jakes_basis, with_fixed_signs
 from ..span import STANDARD_SPANS
 from ..taps import PathsToTaps, by_tap, from_planes, phasor
@@ -87,9 +87,9 @@ class GaussianTDL(StandardChannel):
         **kwargs: Any,
     ) -> None:
         choice("profile", profile, [name for name in STANDARD_SPANS if name.startswith("TDL")])
-        super().__init__(
-            profile, delay_spread, carrier_frequency, speed, antennas=antennas, precision=precision, **kwargs
-        )
+        super().__init__(profile, delay_spread, carrier_frequency, speed, precision=precision, **kwargs)
+        self.antennas = checked_antennas(antennas)  # Sionna's model gives only the profile
+        check_standard_antennas(profile, antennas or Antennas(), is_gaussian=True)
 
     def process(self, to_taps: PathsToTaps) -> Process:
         """The law of the taps on this grid and with this pulse."""

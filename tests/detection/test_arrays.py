@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+import sionna_otfs as so
+from tests import reference
+from tests.support import DOUBLE, array_frames, error_rates
+
+GRID = so.DelayDopplerGrid(8, 4, prefix_length=4)
+PLAIN = so.IndexModulation(GRID, "none")
+
+
+@pytest.mark.parametrize(
+    ("scheme", "num_tx", "num_rx"),
+    [
+        (so.IndexModulation(so.DelayDopplerGrid(8, 4, 15e3, 4, "symbol_cp"), "delay", num_active=3), 2, 3),
+        (so.IndexModulation(so.DelayDopplerGrid(5, 3, 15e3, 4, waveform=so.AFDM(c1=0.03)), "none"), 3, 2),
+    ],
+)
+def test_lmmse_equals_a_dense_solve(scheme, num_tx, num_rx):
+    sent = array_frames(scheme, 2, 25.0, num_tx, num_rx, correlation=0.5, **DOUBLE)
+    ours = so.LMMSEDetector(scheme, tolerance=1e-7, max_steps=400, **DOUBLE).equalize(sent.y, sent.h, sent.no)
+    for estimate, y, H, no in zip(ours.numpy(), sent.y, sent.H, sent.no):
+        dense = np.linalg.solve(H.conj().T @ H + no / scheme.occupancy * np.eye(H.shape[1]), H.conj().T @ y.ravel())
+        np.testing.assert_allclose(estimate, dense.reshape(num_tx, *scheme.grid.shape), atol=1e-5)
+
+
+def test_ml_equals_brute_force_and_the_genie_its_definition():
+    scheme = so.IndexModulation(so.DelayDopplerGrid(2, 2, prefix_length=4), "delay", 2, 2)
+    sent, messages = array_frames(scheme, 3, 5.0, 2, 3, **DOUBLE), reference.all_messages(10)
+    every = np.array([[reference.map_bits(scheme, own) for own in np.split(bits, 2)] for bits in messages])
+    ml = so.MLDetector(scheme, **DOUBLE)(sent.y, sent.h, no=sent.no).numpy()
+    plain = so.IndexModulation(scheme.grid, "none", modulation="bpsk")
+    genie = so.GenieDetector(plain, **DOUBLE)(sent.y, sent.h, no=sent.no, x=sent.x).numpy()
+    for frame, H in enumerate(sent.H):
+        y, x, no = sent.y[frame].ravel(), sent.x[frame].ravel(), sent.no[frame]
+        scores = -np.sum(np.abs(y - every.reshape(1024, -1) @ H.T) ** 2, axis=1) / no
+        np.testing.assert_allclose(ml[frame].ravel(), reference.exact_llrs(messages, scores, True), atol=1e-8)
+        alone = H.conj().T @ (y - H @ x) + np.sum(np.abs(H) ** 2, axis=0) * x
+        np.testing.assert_allclose(genie[frame].ravel(), -4 * alone.real / no, atol=1e-8)
+
+
+@pytest.mark.parametrize(("cls", "algorithm"), [(so.MLJSAPD, "mljsapd"), (so.CMPD, "cmpd")])
+def test_message_passing_equals_the_literal_algorithm_on_the_stacked_matrix(cls, algorithm):
+    scheme = so.IndexModulation(so.DelayDopplerGrid(8, 2, prefix_length=4), "delay", 4, 2)
+    sent = array_frames(scheme, 2, 6.0, 2, 2, **DOUBLE)
+    _, details = cls(scheme, return_details=True, **DOUBLE)(sent.y, sent.h, no=sent.no)
+    stacked = so.IndexModulation(so.DelayDopplerGrid(8, 4), "delay", 4, 2)
+    for posterior, y, H, no in zip(details.posterior.numpy(), sent.y, sent.H, sent.no):
+        literal = reference.message_passing(stacked, algorithm, y, H, no)[1]
+        np.testing.assert_allclose(posterior.reshape(literal.shape), literal, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The solver gave up")
+def test_ep_is_near_its_dense_reference_and_stays_finite_when_overloaded():
+    scheme = so.IndexModulation(GRID, "none", modulation="16qam")
+    sent, dense = array_frames(scheme, 60, 19.0, 3, 3, correlation=0.5), reference.DenseEP(scheme, 3)
+    lmmse, theirs = np.array([dense(y, H, no) for y, H, no in zip(sent.y, sent.H, sent.no)]).swapaxes(0, 1)
+    bits, detector = sent.bits.reshape(60, -1), so.EPDetector(scheme)
+    ours = error_rates(sent.bits, detector(sent.y, sent.h, no=sent.no)).mean()
+    assert ours < 2 * error_rates(bits, theirs).mean() < error_rates(bits, lmmse).mean()
+    for no in (0.0, 1e-6, 1e3):  # of one receive antenna, whose matrices have a rank of 1
+        assert np.isfinite(detector(sent.y[:, :1].repeat(3, 1), sent.h[:, :1].repeat(3, 1), no=no)).all()
+
+
+@pytest.mark.parametrize(
+    ("detector", "y", "h", "message"),
+    [
+        (so.EPDetector(PLAIN), (1, 3, 4, 8), (1, 2, 2, 36, 5), r"3 receive antennas.*not \[1, 2, 2, 36, 5\]"),
+        (so.EPDetector(PLAIN), (1, 4, 8), (1, 2, 2, 36, 5), r"y of shape \[batch, receive antennas.*\[1, 4, 8\]"),
+        (so.EPDetector(PLAIN), (1, 2, 4, 8), (1, 36, 5), r"2 receive antennas, transmit antennas.*\[1, 36, 5\]"),
+        (so.MLDetector(so.IndexModulation(GRID)), (1, 2, 4, 8), (1, 2, 2, 36, 5), "2 transmit antennas.*EPDetector"),
+    ],
+)
+def test_wrong_shapes_are_named(detector, y, h, message):
+    with pytest.raises(ValueError, match=message):
+        detector(np.ones(y), np.ones(h), no=1.0)
