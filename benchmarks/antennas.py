@@ -1,5 +1,7 @@
 """Links between arrays: `python -m benchmarks.antennas [SECTION ...]`. `benchmarks.detectors` has their speed."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from sionna.phy import config
 
@@ -11,7 +13,15 @@ from .common import run_sections, table
 
 # Liu, Chi, Huang and Ge (GitHub: LeiLiu-s-Lab/Random-Multiplexing), at 1/N0 = 8, 12 and 16 dB.
 PUBLISHED = {so.OTFS(): (2.74e-2, 4.07e-3, 6.7e-4), so.AFDM(c1=67 / 2048, c2=1e-5): (2.68e-2, 4.03e-3, 6.7e-4)}
-DENSE_SNRS, DENSE_FRAMES = (14, 18, 22, 30, 45, 60), 100
+# M, N, the modulation, tx, rx, each 1/N0 in dB, and the frames for each
+DENSE = [
+    (16, 8, "16qam", 4, 4, (14, 18, 21, 60), 100),
+    (16, 8, "16qam", 2, 2, (18, 22, 60), 200),
+    (16, 8, "256qam", 2, 2, (36, 42, 60), 100),
+    (16, 8, "qpsk", 3, 2, (15, 25, 60), 50),
+    (32, 16, "qpsk", 2, 2, (10,), 24),
+    (32, 16, "16qam", 2, 2, (19,), 24),
+]
 
 
 def _published_link(waveform: so.Waveform) -> so.OTFSLink:
@@ -40,22 +50,22 @@ def published() -> None:
     table(["2 x 2", "1/N0 (dB)", "EP", "Published", "Ratio", "Frames"], cells)
 
 
+def _dense_rows() -> Iterator[list[str]]:
+    for m, n, modulation, num_tx, num_rx, snrs, count in DENSE:
+        scheme = so.IndexModulation(so.DelayDopplerGrid(m, n), "none", modulation=modulation)
+        detector, exact = so.EPDetector(scheme), reference.DenseEP(scheme, num_tx)
+        for snr_db in snrs:
+            config.seed = snr_db
+            sent = array_frames(scheme, count, snr_db, num_tx, num_rx, correlation=0.5)
+            theirs = [exact(y, H, no)[1] for y, H, no in zip(sent.y, sent.H, sent.no)]
+            both = detector(sent.y, sent.h, no=sent.no), np.reshape(theirs, sent.bits.shape)
+            cells = [f"{x.mean():.1e} in {np.count_nonzero(x)}" for x in (error_rates(sent.bits, x) for x in both)]
+            yield [f"{num_tx} x {num_rx}, {modulation}, {m} x {n}", f"{snr_db}", f"{count}", *cells]
+
+
 def dense() -> None:
-    """16-QAM on 16 x 8 with a correlation of 0.5, on the same frames."""
-    scheme = so.IndexModulation(so.DelayDopplerGrid(16, 8), "none", modulation="16qam")
-    detector = so.EPDetector(scheme)
-
-    def row(num_tx: int, num_rx: int, snr_db: int) -> list[str]:
-        config.seed, exact = snr_db, reference.DenseEP(scheme, num_tx)
-        sent = array_frames(scheme, DENSE_FRAMES, snr_db, num_tx, num_rx, correlation=0.5)
-        llrs, unsolved = detector(sent.y, sent.h, no=sent.no, return_unsolved=True)
-        theirs = [exact(y, H, no)[1] for y, H, no in zip(sent.y, sent.H, sent.no)]
-        rates = [error_rates(sent.bits, np.reshape(x, sent.bits.shape)) for x in (llrs, theirs)]
-        cells = [f"{x.mean():.1e} in {np.count_nonzero(x)} frames" for x in rates]
-        return [f"{num_tx} x {num_rx}", f"{snr_db}", *cells, f"{np.count_nonzero(unsolved)}"]
-
-    cases = [(*antennas, snr_db) for antennas in ((4, 4), (2, 2), (3, 2)) for snr_db in DENSE_SNRS]
-    table(["Antennas, tx x rx", "1/N0 (dB)", "EP", "Dense EP", "Unsolved frames"], (row(*case) for case in cases))
+    """On the same frames, with a correlation of 0.5 at both ends."""
+    table(["Antennas, symbols, frame", "1/N0 (dB)", "Frames", "EP: BER, frames in error", "Dense EP"], _dense_rows())
 
 
 if __name__ == "__main__":

@@ -54,6 +54,11 @@ def coded_link() -> so.OTFSLink:
     return so.OTFSLink(scheme, paths(), so.EPDetector(scheme), "symbol", code=so.LDPCCode())
 
 
+def array_link(num_tx: int, num_rx: int) -> so.OTFSLink:
+    antennas = so.Antennas(num_tx, num_rx)
+    return link(so.EPDetector, channel=so.RandomPaths(4, 4e9, 300 / 3.6, 4 / PAPER.bandwidth, antennas=antennas))
+
+
 def rake_link() -> so.OTFSLink:
     return so.load_scenario("rake").curves[0].systems[None].build()
 
@@ -79,6 +84,8 @@ CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
     "EP, AFDM": (lambda: rival(so.AFDM(max_doppler=paths().max_doppler)), 64, None),
     "EP, OCDM": (lambda: rival(so.OCDM()), 64, None),
     "EP, OTSM": (lambda: rival(so.OTSM()), 64, None),
+    "EP, 2 x 2 antennas": (lambda: array_link(2, 2), 16, None),
+    "EP, 4 x 4 antennas": (lambda: array_link(4, 4), 4, None),
     "MRC, 64 x 64": (rake_link, 16, None),
     "OFDM, one tap": (lambda: so.OFDMLink(PAPER, paths(), snr="symbol"), 64, None),
     "EP, 512 x 128": (lambda: sized(so.EPDetector, 512, 128), 4, None),

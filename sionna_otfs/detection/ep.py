@@ -16,7 +16,7 @@ from .kinds.linear import EP
 from .propagation.calibration import calibrate
 from .propagation.per_unit import per_unit_rounds
 from .propagation.pooled import Ending, pooled_rounds
-from .solver.exact import ExactStep, to_parts
+from .solver.exact import ExactStep, part_mean, to_parts
 from .solver.tiers import exact_where, has_exact_step, with_unsolved
 
 _KEYS = EP.defaults()
@@ -33,7 +33,7 @@ class EPDetector(IterativeDetector):
 
     The rounds first keep one variance for the frame, and cost in proportion to M N P. A frame that this leaves
     limited by interference starts again with an exact solver and a variance for each unit, at M N P^2.
-    Between arrays, the rounds keep a variance for each transmit antenna, and there is no exact solver.
+    Between arrays, the first rounds keep a variance for each transmit antenna.
 
     It works for every scheme and constellation, and is differentiable. Its LLRs are corrected for the
     overconfidence that feedback brings, so that they predict its errors.
@@ -60,7 +60,7 @@ class EPDetector(IterativeDetector):
     ------
     llrs : ``[batch, scheme.num_bits]``: log P(1)/P(0), or their signs as bits.
     unsolved : ``[batch]``: True for a frame that needed the exact solver and could not have it. That takes up
-        to 8,388,608 units times taps, and one antenna at each end.
+        to 8,388,608 units times taps times pairs of antennas.
     """
 
     def __init__(
@@ -102,7 +102,7 @@ class EPDetector(IterativeDetector):
         def exact(step: ExactStep) -> Tensors:
             precision = to_parts(Split(zeros, zeros)) + 1 / self.scheme.occupancy
             last, first_precision = per_unit_rounds(step, posterior, precision, pooled.is_hard[..., 0], self.num_iter)
-            return outputs(step.likelihood(last), first_precision, step.to_blocks(last.mean), last.variance)
+            return outputs(step.likelihood(last), first_precision, step.to_blocks(last.mean), part_mean(last.variance))
 
         quick = outputs(pooled.likelihood, pooled.first_precision[..., 0], Split(zeros, zeros), 0 * received.no)
         return quick if ending is not None else exact_where(pooled.is_hard, quick, exact, subframes, received)

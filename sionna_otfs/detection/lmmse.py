@@ -29,7 +29,6 @@ class LMMSEDetector(ChunkedDetector):
 
     A frame with an SNR under 25 dB is solved by conjugate gradients, and demapped with one bias and error
     variance for all units that fade alike. A stronger one is solved exactly, and each unit gets its own.
-    Between arrays, every frame is solved by conjugate gradients, and each transmit antenna gets its own.
 
     Parameters
     ----------
@@ -59,7 +58,7 @@ class LMMSEDetector(ChunkedDetector):
     def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
         subframes, no = self._layout(received.num_tx), received.no[..., None]
         linear, variance = iterative_step(subframes, received), tf.ones_like(no) * self.scheme.occupancy
-        is_strong = (variance * linear.energy > _STRONG * no) & (not received.antennas)
+        is_strong = variance * linear.energy > _STRONG * no
         for_gradient = "kept_exact" in frames  # which goes through conjugate gradients in every frame
         is_skipped = is_strong & (has_exact_step(subframes, received) and not for_gradient)
         samples = tf.where(is_skipped, tf.zeros_like(no), linear.samples)  # nothing to solve takes no step

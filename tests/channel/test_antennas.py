@@ -24,7 +24,9 @@ def test_taps_are_applied_as_sionna_applies_them(rng):
     longer = np.pad(h, [(0, 0)] * 3 + [(0, 8), (0, 0)])[:, None, :, None]
     theirs = ApplyTimeChannel(s.shape[2], 9, **DOUBLE)(s[:, None], longer)[:, 0, :, : s.shape[2]]
     np.testing.assert_allclose(so.ApplyTaps(**DOUBLE)(s, h), theirs, atol=1e-12)
-    np.testing.assert_allclose(so.delay_doppler_matrix(SMALL, h)[0], reference.dense_array_channel(SMALL, h[0]), atol=1e-12)
+    np.testing.assert_allclose(
+        so.delay_doppler_matrix(SMALL, h)[0], reference.dense_array_channel(SMALL, h[0]), atol=1e-12
+    )
 
 
 def test_the_taps_of_a_cdl_array_are_sionnas():
@@ -54,7 +56,9 @@ def test_gains_follow_the_kronecker_model_and_users_their_powers(make):
     gains = taps_of(make(antennas), count, user_powers_db=[0, -6])[..., 0, 2].reshape(count, 12)
     transmit = np.kron(np.diag([1, 10**-0.6]), exp_corr_mat(0.5, 2))
     # The product of two unit Gaussians has a variance of 1.
-    np.testing.assert_allclose(gains.T @ gains.conj() / count, np.kron(exp_corr_mat(0.8, 3), transmit), atol=4 / count**0.5)
+    np.testing.assert_allclose(
+        gains.T @ gains.conj() / count, np.kron(exp_corr_mat(0.8, 3), transmit), atol=4 / count**0.5
+    )
 
 
 def test_each_user_has_paths_of_its_own():
@@ -105,7 +109,10 @@ class Downlink(TDL):
         (lambda: taps_of(random_paths(TINY), 1, user_powers_db=[0, 3]), "2 values for 1 user"),
         (lambda: taps_of(Unannounced(), 1), "3 transmit and 2 receive antennas, but.*one antenna at each end"),
         (lambda: so.SionnaChannel(Downlink("A", 1e-7, 4e9)), "2 receivers.*uplink"),
-        (lambda: so.ApplyTaps()(np.ones((1, 3, 16)), np.ones((1, 4, 2, 16, 9))), r"3 transmit antennas.*\[1, 4, 2, 16, 9\]"),
+        (
+            lambda: so.ApplyTaps()(np.ones((1, 3, 16)), np.ones((1, 4, 2, 16, 9))),
+            r"3 transmit antennas.*\[1, 4, 2, 16, 9\]",
+        ),
         (lambda: so.ApplyTaps()(np.ones((1, 16)), np.ones((1, 4, 2, 16, 9))), r"transmit antennas.*\[1, 16\]"),
     ],
 )

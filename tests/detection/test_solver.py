@@ -34,7 +34,7 @@ def test_the_banded_solver_equals_a_dense_one(m, n, num_taps, frame_format):
     is_data = np.resize(rng.random(m) < 0.9, grid.period)
     banded = BandedChannel(grid, Split.of(tf.constant(taps)), is_data)
     columns = tf.concat(Split.of(sides), axis=2)
-    solved = banded.solve(banded.factor(tf.constant(shifts, tf.float64)), columns).numpy()
+    solved = banded.solve(banded.factor(tf.constant(shifts, tf.float64)[:, None]), columns).numpy()
     for frame, shift in enumerate(shifts):
         matrix = np.zeros((units, units), complex)
         for sample, tap in np.ndindex(units, num_taps):

@@ -2,6 +2,7 @@
 
 from ...core.keys import Count, Share, key
 from ...core.kind import Memory, System
+from ...mapping.scheme import stacked
 from ..limits import can_solve_exactly
 from .base import Damping, InChunks
 
@@ -12,8 +13,10 @@ _MAX_STEPS = "A frame that needs more of their steps is solved exactly"
 class _Solving(InChunks):
     def memory(self, system: System) -> Memory:
         size = super().memory(system).per_chunk
-        if not system.antennas and can_solve_exactly(system.scheme, system.num_taps):
-            size += system.grid.num_units * (40 * max(system.num_taps, 9) + 600)  # the factor, and the weak modes
+        antennas = system.antennas.shape if system.antennas else (1, 1)
+        if can_solve_exactly(stacked(system.scheme, system.num_tx), system.num_taps * max(antennas)):
+            factor = 40 * max(system.num_taps, 9) * max(antennas) / antennas[0]
+            size += system.grid.num_units * (factor + 600)  # with the weak modes
         return Memory(per_chunk=size)
 
 

@@ -76,7 +76,10 @@ def per_unit_rounds(
 
     zeros, variance = tf.zeros_like(precision), part_mean(1 / precision)
     start = _Beliefs(
-        _Priors(zeros, precision), Extrinsic(zeros, precision, zeros, variance), zeros, *[0 * variance] * 2
+        _Priors(zeros, precision),
+        Extrinsic(zeros, precision, zeros, tf.tile(variance, [1, step.num_tx, 1])),
+        zeros,
+        *[0 * variance] * 2,
     )
     fits = (num_iter + 1) // 2  # their updates then outnumber the textbook's rounds by half
     _, end = tf.while_loop(lambda live, _: tf.reduce_any(live), iterate, (live, start), maximum_iterations=fits)

@@ -104,7 +104,7 @@ def pooled_rounds(
 
         # The next prior, from the subframes' posterior
         new = _divide(linear, posterior(likelihood), weighted, precision)
-        mean, variance = damp(new, old, tf.where(new.variance > _CERTAIN, damping[state.iteration], 1.0))
+        mean, variance = damp(new, old, tf.where(new.variance > _CERTAIN, linear.step * damping[state.iteration], 1.0))
         unexplained = linear.unexplained(mean)
         misfit = inner(unexplained, unexplained)
         implied = implied_variance(misfit)

@@ -15,13 +15,13 @@ from ...core.split import Split, dft
 from ...mapping.alphabet import Likelihood
 from ...mapping.posterior import Subframes
 from ..chunked import Received
-from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients
+from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients, leftover_of
 from .spectrum import response, segment_length
 
 _LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less changes nothing, and would upset the solver
-_LEFTOVER = (
-    100  # interference over noise that marks a floor. A square array is left with less on its way down the curve
-)
+_DENSE_LEFTOVER = 0.05  # beyond QPSK the errors of several streams gather. With 3, 16-QAM errs twice as often
+_SMALL = 512  # units of all antennas, up to which the exact step keeps enough modes to gain from that
+_STEP = 0.8  # streams pull at each other. For 4 x 4 16-QAM, full steps erred half as often again
 
 
 def _inverse(matrix: Split) -> Split:
@@ -57,7 +57,10 @@ class ArrayStep(IterativeStep):
         self._periods, self._length = grid.num_units // grid.period, segment_length(grid, num_taps)
         self.ones = tf.ones_like(self.zeros[:, :1, :, :1])
         self.energy = received.energy[..., None]
-        self.leftover = _LEFTOVER if num_tx <= num_rx else np.inf  # more streams than antennas never part by LMMSE
+        scheme = subframes.scheme
+        is_dense = num_tx > 1 and scheme.num_bits_per_symbol > 2 and scheme.num_data_units <= _SMALL
+        self.leftover = _DENSE_LEFTOVER if is_dense else leftover_of(subframes)
+        self.step = _STEP if num_tx > 1 else 1.0
 
         def of_antennas(by_pair: tf.Tensor) -> tf.Tensor:
             """``[frame, tx]``: a power, summed over the taps and the receive antennas."""

@@ -51,22 +51,26 @@ def _folded(taps: tf.Tensor, period: int) -> tf.Tensor:
 
 
 class BandedChannel:
-    """G in blocks, from taps ``[frame, tap, N, M]``, without the columns of samples that carry no data.
+    """G in blocks, from taps ``[frame x rx x tx, tap, N, M]``, without the columns of samples that carry no data.
 
-    Its methods take and return columns, ``[frame, sample, 2 K]``.
+    Its methods take and return columns, ``[frame, tx x sample, 2 K]``. A block holds its samples of all antennas.
     """
 
-    def __init__(self, grid: DelayDopplerGrid, taps: Split, is_data: np.ndarray) -> None:
-        period, units = grid.period, grid.num_units
-        count = max(1, period // max(taps.re.shape[1] - 1, _SHORTEST_BLOCK))
+    def __init__(
+        self, grid: DelayDopplerGrid, taps: Split, is_data: np.ndarray, antennas: tuple[int, ...] = ()
+    ) -> None:
+        period, units, (num_rx, num_tx) = grid.period, grid.num_units, antennas or (1, 1)
+        count = max(1, period // max(taps.re.shape[1] - 1, -(-_SHORTEST_BLOCK // num_tx)))
         edges = np.arange(count + 1) * period // count
         # [block, place]. Blocks that are one short end in a place that holds no sample.
         own = edges[:-1, None] + np.arange(np.diff(edges).max())
         is_own = own < edges[1:, None]
         starts = np.arange(0, units, period)[:, None, None]
-        self._samples = np.where(is_own, starts + own, units).astype(np.int32).reshape(-1, own.shape[1])
+        stacked = [np.where(is_own, antenna * units + starts + own, num_tx * units) for antenna in range(num_tx)]
+        self._samples = np.concatenate(stacked, axis=2).astype(np.int32).reshape(-1, num_tx * own.shape[1])
         self._next = np.roll(np.arange(len(self._samples)).reshape(-1, count), -1, axis=1).ravel()
-        self._order, self._units = elimination_order(len(starts), count), units
+        self._order, self._units = elimination_order(len(starts), count), num_tx * units
+        self._is_in_order = np.array_equal(self._samples.ravel(), np.arange(self._units))
 
         # What the next block receives from this one and from itself. Time runs on past the period's end.
         received, is_received = np.vstack([own[1:], own[:1] + period])[..., None], np.roll(is_own, -1, axis=0)
@@ -74,22 +78,26 @@ class BandedChannel:
         taps, tap = taps.map(lambda x: _folded(x, period)), received - sent
         used = is_received[..., None] & np.hstack([is_own, is_received])[:, None] & is_data[sent % period]
         used &= (tap >= 0) & (tap < taps.re.shape[1])
-        entries = np.where(used, tap * units + received % period + starts[..., None], taps.re.shape[1] * units)
-        entries = entries.reshape(-1, *entries.shape[2:]).astype(np.int32)
-        flat = taps.map(lambda x: tf.pad(tf.reshape(x, [x.shape[0], -1]), [[0, 0], [0, 1]]))
+        # [block, rx, row, this block or the next, tx, place]
+        size, shape = taps.re.shape[1] * units, (-1, 1, own.shape[1], 2, 1, own.shape[1])
+        entries = (tap * units + received % period + starts[..., None]).reshape(shape)
+        entries = entries + size * np.arange(num_rx * num_tx).reshape(num_rx, 1, 1, num_tx, 1)
+        entries = np.where(np.tile(used, [len(starts), 1, 1]).reshape(shape), entries, num_rx * num_tx * size)
+        entries = entries.reshape(len(entries), num_rx * own.shape[1], -1).astype(np.int32)
+        flat = taps.map(lambda x: tf.pad(tf.reshape(x, [-1, num_rx * num_tx * size]), [[0, 0], [0, 1]]))
         self._rows = _real_form(flat.map(lambda x: tf.transpose(tf.gather(x, entries, axis=1), [1, 0, 2, 3])))
         self._pairs = tf.matmul(self._rows, self._rows, transpose_a=True)
 
     def _to_blocks(self, columns: tf.Tensor) -> tf.Tensor:
-        if self._samples.size > self._units:
+        if not self._is_in_order:
             columns = tf.gather(tf.pad(columns, [[0, 0], [0, 1], [0, 0]]), self._samples.ravel(), axis=1)
         blocks = tf.reshape(columns, [columns.shape[0], len(self._samples), -1, columns.shape[2] // 2])
         return tf.transpose(blocks, [1, 0, 2, 3])
 
     def _to_columns(self, blocks: tf.Tensor) -> tf.Tensor:
         columns = tf.reshape(tf.transpose(blocks, [1, 0, 2, 3]), [blocks.shape[1], self._samples.size, -1])
-        if self._samples.size > self._units:
-            columns = tf.gather(columns, np.flatnonzero(self._samples < self._units), axis=1)
+        if not self._is_in_order:
+            columns = tf.gather(columns, np.argsort(self._samples, axis=None)[: self._units], axis=1)
         return columns
 
     def _sweep(self, step: Callable[..., tuple[tf.Tensor, ...]], *start: tf.Tensor) -> Any:
@@ -116,9 +124,10 @@ class BandedChannel:
         return tf.reshape(tf.transpose(images, [1, 0, 2, 3]), [columns.shape[0], -1, columns.shape[2]])
 
     def factor(self, shift: tf.Tensor) -> Factor:
-        """For a shift of each frame, ``[frame]``."""
+        """For a shift of each frame and transmit antenna, ``[frame, tx]``."""
         order, size = self._order, self._samples.shape[1]
-        shifts = tf.tile(shift, order.block.shape[1:])[:, None]
+        shifts = tf.tile(tf.repeat(shift, size // shift.shape[1], axis=1), [order.block.shape[1], 1])
+        least = tf.reduce_min(shifts, axis=1, keepdims=True)
         is_last = tf.constant((order.before == order.after)[..., None, None, None], shift.dtype)
 
         def eliminate(index: tf.Tensor, pairs: tf.Tensor, whiteners: tf.Tensor, couplings: tf.Tensor) -> Any:
@@ -126,7 +135,7 @@ class BandedChannel:
             from_right, to_right, _, right = _quarters(tf.gather(pairs, tf.gather(order.after, index)))
             own = tf.reshape(from_left + from_right + is_last[index] * (to_left + to_right), [-1, size, 2, size, 2])
             own = Split(own[:, :, 0, :, 0] + shifts[..., None] * np.eye(size), own[:, :, 1, :, 0])
-            whitener = tf.reshape(_real_form(inverse_factor(own, shifts)), left.shape)
+            whitener = tf.reshape(_real_form(inverse_factor(own, least)), left.shape)
             coupling = whitener @ ((1 - is_last[index]) * tf.concat([to_left, to_right], axis=3))
             apart = tf.concat([tf.concat([left, 0 * left], axis=3), tf.concat([0 * right, right], axis=3)], axis=2)
             return (

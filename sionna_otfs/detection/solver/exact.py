@@ -2,7 +2,7 @@
 
 Wherever a moving channel's response passes through zero, G has a singular value near zero. These few *weak
 modes* hold most of the error at a high SNR, and they spread it unevenly over the units. So they are found and
-kept exactly, and only the other modes are summed up in one precision.
+kept exactly, and only the other modes are summed up in one precision for each transmit antenna.
 
 Vectors here hold *parts*, ``[frame, part, 1]``: the real parts of all units, and then the imaginary ones. A
 part's precision is that of a complex number, so its variance is ``1 / (2 precision)``.
@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...channel.time_domain import TimeChannel, to_samples, to_units
+from ...channel.array_operator import operator_of
+from ...channel.time_domain import to_samples, to_units
 from ...core.grid import DelayDopplerGrid
 from ...core.split import Split
 from ...mapping.alphabet import Likelihood
@@ -25,16 +26,20 @@ from .banded import BandedChannel
 from .columns import combine, inner_products, inverse_factor, orthonormal
 
 _MAX_MODE_ENTRIES = 2**21  # of units times modes, which bounds the work on the modes of a large frame
+_ARRAY_MODES, _ARRAY_MODE_ENTRIES = 128, 2**17  # a small frame gains from as many as it can afford
 _ITERATIONS = 3  # each shrinks the strong modes' part by their power over the shift, a thousand or more
 _PROBE_ENTRIES = 2**13  # of units times probes, which puts a trace within about 3%
 
 
-def _num_modes(scheme: IndexModulation, num_taps: int) -> int:
+def _num_modes(scheme: IndexModulation, num_taps: int, num_tx: int) -> int:
     """The response has about one zero for each cell of delay spread times Doppler spread.
 
     This allows for paths over half the taps, and Doppler shifts of up to an eighth of the symbol rate.
+    Between arrays the determinant has more zeros, and the modes around them are weak too.
     """
     wanted = np.clip(scheme.grid.num_doppler_bins * (num_taps - 1) // 8, 8, 64)
+    if num_tx > 1:
+        wanted = min(_ARRAY_MODES, max(num_tx * wanted // 2, _ARRAY_MODE_ENTRIES // scheme.grid.num_units))
     return int(min(wanted, scheme.num_data_units // 2, max(8, _MAX_MODE_ENTRIES // scheme.grid.num_units)))
 
 
@@ -43,7 +48,7 @@ def _as_column(planes: tf.Tensor) -> tf.Tensor:
 
 
 def _as_planes(grid: DelayDopplerGrid, column: tf.Tensor) -> tf.Tensor:
-    return tf.reshape(tf.linalg.matrix_transpose(column), [-1, 2, grid.num_units // grid.period, grid.period])
+    return tf.reshape(tf.linalg.matrix_transpose(column), [column.shape[0], 2, -1, grid.period])
 
 
 def to_parts(blocks: Split) -> tf.Tensor:
@@ -61,16 +66,26 @@ def _real_form(x: Split) -> tf.Tensor:
     return tf.concat([tf.concat([x.re, -x.im], axis=2), tf.concat([x.im, x.re], axis=2)], axis=1)
 
 
+def _levelled(received: Received) -> tuple[tf.Tensor, Split]:
+    """``[frame, tx, 1]``: each transmit antenna's energy over their mean; and the taps, divided by its root."""
+    if received.num_tx == 1:
+        return tf.ones_like(received.no), received.taps
+    taps = received.taps.map(lambda x: tf.reshape(x, [received.no.shape[0], *received.antennas, -1]))
+    energies = tf.reduce_sum(taps.power(), axis=[1, 3])[..., None] + 1e-12
+    levels = tf.maximum(energies / part_mean(energies), 1e-6)
+    return levels, taps.scaled(tf.math.rsqrt(levels[:, None])).map(lambda x: tf.reshape(x, received.taps.re.shape))
+
+
 class Fit(NamedTuple):
     """The channel's log-likelihood near the LMMSE estimate.
 
     With d = x - estimate and the weak modes U, it is ``2 slope^T d - d^T Q d``, where
-    ``Q = precision (I - U U^T + U weakness U^T)``.
+    ``Q = R (I - U U^T + U weakness U^T) R`` and R has the root of each part's precision.
     """
 
     estimate: tf.Tensor
     slope: tf.Tensor
-    precision: tf.Tensor  # [frame, 1, 1]
+    precision: tf.Tensor  # [frame, tx, 1]
     weakness: tf.Tensor  # [frame, mode, mode]
 
 
@@ -80,23 +95,28 @@ class Extrinsic(NamedTuple):
     estimate: tf.Tensor  # unbiased, from the channel and the priors of all other parts
     precision: tf.Tensor  # the estimate's
     mean: tf.Tensor  # of the one Gaussian that stands for these priors in the next fit
-    variance: tf.Tensor  # [frame, 1, 1]
+    variance: tf.Tensor  # [frame, tx, 1]
 
 
 class ExactStep:
-    """Fits the likelihood of a chunk of frames. It is not meant to be differentiated."""
+    """Fits the likelihood of a chunk of frames. It is not meant to be differentiated.
+
+    Within it, the samples of each transmit antenna are scaled so that all have equally strong taps.
+    """
 
     def __init__(self, subframes: Subframes, received: Received) -> None:
         scheme, dtype = subframes.scheme, received.no.dtype
-        self._subframes, self._grid, self._no = subframes, scheme.grid, received.no
-        self._channel, self._samples = TimeChannel(self._grid, received.taps), to_samples(self._grid, received.y)
+        self._subframes, self._grid, self._no, self.num_tx = subframes, subframes.grid, received.no, received.num_tx
+        self._levels, taps = _levelled(received)
+        self._channel = operator_of(self._grid, taps, received.antennas)
+        self._samples = to_samples(self._grid, received.y)
         self._is_data = np.resize(scheme.data_mask(), self._grid.period)
-        self._banded = BandedChannel(self._grid, received.taps, self._is_data)
+        self._banded = BandedChannel(self._grid, taps, self._is_data, received.antennas)
         # Rounding moves an eigenvalue by some 16 units in the last place. The shift must outweigh that.
         self._least_shift = 32 * np.finfo(dtype.name).eps * (received.energy + received.no)
 
-        generator, units = np.random.default_rng(0), self._grid.num_units
-        modes = self._weak_modes(generator.normal(size=(units, 2 * _num_modes(scheme, received.taps.re.shape[1]))))
+        generator, units = np.random.default_rng(0), scheme.grid.num_units
+        modes = self._weak_modes(generator.normal(size=(units, 2 * _num_modes(scheme, taps.re.shape[1], self.num_tx))))
         images = self._banded.apply(modes)
         self._mode_gram = _real_form(inner_products(images, images))
         self._modes = self._on_units(modes)
@@ -113,7 +133,7 @@ class ExactStep:
     def _weak_modes(self, start: np.ndarray) -> tf.Tensor:
         """By inverse iteration on a subspace."""
         # A smaller shift would drown the stronger of the weak modes in the rounding errors of the weakest.
-        factor = self._banded.factor(tf.reshape(tf.maximum(self._least_shift, 2e-5), [-1]))
+        factor = self._banded.factor(tf.maximum(self._least_shift[:, 0], 2e-5))
         return tf.while_loop(
             lambda index, _: index < _ITERATIONS,
             lambda index, modes: (index + 1, orthonormal(self._banded.solve(factor, modes))),
@@ -126,13 +146,26 @@ class ExactStep:
         frames, grid = columns.shape[0], self._grid
         rows = Split(*tf.split(tf.linalg.matrix_transpose(columns), 2, axis=1))
         units = demodulated(grid, rows.map(lambda x: tf.reshape(x, [-1, *grid.shape])))
-        by_unit = units.map(lambda x: tf.linalg.matrix_transpose(tf.reshape(x, [frames, -1, grid.num_units])))
+        by_unit = units.map(lambda x: tf.linalg.matrix_transpose(tf.reshape(x, [frames, -1, columns.shape[1]])))
         return _real_form(by_unit.map(lambda x: tf.gather(x, self._subframes.units.ravel(), axis=1)))
 
     def _matched(self, samples: tf.Tensor) -> tf.Tensor:
         """G^H (r - G samples), as a column."""
         unexplained = self._samples - self._channel.apply(samples)
         return _as_column(self._channel.adjoint(unexplained) * tf.constant(self._is_data, samples.dtype))
+
+    def _pooled(self, parts: tf.Tensor) -> tf.Tensor:
+        """``[frame, tx, 1]``: the mean for each transmit antenna."""
+        if self.num_tx == 1:
+            return part_mean(parts)
+        each = self._subframes.scheme.num_subframes // self.num_tx
+        return tf.reduce_mean(tf.reshape(parts, [parts.shape[0], -1, self.num_tx, each]), axis=[1, 3])[..., None]
+
+    def _by_part(self, pooled: tf.Tensor) -> tf.Tensor:
+        if self.num_tx == 1:
+            return pooled
+        blocks, units, subframes = self._subframes.units.shape
+        return tf.tile(tf.repeat(pooled, subframes // self.num_tx, axis=1), [1, 2 * blocks * units, 1])
 
     def to_blocks(self, parts: tf.Tensor) -> Split:
         """The units that `parts` hold."""
@@ -144,12 +177,13 @@ class ExactStep:
         return Likelihood(*self.to_blocks(extrinsic.estimate).scaled(2 * precision), precision)
 
     def fit(self, mean: tf.Tensor, variance: tf.Tensor) -> Fit:
-        """Around the LMMSE estimate under a prior with this mean, and one variance for each frame."""
+        """Around the LMMSE estimate under a prior with this mean, and this variance for each transmit antenna."""
         grid, count = self._grid, self._probes.shape[2] // 2
-        shift = tf.maximum(self._no / variance, self._least_shift)
-        samples = to_samples(grid, self.to_blocks(mean).map(self._subframes.to_frames))
+        shift = tf.maximum(self._no / (variance * self._levels), self._least_shift)
+        roots = self._by_part(tf.sqrt(self._levels))
+        samples = to_samples(grid, self.to_blocks(roots * mean).map(self._subframes.to_frames))
         sides = tf.concat([tf.reshape(x, [*x.shape[:2], 2, -1]) for x in (self._probes, self._matched(samples))], 3)
-        solved = self._banded.solve(self._banded.factor(shift[:, 0, 0]), tf.reshape(sides, [*sides.shape[:2], -1]))
+        solved = self._banded.solve(self._banded.factor(shift[..., 0]), tf.reshape(sides, [*sides.shape[:2], -1]))
         solved = tf.reshape(solved, sides.shape)
         samples += _as_planes(grid, solved[..., count])
         # With the slope taken from the samples, `extrinsic` undoes a raised shift and the factor's rounding errors.
@@ -158,10 +192,11 @@ class ExactStep:
             for planes in (samples, _as_planes(grid, self._matched(samples)))
         )
         # The strong modes count as modes of the one power that would leave the same error.
-        probed = tf.reshape(solved[..., :count], self._probes.shape)
-        inverse = part_mean(self._probes * probed) / part_mean(tf.square(self._probes))
+        probes, probed = (tf.reshape(x, [*shift.shape[:2], -1]) for x in (self._probes, solved[..., :count]))
+        inverse = tf.reduce_mean(probes * probed, 2, keepdims=True) / tf.reduce_mean(probes**2, 2, keepdims=True)
         power = tf.maximum(1 / inverse - shift, 1e-6 * shift)
-        return Fit(estimate, slope / self._no, power / self._no, self._mode_gram / power)
+        weakness = self._mode_gram / part_mean(power)
+        return Fit(estimate / roots, slope * roots / self._no, power * self._levels / self._no, weakness)
 
     def _gains(self, weakness: tf.Tensor, held: tf.Tensor) -> tf.Tensor:
         """W, for which the posterior covariance is ``(F + F U W U^T F) / precision``, with F = 1 - held.
@@ -178,16 +213,17 @@ class ExactStep:
     def extrinsic(self, fit: Fit, mean: tf.Tensor, precision: tf.Tensor) -> Extrinsic:
         """For priors of this mean and precision."""
         # How the posterior mean of each part moves away from the fit's estimate
-        held, free = (share / (precision + fit.precision) for share in (precision, fit.precision))
-        offset, drift = mean - fit.estimate, fit.slope / fit.precision
+        own, roots = (self._by_part(x) for x in (fit.precision, tf.sqrt(fit.precision / part_mean(fit.precision))))
+        held, free = (share / (precision + own) for share in (precision, own))
+        offset, drift = mean - fit.estimate, fit.slope / own
         spread = self._modes @ self._gains(fit.weakness, held)
-        drift += spread @ tf.matmul(self._modes, free * drift + held * offset, transpose_a=True)
+        drift += spread @ tf.matmul(self._modes, roots * (free * drift + held * offset), transpose_a=True) / roots
 
         # Take each part's own prior out of its posterior.
         leverage = tf.maximum(tf.reduce_sum(spread * self._modes, axis=2, keepdims=True), -0.5)
         rest = tf.maximum(1 - held * leverage, 1e-7)
         estimate = fit.estimate + (drift - held * leverage * offset) / rest
         # Take the fit's precision out of the mean posterior variance.
-        odds = part_mean(free) / part_mean(held)
-        next_mean = mean + (drift - offset) * (free - odds * held)
-        return Extrinsic(estimate, fit.precision * rest / (1 + free * leverage), next_mean, odds / fit.precision)
+        odds = self._pooled(free) / self._pooled(held)
+        next_mean = mean + (drift - offset) * (free - self._by_part(odds) * held)
+        return Extrinsic(estimate, own * rest / (1 + free * leverage), next_mean, odds / fit.precision)

@@ -71,6 +71,10 @@ def conjugate_gradients(
     return last.solution, last.error
 
 
+def leftover_of(subframes: Subframes) -> float:
+    return min(_LEFTOVER, subframes.scheme.num_data_units / _UNITS_A_LEFTOVER)
+
+
 class IterativeStep:
     """Solves ``(v G^H G + no I) u = G^H (r - G m)`` on the samples that carry data.
 
@@ -80,7 +84,10 @@ class IterativeStep:
     ones : A 1 for each *pool* of units that share a variance. Here the frame is one pool.
     energy : That a received sample has of a variance of 1 in all pools.
     leftover : Interference over noise, above which a frame that ends with it needs a better step.
+    step : The share of the damping weight that is safe to take.
     """
+
+    step = 1.0
 
     def __init__(self, subframes: Subframes, received: Received) -> None:
         self._subframes, self._grid, self._no = subframes, subframes.grid, received.no[..., None]
@@ -88,7 +95,7 @@ class IterativeStep:
         self.spectrum = Spectrum(self._grid, received.taps, received.energy[..., None])
         self._set_samples(to_samples(self._grid, received.y), num_tx=1)
         self.ones, self.energy = tf.ones_like(self._no), self.spectrum.energy
-        self.leftover: float = min(_LEFTOVER, subframes.scheme.num_data_units / _UNITS_A_LEFTOVER)
+        self.leftover = leftover_of(subframes)
 
     def _set_samples(self, samples: tf.Tensor, num_tx: int) -> None:
         period = self._grid.period

@@ -17,7 +17,7 @@ from .exact import ExactStep
 
 
 def has_exact_step(subframes: Subframes, received: Received) -> bool:
-    return not received.antennas and can_solve_exactly(subframes.scheme, received.taps.re.shape[1])
+    return can_solve_exactly(subframes.scheme, received.taps.re.shape[1] * max(received.antennas, default=1))
 
 
 def exact_where(
@@ -48,7 +48,7 @@ def with_unsolved(result: tf.Tensor, outputs: Tensors, return_unsolved: bool) ->
     if tf.executing_eagerly() and np.any(unsolved):
         warnings.warn(
             f"The solver gave up on {np.count_nonzero(unsolved)} of {len(unsolved)} frames, which may hold needless "
-            "errors. Use a smaller frame or fewer taps. Between arrays, raise max_steps or add a receive antenna.",
+            "errors. Use a smaller frame or fewer taps.",
             stacklevel=2,
         )
     return result

@@ -45,13 +45,13 @@ def _on_the_power(settings: Settings, sizes: dict[str, Any], tally: Tally) -> No
     )
 
 
-def _on_the_solver(settings: Settings, tally: Tally) -> Note | None:
+def _on_the_solver(tally: Tally) -> Note | None:
     if not tally.unsolved_frames:
         return None
     frames = f"{tally.unsolved_frames} frame{'s' * (tally.unsolved_frames > 1)}"
-    is_array = any(settings.get("antennas", {}).get(key, 1) > 1 for key in ("num_tx", "num_rx"))
-    mend = "raise detector.max_steps, or add a receive antenna" if is_array else "use a smaller frame or fewer taps"
-    return Note(f"the detector's solver gave up on {frames}; {mend}", "The BER may read high.")
+    return Note(
+        f"the detector's solver gave up on {frames}; use a smaller frame or fewer taps", "The BER may read high."
+    )
 
 
 def notes(settings: Settings, sizes: dict[str, Any], tally: Tally) -> list[Note]:
@@ -60,7 +60,7 @@ def notes(settings: Settings, sizes: dict[str, Any], tally: Tally) -> list[Note]
     found = [
         _on_the_estimate(settings, tally),
         _on_the_power(settings, sizes, tally),
-        _on_the_solver(settings, tally),
+        _on_the_solver(tally),
         Note(age) if age else None,  # a run warns of this as it begins
     ]
     return [note for note in found if note is not None]
