@@ -7,6 +7,9 @@ from .analysis.papr import papr_ccdf as papr_ccdf
 from .channel.antennas import Antennas as Antennas
 from .channel.base import Channel as Channel
 from .channel.delay_doppler import delay_doppler_matrix as delay_doppler_matrix
+from .channel.impairments.layers import FrequencyOffset as FrequencyOffset
+from .channel.impairments.layers import PhaseNoise as PhaseNoise
+from .channel.impairments.settings import Impairments as Impairments
 from .channel.kinds.base import ChannelKind as ChannelKind
 from .channel.kinds.base import Span as Span
 from .channel.measured import load_paths as load_paths
@@ -41,6 +44,7 @@ from .detection.mrc import MRCDetector as MRCDetector
 from .estimation.bounded import CSIError as CSIError
 from .estimation.estimator import Estimator as Estimator
 from .estimation.kinds import EstimatorKind as EstimatorKind
+from .estimation.paths import PathEstimator as PathEstimator
 from .estimation.smoothed import SmoothedEstimator as SmoothedEstimator
 from .estimation.threshold import ThresholdEstimator as ThresholdEstimator
 from .link.base import Frames as Frames
@@ -74,6 +78,7 @@ from .waveform.modem import OTFSModulator as OTFSModulator
 from .waveform.ocdm import OCDM as OCDM
 from .waveform.otsm import OTSM as OTSM
 from .waveform.pilots import EmbeddedPilot as EmbeddedPilot
+from .waveform.pilots import SuperimposedPilot as SuperimposedPilot
 from .waveform.transforms import ISFFT as ISFFT
 from .waveform.transforms import SFFT as SFFT
 

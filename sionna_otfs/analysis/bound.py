@@ -146,8 +146,8 @@ def union_bound(
         raise ValueError(f"snr_db must be finite, not {snr_db}.")
     if not (callable(channel) and hasattr(channel, "max_delay")) or hasattr(channel, "model"):
         raise TypeError(f"channel must be a path model such as RandomPaths, not a {type(channel).__name__}.")
-    if getattr(channel, "antennas", None):
-        raise ValueError("The union bound is for one antenna at each end. Use GenieDetector.")
+    if getattr(channel, "antennas", None) or getattr(channel, "k_factor_db", None) is not None:
+        raise ValueError("The union bound is for one antenna at each end, and no direct path. Use GenieDetector.")
     to_taps = PathsToTaps(
         grid, num_taps or taps_needed(grid.bandwidth, channel.max_delay, precursor), rolloff, precursor
     )

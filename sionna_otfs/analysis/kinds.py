@@ -31,8 +31,11 @@ class Bound(DetectorKind):
             raise ValueError(
                 "The union bound is for Rayleigh paths, perfect CSI and no code. Change this curve's tables."
             )
-        if system.antennas:
-            raise ValueError('The union bound is for one antenna at each end. Use detector.kind = "genie".')
+        if system.antennas or system.impairments or getattr(system.channel, "k_factor_db", None) is not None:
+            raise ValueError(
+                "The union bound is for one antenna at each end, an ideal oscillator and no direct path. "
+                'Use detector.kind = "genie".'
+            )
         if system.channel.normalize_taps != "none":
             raise ValueError(
                 'The union bound is for taps as they are drawn. Set channel.normalize_taps = "none" on it.'

@@ -103,13 +103,14 @@ class Antennas(Value):
         strengths, vectors = np.linalg.eigh(self.rx_matrix)
         return with_fixed_signs(vectors) * np.sqrt(strengths), np.linalg.cholesky(self.tx_matrix)
 
-    def mixed(self, white: Any) -> Any:
-        """From independent gains ``[batch, rx, tx, n]`` to correlated ones."""
+    def mixed(self, white: Any, inverse: bool = False) -> Any:
+        """From independent gains ``[batch, rx, tx, n]`` to correlated ones, or back."""
         import tensorflow as tf
 
         if not self.is_correlated:
             return white
-        return tf.einsum("ra,tb,fabn->frtn", *(tf.constant(x, white.dtype) for x in self.factors()), white)
+        factors = (tf.constant(np.linalg.inv(x) if inverse else x, white.dtype) for x in self.factors())
+        return tf.einsum("ra,tb,fabn->frtn", *factors, white)
 
 
 def checked_antennas(antennas: Any) -> Antennas | None:
@@ -151,7 +152,8 @@ def check_estimable(antennas: Antennas | None) -> None:
     """Refuse to estimate the channels of several transmit antennas, which all send the same pilot."""
     if antennas and antennas.num_tx > 1:
         raise ValueError(
-            f"The estimators cannot tell {antennas.num_tx} transmit antennas apart. Use perfect CSI, or num_tx = 1."
+            f"This pilot cannot tell {antennas.num_tx} transmit antennas apart. Use perfect CSI, or a superimposed "
+            "pilot, which all waveforms but OFDM take."
         )
 
 

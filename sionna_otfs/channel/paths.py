@@ -69,6 +69,10 @@ class RandomPaths(Channel):
     Gains are CN(0, 1/L), delays uniform on ``[0, max_delay]``, and Doppler shifts ``nu_max cos(theta)``
     with theta uniform.
 
+    With a Rice factor K, a direct path follows them as path L + 1, with K times their power together. It has no delay,
+    or the least of `delays`, and a random phase. Between arrays it is a plane wave from a random angle at each end,
+    on antennas that are half a wavelength apart.
+
     Parameters
     ----------
     num_paths : L.
@@ -80,6 +84,8 @@ class RandomPaths(Channel):
     fractional_delay : If False, delays are whole samples of `grid`: drawn evenly, or rounded if fixed.
     fractional_doppler : If False, Doppler shifts are rounded to the bins of `grid`.
     grid : Needed by the two switches.
+    k_factor_db : K in decibels, or None for no direct path.
+    direct_doppler : The direct path's shift in hertz. By default ``nu_max cos(pi / 4)``, as in TDL-D.
     antennas : `Antennas`. Those of one user share their delays and, by default, their Doppler shifts.
 
     Input
@@ -111,6 +117,8 @@ class RandomPaths(Channel):
         fractional_delay: bool = _KEYS.fractional_delay,
         fractional_doppler: bool = _KEYS.fractional_doppler,
         grid: DelayDopplerGrid | None = None,
+        k_factor_db: float | None = None,
+        direct_doppler: float | None = None,
         antennas: Antennas | None = None,
         precision: str | None = None,
         **kwargs: Any,
@@ -136,6 +144,10 @@ class RandomPaths(Channel):
         self.grid = None if grid is None else instance("grid", grid, DelayDopplerGrid)
         if grid is None and not (fractional_delay and fractional_doppler):
             raise ValueError("To put delays or Doppler shifts on the grid, RandomPaths needs it: pass grid=grid.")
+        self.k_factor_db = _KEYS.checked("k_factor_db", k_factor_db)
+        self.direct_doppler = None if direct_doppler is None else real("direct_doppler", direct_doppler, -math.inf)
+        if direct_doppler is not None and k_factor_db is None:
+            raise ValueError("direct_doppler needs a direct path. Pass k_factor_db too.")
 
     def __repr__(self) -> str:
         return super().__repr__() if self.source is None else _with_summary(self, self.source)
@@ -159,16 +171,35 @@ class RandomPaths(Channel):
     @property
     def max_doppler(self) -> float:
         """The largest Doppler shift that can be drawn, in hertz."""
-        shift = doppler_shift(self.speed, self.carrier_frequency)
+        shift = max(doppler_shift(self.speed, self.carrier_frequency), abs(self.direct_doppler or 0.0))
         if self.fractional_doppler or self.grid is None:
             return shift
         return round(shift / self.grid.doppler_resolution) * self.grid.doppler_resolution
 
     @property
     def powers(self) -> np.ndarray:
-        """The variance of each path's gain."""
+        """The mean power of each path, the direct one last."""
         profile = np.ones(self.num_paths) if self.power_profile is None else self.power_profile
+        if self.k_factor_db is not None:
+            profile = np.append(profile, profile.sum() * 10 ** (self.k_factor_db / 10))
         return profile / profile.sum()
+
+    def plane_wave(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+        """``[batch, 1]`` or ``[batch, rx, tx, 1]``, complex128: the direct path's gain, but for its power."""
+        antennas = self.antennas or Antennas()
+        turns = config.tf_rng.uniform([3, batch_size, 1, antennas.num_users], dtype=tf.float64)
+        own, arrival, departure = tf.unstack(tf.repeat(turns, antennas.tx_per_user, axis=3))
+        rows, columns = np.arange(antennas.num_rx)[:, None], np.arange(antennas.num_tx) % antennas.tx_per_user
+        angles = np.pi * (2 * own + tf.cos(np.pi * arrival) * rows + tf.cos(np.pi * departure) * columns)
+        shape = [-1, *(antennas.shape if self.antennas else ()), 1]
+        return tf.reshape(tf.complex(tf.cos(angles), tf.sin(angles)), shape)
+
+    def _direct(self, like: tf.Tensor) -> Paths:
+        """Its gain is still to be scaled."""
+        shift = doppler_shift(self.speed, self.carrier_frequency) * math.sqrt(0.5)
+        shift = shift if self.direct_doppler is None else self.direct_doppler
+        delay = 0 * like[..., :1] if self.delays is None else tf.reduce_min(like, axis=-1, keepdims=True)
+        return Paths(tf.cast(self.plane_wave(tf.shape(like)[0]), self.cdtype), delay, 0 * delay + shift)
 
     def _delay(self, uniform: tf.Tensor) -> tf.Tensor:
         rate = None if self.fractional_delay or self.grid is None else self.grid.bandwidth
@@ -191,13 +222,18 @@ class RandomPaths(Channel):
             return tf.tile(tf.repeat(by_user, antennas.tx_per_user, axis=2), [1, antennas.num_rx, 1, 1])
 
         white = complex_normal([batch_size, *shape], precision=self.precision)
-        gain = (antennas.mixed(white) if antennas else white) * tf.constant(np.sqrt(self.powers), self.cdtype)
+        gain = antennas.mixed(white) if antennas else white
         delay = self._delay(uniform(0, 1, is_shared=True))
         angle = uniform(-np.pi, np.pi, is_shared=bool(antennas and antennas.shared_doppler))
         doppler = doppler_shift(self.speed, self.carrier_frequency) * tf.cos(angle)
+        if self.k_factor_db is not None:
+            gain, delay, doppler = (tf.concat(both, -1) for both in zip((gain, delay, doppler), self._direct(delay)))
+        gain *= tf.constant(np.sqrt(self.powers), self.cdtype)
         if not self.fractional_doppler and self.grid is not None:
             doppler = tf.round(doppler / self.grid.doppler_resolution) * self.grid.doppler_resolution
-        return Paths(*(tf.ensure_shape(field, [None, *shape]) for field in (gain, delay, doppler)))
+        return Paths(
+            *(tf.ensure_shape(field, [None, *shape[:-1], self.powers.size]) for field in (gain, delay, doppler))
+        )
 
 
 @register

@@ -64,7 +64,7 @@ def _power_of_set(channel: FixedPaths | SionnaChannel, to_taps: PathsToTaps, mos
 def _power_of_rayleigh_paths(channel: RandomPaths, to_taps: PathsToTaps) -> float:
     """The gains are independent, so only the delays need drawing. The standard error is below 0.01 dB."""
     with private_stream():
-        paths = Paths(*(tf.reshape(x, [-1, channel.num_paths]) for x in channel(max(16, 2**14 // channel.num_paths))))
+        paths = Paths(*(tf.reshape(x, [-1, channel.powers.size]) for x in channel(max(16, 2**14 // channel.num_paths))))
     energies = tf.reduce_sum(power(to_taps.responses(paths.delay * (channel.powers > 0), paths.doppler)), axis=2)
     return float(np.mean(energies.numpy() @ channel.powers))
 

@@ -29,9 +29,14 @@ def _map(function: Callable[[Any], Any], inputs: Any, chunk_size: int) -> Any:
     return tf.map_fn(traced, tf.nest.map_structure(split, inputs), fn_output_signature=signature)
 
 
-def _join(chunks: Tensors, like: Tensors) -> Tensors:
+def _join(chunks: Any, like: Tensors) -> Any:
     batch = tf.shape(next(iter(like.values())))[0]
-    return {name: tf.reshape(x, [-1, *x.shape[2:]])[:batch] for name, x in chunks.items()}
+    return tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *x.shape[2:]])[:batch], chunks)
+
+
+def in_chunks(function: Callable[[Tensors], Any], frames: Tensors, chunk_size: int) -> Any:
+    """`function` over a batch, within the caller's graph. The last chunk is filled with zeros."""
+    return _join(_map(function, frames, chunk_size), frames)
 
 
 def _compiled(function: Callable[..., Any], *arguments: tuple[Tensors, bool]) -> Any:
@@ -59,7 +64,7 @@ class Chunked:
         self._cache: dict[Any, Any] = {}
 
     def _forward(self, frames: Tensors, shared: Tensors) -> Tensors:
-        return _join(_map(lambda chunk: self._function(chunk, shared), frames, self._chunk_size), frames)
+        return in_chunks(lambda chunk: self._function(chunk, shared), frames, self._chunk_size)
 
     def _backward(self, frames: Tensors, shared: Tensors, upstream: Tensors) -> tuple[Tensors, Tensors]:
         def gradients(chunk: tuple[Tensors, Tensors]) -> tuple[Tensors, Tensors]:

@@ -100,7 +100,7 @@ class ChunkedDetector(Detector):
         )
         y = Split(frames["y_re"], frames["y_im"]).scaled(scale)
         if self.scheme.pilot is not None:
-            pilots = np.tile(self.scheme.pilot_frame(), [no.shape[0], num_tx, 1])
+            pilots = np.tile(np.vstack(list(self.scheme.pilot_frames(num_tx))), [no.shape[0], 1, 1])
             pilots = to_samples(grid, Split.constant(pilots, self.rdtype))
             y = y.minus(to_units(grid, operator_of(grid, taps, antennas).apply(pilots)))
         no = tf.maximum(no * scale * scale, self._noise_floor)

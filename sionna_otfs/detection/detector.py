@@ -91,7 +91,7 @@ class Detector(BitsLayer):
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> Any:
         y, h, no = self._checked(y, h, no)
         if self.scheme.pilot is not None:
-            pilots = tf.zeros([tf.shape(y)[0], *h.shape[2:-2], 1, 1], self.cdtype) + self.scheme.pilot_frame()
+            pilots = tf.zeros([tf.shape(y)[0], *h.shape[2:-2], 1, 1], self.cdtype) + self._pilots(h.shape[2:-2])
             y -= self.through_channel(pilots, h)
         axes = [*transmit_axes(h), ("LLRs", self.scheme.num_bits)]
         return self._output(self._tensor("what detect() returns", self.detect(y, h, no), self.rdtype, axes))

@@ -112,7 +112,7 @@ class EPDetector(IterativeDetector):
     ) -> Any:
         outputs = self._run(y, h, no, **({} if prior is None else {"prior": partial(self._prior, prior)}))
         llrs, known = self._llrs(outputs), 0.0 if prior is None else outputs.unstacked(outputs["prior"])
-        if prior is not None or not self.hard_out:  # the correction turns no sign by itself
+        if prior is not None or not self._gives_bits:  # the correction turns no sign by itself
             feedback = tf.reshape(outputs["feedback"], [-1] + [1] * (llrs.shape.rank - 1))
             llrs = known + calibrate(llrs - known, feedback, self.scheme.index_bit_mask())
         return with_unsolved(self._output(llrs), outputs, return_unsolved)

@@ -56,8 +56,6 @@ class GenieDetector(ChunkedDetector):
             raise ValueError("GenieDetector needs the frame that was sent: call it as detector(y, h, no=no, x=x).")
 
         def data(antennas: Axes) -> tf.Tensor:
-            return self._frame("x", x, self.scheme.grid.shape, antennas) - tf.constant(
-                self.scheme.pilot_frame(), self.cdtype
-            )
+            return self._frame("x", x, self.scheme.grid.shape, antennas) - self._pilots([size for _, size in antennas])
 
         return self._output(self._llrs(self._run(y, h, no, x=data)))

@@ -24,6 +24,7 @@ from ..mapping.scheme import IndexModulation, stacked
 from .chunked import ChunkedDetector, Received
 from .limits import check_ml
 
+_SURE = 20.0  # the LLR of a hard decision
 _TILE = 2**18  # metrics computed at once for a frame
 _FAR = 1e30
 
@@ -175,7 +176,7 @@ class MLDetector(ChunkedDetector):
         )
         llrs = tf.concat([bit_llrs(-metrics, 1, maxlog=True) for places, metrics in parts if places.size], axis=1)
         llrs = tf.gather(llrs, np.argsort(np.concatenate([places for places, _ in parts])), axis=1)
-        return {"llrs": tf.sign(llrs) if self.hard_out else llrs / received.no[:, 0]}
+        return {"llrs": _SURE * tf.sign(llrs) if self.hard_out else llrs / received.no[:, 0]}
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> tf.Tensor:
         outputs = self._run(y, h, no)

@@ -21,7 +21,7 @@ class Estimator(Layer):
 
     Parameters
     ----------
-    scheme : A scheme with a pilot.
+    scheme : A scheme with an `EmbeddedPilot`.
     num_taps : P.
 
     Attributes
@@ -41,14 +41,20 @@ class Estimator(Layer):
         ``estimator.effective_noise(no, err_var)`` to the detector as its `no`.
     """
 
+    takes_superimposed = takes_decisions = False
+
     def __init__(self, scheme: IndexModulation, num_taps: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.scheme: IndexModulation = instance("scheme", scheme, IndexModulation)
         self.num_taps = integer("num_taps", num_taps)
-        if not isinstance(scheme.pilot, EmbeddedPilot) or scheme.pilot_position is None:
-            raise ValueError(f"{type(self).__name__} needs a pilot: pass pilot=EmbeddedPilot() to IndexModulation.")
         grid = scheme.grid
         grid.check_taps(num_taps)
+        if scheme.has_superimposed_pilot:
+            if not self.takes_superimposed:
+                raise ValueError(f"{type(self).__name__} reads an EmbeddedPilot. For this one, use SmoothedEstimator.")
+            return
+        if not isinstance(scheme.pilot, EmbeddedPilot) or scheme.pilot_position is None:
+            raise ValueError(f"{type(self).__name__} needs a pilot: pass pilot=EmbeddedPilot() to IndexModulation.")
         scheme.pilot.check_taps(grid, num_taps)
         self._delay_bin = scheme.pilot_position[1]
         self._impulses = (
@@ -57,7 +63,7 @@ class Estimator(Layer):
         if not np.allclose(np.abs(self._impulses), np.abs(self._impulses[0])):
             raise ValueError(
                 f"{type(self).__name__} needs the pilot in every symbol alike, as OTFS spreads it, and "
-                f"{type(grid.waveform).__name__} does not. Use perfect CSI."
+                f"{type(grid.waveform).__name__} does not. Use a SuperimposedPilot."
             )
         self.pilot_times = grid.sample_times().reshape(grid.shape)[:, self._delay_bin : self._delay_bin + num_taps].T
         self.noise_gain = grid.num_doppler_bins / scheme.pilot_energy

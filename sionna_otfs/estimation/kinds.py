@@ -5,17 +5,23 @@ from typing import Annotated, Any, ClassVar
 import sionna_otfs as so
 
 from ..channel.antennas import check_estimable
+from ..channel.impairments.settings import widened
 from ..core.keys import Range, Size, Whole, key
 from ..core.kind import Kind, Memory, System
 from ..mapping.scheme import IndexModulation
 
 _ESTIMATE_NOISE = "Estimate the noise variance too"
+_TURNS = 15  # most frames stop after two to four. The few that need more would be a floor
+
+
+def default_refinements(is_superimposed: bool) -> int:
+    return _TURNS * is_superimposed
 
 
 def check_smoothing(scheme: IndexModulation, max_doppler: float) -> None:
     """Refuse a Doppler shift that a pilot sample in each symbol cannot follow."""
     limit = scheme.grid.doppler_resolution * scheme.grid.num_doppler_bins / 2
-    if max_doppler >= limit:
+    if max_doppler >= limit and not scheme.has_superimposed_pilot:
         raise ValueError(
             f"max_doppler={max_doppler:.0f} Hz is not below half the symbol rate, {limit:.0f} Hz. "
             "Use a wider subcarrier spacing."
@@ -27,15 +33,23 @@ class EstimatorKind(Kind):
 
     is_perfect: ClassVar[bool] = False
     moves_delays: ClassVar[bool] = False
+    takes_superimposed: ClassVar[bool] = False
 
     def assumed_doppler(self, system: System) -> float | None:
         """The largest Doppler shift that the receiver allows for."""
-        return system.channel.largest_doppler(system)
+        return widened(system.channel.largest_doppler(system), system.impairments)
+
+    def tables(self, tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        """A curve's tables, with any default of its own written out that follows another table."""
+        return tables
 
     def check(self, system: System) -> None:
         if system.scheme.pilot is None:
             raise ValueError(f'csi.kind={system.kind("csi")!r} needs a pilot. Set pilot.kind = "embedded".')
-        check_estimable(system.antennas)
+        if not system.scheme.has_superimposed_pilot:
+            check_estimable(system.antennas)
+        elif not self.takes_superimposed:
+            raise ValueError(f'csi.kind={system.kind("csi")!r} reads an embedded pilot. For this one, use "smoothed".')
 
     def link_options(self, system: System) -> dict[str, Any]:
         return {name: value for name, value in self if name in ("estimate_noise", "num_refinements")}
@@ -80,11 +94,8 @@ class Threshold(EstimatorKind):
         return so.ThresholdEstimator(system.scheme, system.num_taps, self.threshold)
 
 
-class Smoothed(EstimatorKind):
-    """An LMMSE fit of each tap over the frame, off the grid. OFDM has it too."""
-
-    max_doppler_hz: Size | None = key(None, "By default the channel's")
-    num_refinements: Annotated[Whole, Range(cap=10)] = key(0, "Times that the taps are fitted again to the decisions")
+class _BandLimited(EstimatorKind):
+    max_doppler_hz: Size | None = key(None, "By default the channel's, plus any frequency offset")
     estimate_noise: bool = key(False, _ESTIMATE_NOISE)
 
     def assumed_doppler(self, system: System) -> float | None:
@@ -92,7 +103,7 @@ class Smoothed(EstimatorKind):
 
     def known_doppler(self, system: System) -> float:
         if (doppler := self.assumed_doppler(system)) is None:
-            raise ValueError("csi.kind='smoothed' needs csi.max_doppler_hz with your own channel.")
+            raise ValueError(f"csi.kind={system.kind('csi')!r} needs csi.max_doppler_hz with your own channel.")
         return doppler
 
     def check(self, system: System) -> None:
@@ -100,13 +111,46 @@ class Smoothed(EstimatorKind):
         super().check(system)
         check_smoothing(system.scheme, doppler)
 
+
+class Smoothed(_BandLimited):
+    """An LMMSE fit of each tap over the frame, off the grid. It takes both pilots, and OFDM has it too."""
+
+    num_refinements: Annotated[Whole, Range(cap=100)] | None = key(
+        None,
+        f"Times that the taps are fitted again to the decisions. By default 0, or {_TURNS} with a superimposed pilot",
+    )
+
+    takes_superimposed = True
+
+    def tables(self, tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        if self.num_refinements is not None:
+            return tables
+        count = default_refinements(tables.get("pilot", {}).get("kind") == "superimposed")
+        return tables | {"csi": tables["csi"] | {"num_refinements": count}}
+
     def memory(self, system: System) -> Memory:
         size = system.num_taps * (2 * self.known_doppler(system) / system.grid.doppler_resolution + 10)
+        if system.scheme.has_superimposed_pilot:
+            return Memory(per_chunk=8 * system.grid.num_units * (system.num_taps + size / system.num_taps))
         return Memory(per_chunk=4 * size * (system.grid.num_units + 2 * size) * bool(self.num_refinements))
 
     def build(self, system: System) -> Any:
         limits = system.span.max_delay, self.known_doppler(system)
         return so.SmoothedEstimator(system.scheme, *limits, num_taps=system.num_taps)
+
+
+class PathSearch(_BandLimited):
+    """The paths' gains, delays and Doppler shifts, off the grid, from an embedded pilot."""
+
+    max_paths: Annotated[Whole, Range(1, cap=64)] = key(10, "The most that it finds")
+    false_alarm: Annotated[float, Range(0, 0.5, above=True)] = key(0.01, "The chance of a path that is only noise")
+
+    moves_delays = True
+
+    def build(self, system: System) -> Any:
+        pulse = {"rolloff": system.channel.rolloff, "precursor": system.channel.precursor, "num_taps": system.num_taps}
+        options: dict[str, Any] = {"max_paths": self.max_paths, "false_alarm": self.false_alarm} | pulse
+        return so.PathEstimator(system.scheme, system.span.max_delay, self.known_doppler(system), **options)
 
 
 class LS(EstimatorKind):

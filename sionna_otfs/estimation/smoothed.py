@@ -10,7 +10,7 @@ from ..channel.kinds.base import PULSE
 from ..channel.span import taps_needed
 from ..core.chunks import Chunked, Tensors
 from ..core.dense import ridge
-from ..core.layer import register
+from ..core.layer import cast, has_antennas, register
 from ..core.split import Split, power
 from ..core.values import instance, integer, real
 from ..mapping.scheme import IndexModulation
@@ -18,6 +18,7 @@ from ..waveform.modem import modulated
 from .decisions import agreement, decision_slope, effective_snr, refit_errors
 from .estimator import Estimator
 from .kinds import check_smoothing
+from .superimposed import Fit, SampleFit
 
 _POWER_ROUNDS = 3
 
@@ -33,6 +34,10 @@ class SmoothedEstimator(Estimator):
     only the pilot's. `Link` does that `num_refinements` times. Wrong decisions count as noise, and
     `err_var` allows for them.
 
+    With a `SuperimposedPilot` it always fits all samples, and at first the data is noise. `x` may then be the mean
+    of `IMMapper.moments`, with their variance as `x_var`. It also takes ``y[batch, rx, N, M]`` with `num_tx`, the
+    number of transmit antennas, and returns the taps of every pair. The noise variance must be given.
+
     Parameters
     ----------
     scheme : A scheme with a pilot.
@@ -43,6 +48,8 @@ class SmoothedEstimator(Estimator):
 
     Its other input and its output are those of `Estimator`. `err_var` is each tap's mean over the frame.
     """
+
+    takes_superimposed = takes_decisions = True
 
     def __init__(
         self,
@@ -65,6 +72,10 @@ class SmoothedEstimator(Estimator):
         )
         check_smoothing(scheme, self.max_doppler)
         self._basis = band_limited_basis(grid.num_time_samples, self.max_doppler / grid.bandwidth)
+        if scheme.has_superimposed_pilot:
+            self.sample_fit = SampleFit(grid, self._basis, self.num_taps)
+            self._mean_energy = (scheme.num_data_units * scheme.occupancy + scheme.pilot_energy) / grid.num_units
+            return
         # For each tap, directions in which readings and coefficients pair up one to one.
         left, strengths, right = np.linalg.svd(self._basis[self.pilot_times])
         rank, size = strengths.shape[1], self._basis.shape[1]
@@ -130,7 +141,49 @@ class SmoothedEstimator(Estimator):
         errors = refit_errors(frames["errors"], if_right, misfit / expected, slope)
         return {"coefficients": coefficients, "errors": errors}
 
-    def call(self, y: tf.Tensor, no: Any = None, x: tf.Tensor | None = None) -> tuple[tf.Tensor, tf.Tensor]:
+    def before_detection(self, y: tf.Tensor, no: tf.Tensor, num_tx: int) -> tuple[Fit, tf.Tensor, tf.Tensor]:
+        """With a superimposed pilot: the `SampleFit` to start from, and the frames' mean and variance."""
+        scheme, zeros = self.scheme, tf.zeros_like(no)[:, None] + np.zeros(num_tx)
+        mean = tf.cast(zeros[..., None, None], self.cdtype) + scheme.pilot_frames(num_tx)
+        variance = zeros + scheme.occupancy * scheme.num_data_units / scheme.grid.num_units
+        return self.sample_fit.start(y, no, num_tx, self._mean_energy), mean, variance
+
+    def effective_noise(self, no: Any, err_var: tf.Tensor) -> tf.Tensor:
+        if not self.scheme.has_superimposed_pilot:
+            return super().effective_noise(no, err_var)
+        leak = tf.reduce_mean(tf.reduce_sum(tf.cast(err_var, self.rdtype), axis=-1), axis=-1)
+        leak = tf.reduce_mean(tf.reduce_sum(leak, axis=2), axis=1) if leak.shape.rank > 1 else leak
+        return self._noise(no, leak) + self._mean_energy * leak
+
+    def _from_superimposed(
+        self, y: Any, no: Any, x: Any, x_var: Any, num_tx: int | None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        shape, is_array = self.scheme.grid.shape, has_antennas(y, 3)
+        if is_array == (num_tx is None):
+            raise ValueError(f"Give num_tx if, and only if, y has an axis of receive antennas. It is {num_tx}.")
+        count, y = integer("num_tx", num_tx or 1), self._frame("y", y, shape, [("receive antennas", None)] * is_array)
+        y, no = y if is_array else y[:, None], self._noise(no, y)
+        fit, mean, variance = self.before_detection(y, no, count)
+        fit = self.sample_fit.refit(fit, y, no, mean, variance)
+        if x is not None:
+            mean = tf.reshape(
+                self._frame("x", x, shape, [("transmit antennas", count)] * is_array), [-1, count, *shape]
+            )
+            spread = 0 * variance if x_var is None else tf.reshape(cast("x_var", x_var, self.rdtype), tf.shape(mean))
+            variance = spread if x_var is None else tf.reduce_mean(spread, axis=[2, 3])
+            for _ in range(2):  # the second learns the taps' powers from a close fit
+                fit = self.sample_fit.refit(fit, y, no, mean, variance)
+        h = self.sample_fit.taps(fit)
+        err_var = self.sample_fit.tap_errors(fit)[..., None, :] + tf.zeros_like(h, self.rdtype)
+        return (h, err_var) if is_array else (h[:, 0, 0], err_var[:, 0, 0])
+
+    def call(
+        self, y: tf.Tensor, no: Any = None, x: tf.Tensor | None = None, x_var: Any = None, num_tx: int | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        if self.scheme.has_superimposed_pilot:
+            return self._from_superimposed(y, no, x, x_var, num_tx)
+        if x_var is not None or num_tx is not None:
+            raise ValueError("x_var and num_tx are for a SuperimposedPilot. Leave them out.")
         y, no = self._inputs(y, no)
         projections = self._project(self.read_pilot(y), self._signal_space)
         level = tf.reduce_mean(power(projections), axis=[1, 2], keepdims=True)

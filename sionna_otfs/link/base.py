@@ -9,6 +9,8 @@ import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 
 from ..channel.antennas import Antennas, checked_antennas, described, transmit_powers, user_sizes
+from ..channel.impairments.layers import oscillator_turns
+from ..channel.impairments.settings import Impairments
 from ..channel.kinds.base import PULSE
 from ..channel.paths import FixedPaths, Paths, RandomPaths, as_paths
 from ..channel.power import average_power, mean_power, warn_of_power
@@ -19,7 +21,7 @@ from ..channel.taps import ApplyTaps, PathsToTaps
 from ..core.grid import DelayDopplerGrid
 from ..core.layer import Layer, cast
 from ..core.split import Split
-from ..core.values import choice, integer
+from ..core.values import choice, instance, integer
 from .codes import CustomCode, LDPCCode
 from .importance.arrays import ArraySampler
 from .importance.sampler import Aim, Sampler
@@ -57,7 +59,7 @@ class Frames(NamedTuple):
     bits : The information bits, as in `Trial`.
     sent_bits : ``[batch, num_bits]``: those that the frame carries, after any code and its interleaver.
     x, y : ``[batch, N, M]``: the frame that was sent, and what was received of it.
-    h : ``[batch, grid.num_time_samples, P]``: the true taps.
+    h : ``[batch, grid.num_time_samples, P]``: the true taps, with any impairments.
     no : ``[batch]``: the noise variance.
 
     With antennas, the bits and `x` have an axis tx after the batch, `y` one rx, and `h` both.
@@ -79,6 +81,7 @@ class Fading(NamedTuple):
     weight: tf.Tensor
     is_aimed_at: tf.Tensor | None = None  # [batch], under importance sampling
     bits: tf.Tensor | None = None  # that the frames must carry, if those are tilted too
+    turns: tf.Tensor | None = None  # the oscillator's factor on the taps, which `h` is without
 
 
 class Reception(NamedTuple):
@@ -107,7 +110,7 @@ def _largest_delay(channel: Any) -> float | None:
     if type(channel) is FixedPaths:
         return float(np.max(channel.delay[channel.gain != 0], initial=0.0))
     if type(channel) is RandomPaths and channel.delays is not None and not channel.powers.all():
-        return float(channel.delays[channel.powers > 0].max())
+        return float(channel.delays[channel.powers[: channel.num_paths] > 0].max())
     return getattr(channel, "max_delay", None)
 
 
@@ -128,6 +131,7 @@ class BaseLink(Layer, keras.Model):
         precursor: int,
         normalize_taps: str | None,
         user_powers_db: Sequence[float] | None,
+        impairments: Impairments | None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -142,6 +146,7 @@ class BaseLink(Layer, keras.Model):
         self._pairs = self.antennas.shape if self.antennas else ()
         self._powers = transmit_powers(self.antennas, user_powers_db)
         self.user_powers_db = None if user_powers_db is None else np.ravel(user_powers_db).astype(float)
+        self.impairments = None if impairments is None else instance("impairments", impairments, Impairments)
         self.precursor = integer("precursor", precursor, 0)
         max_delay = _largest_delay(self.channel)
         if num_taps is None:
@@ -245,6 +250,15 @@ class BaseLink(Layer, keras.Model):
         paths = fading.paths and fading.paths._replace(gain=fading.paths.gain * tf.cast(scale, tf.complex128))
         return fading._replace(h=Split.of(fading.h).scaled(scale[..., None]).joined(), paths=paths)
 
+    def _known_taps(self, h: tf.Tensor, fading: Fading) -> tf.Tensor:
+        """What CSI that needs no pilot makes of the channel's taps `h`."""
+        return h * fading.turns if self.impairments and self.impairments.known else h
+
+    def _csi_error(self, known: tf.Tensor, frames: Frames) -> tf.Tensor:
+        if self.csi in (None, "perfect") and (self.impairments is None or self.impairments.known):
+            return tf.zeros_like(frames.no)
+        return tf.cast(mean_power(tf.cast(known, self.cdtype) - frames.h), self.rdtype)
+
     def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """From the bits to send to x and y."""
         raise NotImplementedError
@@ -262,7 +276,12 @@ class BaseLink(Layer, keras.Model):
         fading = self._tilted(batch_size, tf.reshape(given, [-1])) if importance_sampling else self._drawn(batch_size)
         fading = self._normalized(fading)
         bits, sent = self._payload.draw(batch_size) if fading.bits is None else [tf.cast(fading.bits, self.rdtype)] * 2
-        return Frames(bits, sent, *self._transmit(sent, fading.h, no), fading.h, no), fading
+        h = fading.h
+        if self.impairments:
+            turns = tf.cast(oscillator_turns(self.grid, self.impairments, batch_size), self.cdtype)
+            fading = fading._replace(turns=tf.reshape(turns, [-1, *[1] * len(self._pairs), turns.shape[1], 1]))
+            h = tf.ensure_shape(h * fading.turns, h.shape)
+        return Frames(bits, sent, *self._transmit(sent, h, no), h, no), fading
 
     def frames(self, batch_size: int | tf.Tensor, snr_db: Any) -> Frames:
         """The `Frames` that `simulate` would detect from the same random state."""

@@ -10,6 +10,7 @@ import tensorflow as tf
 from sionna.phy import config, mapping, mimo, ofdm
 
 from ..channel.antennas import check_estimable
+from ..channel.impairments.settings import Impairments, widened
 from ..channel.kinds.base import PULSE
 from ..channel.snr import reference_energy
 from ..core.chunks import Chunked
@@ -60,8 +61,9 @@ class OFDMLink(BaseLink):
         ``"smoothed"`` interpolates by LMMSE from the taps' span and `max_doppler`.
     pilot_symbols : The symbols that Sionna's Kronecker pattern fills. By default none with perfect CSI, and
         otherwise 5 in 16, spread from the first to the last, or more if `max_doppler` needs them.
-    max_doppler : In hertz, for the default pilots and for ``"smoothed"``. By default the channel's.
-    num_taps, rolloff, precursor, normalize_taps, user_powers_db, code : As for `Link`.
+    max_doppler : In hertz, for the default pilots and for ``"smoothed"``. By default the channel's, plus any
+        frequency offset.
+    num_taps, rolloff, precursor, normalize_taps, user_powers_db, impairments, code : As for `Link`.
     hard_out : Return bits, or else LLRs.
 
     Its input and output are those of `Link`.
@@ -83,6 +85,7 @@ class OFDMLink(BaseLink):
         precursor: int = PULSE.precursor,
         normalize_taps: str | None = None,
         user_powers_db: Sequence[float] | None = None,
+        impairments: Impairments | None = None,
         code: LDPCCode | CustomCode | None = None,
         hard_out: bool = True,
         precision: str | None = None,
@@ -98,11 +101,14 @@ class OFDMLink(BaseLink):
             precursor,
             normalize_taps,
             user_powers_db,
+            impairments,
             precision=precision,
             **kwargs,
         )
         self.max_doppler = (
-            getattr(self.channel, "max_doppler", None) if max_doppler is None else real("max_doppler", max_doppler)
+            widened(getattr(self.channel, "max_doppler", None), self.impairments)
+            if max_doppler is None
+            else real("max_doppler", max_doppler)
         )
         pilots = pilot_layout(grid, _KEYS.checked("receiver", receiver), csi, pilot_symbols, self.max_doppler)
         if csi != "perfect":
@@ -194,7 +200,8 @@ class OFDMLink(BaseLink):
     def _receive(self, frames: Frames, fading: Fading) -> Reception:
         pairs = self._pairs or (1, 1)
         y = tf.reshape(frames.y, [-1, pairs[0], *self.grid.shape])
-        taps = unfold(strip_prefixes(self.grid, fold(fading.h, len(self._pairs))), pairs)
+        h = self._known_taps(fading.h, fading) if self.csi == "perfect" else frames.h
+        taps = unfold(strip_prefixes(self.grid, fold(h, len(self._pairs))), pairs)
         no = tf.maximum(frames.no, self._floor * tf.reduce_mean(power(y), axis=[1, 2, 3]) + 1e-30)
         with _sionna_precision(self.precision):
             if self.receiver == "lmmse":
@@ -212,4 +219,5 @@ class OFDMLink(BaseLink):
             llrs = self._demapper(
                 tf.where(heard, x, tf.zeros_like(x)), tf.where(heard, tf.maximum(no_eff, self._floor), 1e6)
             )
+        error = self._csi_error(h, frames) if self.csi == "perfect" else error
         return Reception(unfold(tf.ensure_shape(llrs, [None, self._payload.num_bits]), self._pairs[1:]), error, broken)

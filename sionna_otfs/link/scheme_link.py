@@ -7,8 +7,8 @@ from typing import Any
 import tensorflow as tf
 
 from ..channel.antennas import check_estimable
+from ..channel.impairments.settings import Impairments
 from ..channel.kinds.base import PULSE
-from ..channel.power import mean_power
 from ..channel.sionna_models.adapter import SionnaChannel
 from ..channel.snr import reference_energy
 from ..core.layer import fold, register, unfold
@@ -17,9 +17,10 @@ from ..detection.chunked import ChunkedDetector
 from ..detection.genie import GenieDetector
 from ..estimation.bounded import CSIError
 from ..estimation.estimator import Estimator
-from ..estimation.kinds import Smoothed
+from ..estimation.kinds import Smoothed, default_refinements
 from ..estimation.smoothed import SmoothedEstimator
 from ..mapping.constellation import frame_energies, min_distance, scheme_points
+from ..mapping.demapper import BitsLayer
 from ..mapping.mapper import IMMapper
 from ..mapping.scheme import IndexModulation
 from ..waveform.modem import OTFSDemodulator, OTFSModulator
@@ -28,7 +29,8 @@ from .base import BaseLink, Fading, Frames, Reception, has_nan
 from .codes import CustomCode, LDPCCode
 from .importance.sampler import Aim
 from .kinds.codes import Coded
-from .payload import CodedPayload
+from .payload import LLR_LIMIT, CodedPayload
+from .turns import Turns
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
 
@@ -57,9 +59,11 @@ class OTFSLink(BaseLink):
     normalize_taps : Scale the taps to a delivered power of 1. ``"average"`` uses one fixed factor, which keeps
         the fading. ``"frame"`` scales each frame, which leaves no fade for importance sampling to seek.
     user_powers_db : One for each user, which scales its taps after that. The SNR is that of a user at 0 dB.
+    impairments : `Impairments` of the receiver's oscillator.
     csi : None for perfect knowledge of the channel, a `CSIError`, or an estimator.
     estimate_noise : Let the estimator find the noise variance too.
-    num_refinements : Times that a `SmoothedEstimator` fits the channel again to the decided frame.
+    num_refinements : Times that a `SmoothedEstimator` fits the channel again to the decided frame. By default 0.
+        With a `SuperimposedPilot` it is the most, by default 15, and each frame stops when its taps settle.
     code : An `LDPCCode` or `CustomCode`. The detector must then return LLRs.
     num_outer_iter : Passes through detector and decoder. More than 1 needs a detector that takes `prior`.
     hard_out : Return bits. By default a coded link does, and an uncoded one returns what its detector does.
@@ -88,9 +92,10 @@ class OTFSLink(BaseLink):
         precursor: int = PULSE.precursor,
         normalize_taps: str | None = None,
         user_powers_db: Sequence[float] | None = None,
+        impairments: Impairments | None = None,
         csi: CSIError | Estimator | None = None,
         estimate_noise: bool = _CSI.estimate_noise,
-        num_refinements: int = _CSI.num_refinements,
+        num_refinements: int | None = None,
         code: LDPCCode | CustomCode | None = None,
         num_outer_iter: int = _CODE.num_outer_iter,
         hard_out: bool | None = None,
@@ -108,12 +113,15 @@ class OTFSLink(BaseLink):
             precursor,
             normalize_taps,
             user_powers_db,
+            impairments,
             precision=precision,
             **kwargs,
         )
         self.scheme, self.detector, self.csi = scheme, detector, csi
         self.estimate_noise = bool(estimate_noise)
-        self.num_refinements = _CSI.checked("num_refinements", num_refinements)
+        self._takes_turns = scheme.has_superimposed_pilot and isinstance(csi, SmoothedEstimator)
+        count = default_refinements(self._takes_turns) if num_refinements is None else num_refinements
+        self.num_refinements = _CSI.checked("num_refinements", count)
         self.num_outer_iter = _CODE.checked("num_outer_iter", num_outer_iter)
         self.hard_out = (code is not None or getattr(detector, "hard_out", False)) if hard_out is None else hard_out
         self._set_payload(scheme.num_bits, code)
@@ -164,11 +172,11 @@ class OTFSLink(BaseLink):
             raise ValueError(
                 f"The estimator has {csi.num_taps} taps and must have the link's {self.num_taps}, and its scheme."
             )
-        if isinstance(csi, Estimator):
+        if isinstance(csi, Estimator) and not self._takes_turns:
             check_estimable(self.antennas)
         if self.estimate_noise and not isinstance(csi, Estimator):
             raise ValueError("estimate_noise=True needs an estimator as csi.")
-        if self.num_refinements and not isinstance(csi, SmoothedEstimator):
+        if self.num_refinements and not getattr(csi, "takes_decisions", False):
             raise ValueError(f"num_refinements={self.num_refinements} needs a SmoothedEstimator as csi.")
 
     def _perturbed(self, error: CSIError, fading: Fading) -> tf.Tensor:
@@ -201,12 +209,39 @@ class OTFSLink(BaseLink):
         x = self.mapper(sent)
         return x, self.demodulator(self.apply_taps(self.modulator(x), h, no=no))
 
+    def _detect_softly(self, y: tf.Tensor, h: tf.Tensor, **more: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor | bool]:
+        """`_detect`, with LLRs even from a detector that is set to return bits."""
+        if isinstance(self.detector, BitsLayer):
+            with self.detector._softly():
+                return self._detect(y, h, **more)
+        output, unsolved = self._detect(y, h, **more)
+        return LLR_LIMIT * (2 * output - 1) if getattr(self.detector, "hard_out", False) else output, unsolved
+
+    def _receive_in_turns(self, frames: Frames, genie: dict[str, tf.Tensor]) -> Reception:
+        counts = self.num_refinements, self.num_outer_iter, self.estimate_noise
+        turns = Turns(
+            instance("csi", self.csi, SmoothedEstimator),
+            self.mapper,
+            self._payload,
+            self._detect_softly,
+            self._pairs,
+            *counts,
+        )
+        fit, (llrs, prior, unsolved, broken, noise) = turns({"y": frames.y, "no": frames.no} | genie)
+        h = turns.taps(fit)
+        if getattr(self.detector, "trainable_weights", None):  # they need a gradient
+            more = {"prior": prior} if self.num_outer_iter > 1 else genie
+            llrs = self._detect_softly(frames.y, h, no=noise, **more)[0] - more.get("prior", 0.0)
+        return Reception(llrs, self._csi_error(h, frames), broken, unsolved)
+
     def _receive(self, frames: Frames, fading: Fading) -> Reception:
         y, no = frames.y, frames.no
         genie = {"x": frames.x} if isinstance(self.detector, GenieDetector) else {}
-        h, noise, broken = fading.h, no, tf.zeros_like(no, tf.bool)
+        if self._takes_turns:
+            return self._receive_in_turns(frames, genie)
+        h, noise, broken = self._known_taps(fading.h, fading), no, tf.zeros_like(no, tf.bool)
         if isinstance(self.csi, CSIError):
-            h = self._perturbed(self.csi, fading)
+            h = self._known_taps(self._perturbed(self.csi, fading), fading)
         elif isinstance(self.csi, Estimator):
             if self.estimate_noise:
                 no = self._over_receivers(self.csi.estimate_noise(fold(y, len(self._pairs[:1]))))
@@ -223,8 +258,7 @@ class OTFSLink(BaseLink):
                 broken |= has_nan(llrs) | has_nan(prior)
                 llrs, unsolved = self._detect(y, h, no=noise, prior=prior)
                 llrs -= prior
-        error = tf.zeros_like(no) if self.csi is None else mean_power(tf.cast(h, self.cdtype) - fading.h)
-        return Reception(llrs, tf.cast(error, self.rdtype), broken, unsolved)
+        return Reception(llrs, self._csi_error(h, frames), broken, unsolved)
 
 
 Link = OTFSLink  # the class keeps the name under which saved models hold it

@@ -1,5 +1,6 @@
 """Constellation points, fixed or trainable."""
 
+import math
 from typing import Any
 
 import keras
@@ -11,6 +12,7 @@ from ..core.layer import Layer, register
 from ..core.values import instance
 from . import combinations
 from .modulations import Modulation, bits_per_symbol, checked_modulation, is_square, name_of, ring
+from .posterior import SubframePosterior, Subframes
 from .scheme import SCHEME, IndexModulation
 
 
@@ -69,8 +71,8 @@ def frame_energies(scheme: IndexModulation) -> tuple[float, float]:
     grid = scheme.grid
     selected, other = [*np.mean(np.abs(scheme_points(scheme)) ** 2, axis=1), 0.0][:2]
     rates = combinations.activity_rates(scheme.num_blocks, scheme.num_active)
-    energy = scheme.pilot_frame().ravel() ** 2
-    energy[scheme.unit_indices()] = (rates * selected + (1 - rates) * other)[:, None]
+    energy = np.abs(scheme.pilot_frame().ravel()) ** 2
+    energy[scheme.unit_indices()] += (rates * selected + (1 - rates) * other)[:, None]
     by_sample = energy.reshape(grid.shape).mean(axis=0)
     if not grid.waveform.keeps_delay_bins:
         by_sample[:] = by_sample.mean()
@@ -114,7 +116,7 @@ class SchemeLayer(Layer):
         super().__init__(**kwargs)
         self.scheme: IndexModulation = instance("scheme", scheme, IndexModulation)
         self.constellation = constellation
-        self._standard_points = scheme_points(scheme)
+        self._standard_points, self._subframes = scheme_points(scheme), Subframes(scheme)
         if constellation is None:
             return
         instance("constellation", constellation, TrainableConstellation)
@@ -129,6 +131,15 @@ class SchemeLayer(Layer):
     def get_config(self) -> dict[str, Any]:
         """A constellation is left for Keras to serialise. Only then does it stay shared after loading."""
         return super().get_config() | {"constellation": self.constellation}
+
+    def _pilots(self, antennas: Any) -> tf.Tensor:
+        """The pilot's frame, or that of each transmit antenna if `antennas` holds their number."""
+        frames = self.scheme.pilot_frames(math.prod(antennas))
+        return tf.constant(frames if len(antennas) else frames[0], self.cdtype)
+
+    def _posterior(self, points: tf.Tensor, subframes: Subframes | None = None) -> SubframePosterior:
+        standard = self._standard_points if self.constellation is None and is_square(self.scheme.modulation) else None
+        return SubframePosterior(subframes or self._subframes, points, standard)
 
     def _points(self) -> tf.Tensor:
         """``[mode, label]``."""

@@ -1,5 +1,7 @@
 """Equalised frames to bits."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import tensorflow as tf
@@ -8,8 +10,6 @@ from ..core.layer import Axes, cast, fold, has_antennas, register, unfold
 from ..core.values import choice
 from .alphabet import Likelihood
 from .constellation import SchemeLayer, TrainableConstellation
-from .modulations import is_square
-from .posterior import SubframePosterior, Subframes
 from .scheme import IndexModulation
 
 
@@ -19,13 +19,9 @@ class BitsLayer(SchemeLayer):
     def __init__(self, scheme: IndexModulation, *, hard_out: bool = False, **kwargs: Any) -> None:
         super().__init__(scheme, **kwargs)
         self.hard_out = bool(hard_out)
-        self._subframes = Subframes(scheme)
+        self._is_asked_for_llrs = False
         # The least noise that the arithmetic resolves, relative to the received power.
         self._noise_floor = 1e-12 if self.precision == "double" else 1e-6
-
-    def _posterior(self, points: tf.Tensor, subframes: Subframes | None = None) -> SubframePosterior:
-        standard = self._standard_points if self.constellation is None and is_square(self.scheme.modulation) else None
-        return SubframePosterior(subframes or self._subframes, points, standard)
 
     def _prior(self, prior: Any, antennas: Axes = ()) -> tf.Tensor:
         """Checked LLRs. Infinite ones, for known bits, become large."""
@@ -49,9 +45,22 @@ class BitsLayer(SchemeLayer):
         )
         return unfold(llrs, antennas)
 
+    @contextlib.contextmanager
+    def _softly(self) -> Iterator[None]:
+        """Within it, the layer returns the LLRs behind its hard decisions."""
+        self._is_asked_for_llrs = True
+        try:
+            yield
+        finally:
+            self._is_asked_for_llrs = False
+
+    @property
+    def _gives_bits(self) -> bool:
+        return self.hard_out and not self._is_asked_for_llrs
+
     def _output(self, llrs: tf.Tensor) -> tf.Tensor:
         """A NaN stays one, so that it cannot pass for a bit."""
-        return tf.where(tf.math.is_nan(llrs), llrs, tf.cast(llrs > 0, self.rdtype)) if self.hard_out else llrs
+        return tf.where(tf.math.is_nan(llrs), llrs, tf.cast(llrs > 0, self.rdtype)) if self._gives_bits else llrs
 
 
 @register
@@ -91,6 +100,8 @@ class IMDemapper(BitsLayer):
 
     def call(self, y: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> tf.Tensor:
         y = self._frame("y", y, self.scheme.grid.shape, [("antennas", None)] * has_antennas(y, 3))
+        if self.scheme.has_superimposed_pilot:
+            y -= self._pilots(y.shape[1:-2])
         if no is None and self.hard_out and prior is None:
             no = 0.0
         return self._output(self._demapped(y, no, prior, maxlog=self.method == "maxlog"))

@@ -6,10 +6,12 @@ import numpy as np
 import tensorflow as tf
 
 from ..core.layer import register
+from .alphabet import Likelihood
 from .constellation import SchemeLayer, TrainableConstellation
 from .logdomain import bits_to_labels
-from .posterior import Subframes
 from .scheme import IndexModulation
+
+_SURE = 40.0  # an LLR that leaves no doubt, even in double precision
 
 
 @register
@@ -50,10 +52,23 @@ class IMMapper(SchemeLayer):
         **kwargs: Any,
     ) -> None:
         super().__init__(scheme, constellation=constellation, precision=precision, **kwargs)
-        self._subframes = Subframes(scheme)
 
     def call(self, bits: tf.Tensor) -> tf.Tensor:
-        return self._each_antenna(self._mapped, "bits", bits, self.rdtype, [("bits", self.scheme.num_bits)])
+        x = self._each_antenna(self._mapped, "bits", bits, self.rdtype, [("bits", self.scheme.num_bits)])
+        return x if self.scheme.pilot is None else x + self._pilots(x.shape[1:-2])
+
+    def moments(self, llrs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The soft frame: each unit's mean and variance, for independent bits with these LLRs."""
+        found = self._each_antenna(self._moments, "llrs", llrs, self.rdtype, [("LLRs", self.scheme.num_bits)])
+        re, im, variance = tf.unstack(found, axis=-3)
+        return tf.complex(re, im) + self._pilots(re.shape[1:-2]), variance
+
+    def _moments(self, llrs: tf.Tensor) -> tf.Tensor:
+        prior = self._subframes.prior(tf.clip_by_value(llrs, -_SURE, _SURE))
+        nothing = tf.zeros([tf.shape(llrs)[0], *self._subframes.units.shape], llrs.dtype)
+        moments = self._posterior(self._points()).moments(Likelihood(nothing, nothing, nothing), prior)
+        fields = moments.re, moments.im, tf.maximum(moments.variance, 0.0)
+        return tf.stack(list(map(self._subframes.to_frames, fields)), axis=1)
 
     def _mapped(self, bits: tf.Tensor) -> tf.Tensor:
         scheme, p1 = self.scheme, self.scheme.num_index_bits_per_subframe
@@ -68,5 +83,4 @@ class IMMapper(SchemeLayer):
             slots = tf.minimum(self._subframes.patterns.slots(bits[..., :p1]), scheme.num_slots)
             labels = tf.gather(tf.pad(labels, [[0, 0], [0, 0], [0, 1], [0, 0]]), slots, batch_dims=2)
         labels = self._subframes.to_frames(tf.transpose(labels, [0, 2, 3, 1]))
-        x = tf.gather(tf.pad(tf.reshape(self._points(), [-1]), [[1, 0]]), labels)
-        return x if scheme.pilot is None else x + tf.constant(scheme.pilot_frame(), self.cdtype)
+        return tf.gather(tf.pad(tf.reshape(self._points(), [-1]), [[1, 0]]), labels)

@@ -59,6 +59,15 @@ class Pilot(Protocol):
     def position(self, grid: DelayDopplerGrid, alignment: int) -> tuple[int, int]: ...
 
 
+class AddedPilot(Protocol):
+    """Likewise of a pilot that is added to the data. `SuperimposedPilot` provides it."""
+
+    @property
+    def energy_share(self) -> float: ...
+
+    def frames(self, grid: DelayDopplerGrid, num_tx: int) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
 class IndexModulation(Value):
     """An index modulation scheme on a grid.
@@ -77,7 +86,7 @@ class IndexModulation(Value):
     modulation : ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``, ``"256qam"``, or ``"8psk"`` to ``"64psk"``; any
         2 to 1,024 complex points, in the order of their labels; or a Sionna `Constellation`. Points are scaled to a
         mean energy of 1.
-    pilot : An `EmbeddedPilot`. Subframes that touch its guard, or zero padding, stay empty.
+    pilot : A `SuperimposedPilot` or an `EmbeddedPilot`. Subframes that touch its guard, or zero padding, stay empty.
 
     Examples
     --------
@@ -92,7 +101,7 @@ class IndexModulation(Value):
     subframe_doppler_bins: int = SCHEME.subframe_doppler_bins
     num_active: int = SCHEME.num_active
     modulation: Any = SCHEME.modulation
-    pilot: Pilot | None = None
+    pilot: Pilot | AddedPilot | None = None
 
     def __post_init__(self) -> None:
         instance("grid", self.grid, DelayDopplerGrid)
@@ -119,17 +128,30 @@ class IndexModulation(Value):
             raise ValueError(
                 "A point of the modulation is 0, which looks like an empty unit. Move it, or use kind='none'."
             )
-        if self.pilot is not None and not hasattr(self.pilot, "position"):
-            raise TypeError(f"pilot must be a sionna_otfs.EmbeddedPilot or None, not {self.pilot!r}.")
-        if self.pilot is not None:
-            self.grid.require_delay_bins("An embedded pilot", "Leave the pilot out")
+        if self.pilot is not None and (isinstance(self.pilot, type) or not (self._embedded or self._added)):
+            raise TypeError(f"pilot must be a sionna_otfs.EmbeddedPilot or SuperimposedPilot, not {self.pilot!r}.")
+        if self._embedded:
+            self.grid.require_delay_bins("An embedded pilot", "Use a superimposed pilot")
         if not self.data_delay_bins.size:
-            guard = 0 if self.pilot is None else 2 * self.pilot.guard(self.grid) + 1
+            guard = 2 * self._embedded.guard(self.grid) + 1 if self._embedded else 0
             raise ValueError(
                 f"No subframe of {self.subframe_delay_bins} delay bins fits beside a pilot and guard of {guard} "
                 f"and zero padding of {self.grid.num_padded_bins} in {self.grid.num_delay_bins} delay bins. "
                 "Use more delay bins, or a shorter guard."
             )
+
+    @property
+    def _embedded(self) -> Any:
+        return self.pilot if hasattr(self.pilot, "position") else None
+
+    @property
+    def _added(self) -> Any:
+        return self.pilot if hasattr(self.pilot, "frames") else None
+
+    @property
+    def has_superimposed_pilot(self) -> bool:
+        """Whether the pilot is added to the data."""
+        return self._added is not None
 
     @property
     def num_blocks(self) -> int:
@@ -193,16 +215,18 @@ class IndexModulation(Value):
 
     @property
     def pilot_position(self) -> tuple[int, int] | None:
-        """The pilot's (Doppler bin, delay bin)."""
-        return None if self.pilot is None else self.pilot.position(self.grid, self.subframe_delay_bins)
+        """An embedded pilot's (Doppler bin, delay bin)."""
+        return self._embedded and self._embedded.position(self.grid, self.subframe_delay_bins)
 
     @property
     def pilot_energy(self) -> float:
         """The pilot's energy, where an active symbol has 1."""
         if self.pilot is None:
             return 0.0
-        if self.pilot.power_db is not None:
-            return 10 ** (self.pilot.power_db / 10)
+        if self._added:
+            return self.num_data_units * self.occupancy * self._added.energy_share / (1 - self._added.energy_share)
+        if self._embedded.power_db is not None:
+            return 10 ** (self._embedded.power_db / 10)
         displaced = replace(self, pilot=None).num_data_units - self.num_data_units
         return max(displaced, self.grid.num_doppler_bins) * self.occupancy
 
@@ -210,8 +234,8 @@ class IndexModulation(Value):
     def data_delay_bins(self) -> np.ndarray:
         """The delay bins that subframes cover."""
         free = np.arange(self.grid.num_delay_bins) < self.grid.num_delay_bins - self.grid.num_padded_bins
-        if self.pilot is not None and self.pilot_position is not None:
-            free &= np.abs(np.arange(free.size) - self.pilot_position[1]) > self.pilot.guard(self.grid)
+        if self.pilot_position is not None:
+            free &= np.abs(np.arange(free.size) - self.pilot_position[1]) > self._embedded.guard(self.grid)
         whole = free.reshape(-1, self.subframe_delay_bins).all(axis=1)
         bins = np.flatnonzero(np.repeat(whole, self.subframe_delay_bins))
         bins.flags.writeable = False
@@ -236,10 +260,16 @@ class IndexModulation(Value):
 
     def pilot_frame(self) -> np.ndarray:
         """``[N, M]``: the frame without its data."""
-        frame = np.zeros(self.grid.shape)
+        return self.pilot_frames(1)[0]
+
+    def pilot_frames(self, num_tx: int) -> np.ndarray:
+        """``[tx, N, M]``: that of each transmit antenna."""
+        if self._added:
+            return np.sqrt(self.pilot_energy) * self._added.frames(self.grid, num_tx)
+        frames = np.zeros((num_tx, *self.grid.shape))
         if self.pilot_position is not None:
-            frame[self.pilot_position] = np.sqrt(self.pilot_energy)
-        return frame
+            frames[:, *self.pilot_position] = np.sqrt(self.pilot_energy)
+        return frames
 
 
 def stacked(scheme: IndexModulation, num_tx: int) -> IndexModulation:

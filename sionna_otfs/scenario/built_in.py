@@ -13,6 +13,7 @@ BUILT_IN = {
     "pilot": {
         "none": "waveform.kinds:NoPilot",
         "embedded": "waveform.kinds:Embedded",
+        "superimposed": "waveform.kinds:Superimposed",
     },
     "channel": {
         "random": "channel.kinds.in_samples:Random",
@@ -27,6 +28,7 @@ BUILT_IN = {
         "bounded": "estimation.kinds:Bounded",
         "threshold": "estimation.kinds:Threshold",
         "smoothed": "estimation.kinds:Smoothed",
+        "paths": "estimation.kinds:PathSearch",
         "ls": "estimation.kinds:LS",
     },
     "detector": {

@@ -60,6 +60,7 @@ class _Reader:
     def _system(self, tables: dict[str, Settings], sweep: Settings) -> System:
         file = self.resolver.part("channel", tables["channel"]).read(self._files, tables["grid"])
         tables = dict(self.resolver.part("waveform", tables["waveform"]).tables(tables))
+        tables = self.resolver.part("csi", tables["csi"]).tables(tables)
         if file is not None:
             tables["channel"] = tables["channel"] | {"digest": file.digest}  # a changed file is a changed system
         units = tables["grid"]["num_delay_bins"] * tables["grid"]["num_doppler_bins"]

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..channel.antennas import Antennas, user_sizes
 from ..channel.files.content import ChannelFile
+from ..channel.impairments.settings import ImpairmentKeys, Impairments
 from ..channel.kinds.base import ChannelKind, Span
 from ..channel.span import MAX_PATHS, MAX_TAPS, taps_needed
 from ..core.grid import DelayDopplerGrid
@@ -110,6 +111,12 @@ class System:
             **{key: value for key, value in self.settings["antennas"].items() if key != "user_powers_db"}
         )
         return None if antennas.shape == (1, 1) else antennas
+
+    @cached_property
+    def impairments(self) -> Impairments | None:
+        """None for an ideal oscillator."""
+        offset, linewidth, known = (self.settings["impairments"][name] for name in ImpairmentKeys.model_fields)
+        return Impairments(offset, linewidth, known) if offset or linewidth else None
 
     @property
     def num_tx(self) -> int:

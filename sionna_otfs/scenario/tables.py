@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from ..channel.antennas import AntennaKeys
+from ..channel.impairments.settings import ImpairmentKeys
 from ..core.grid import GridKeys
 from ..core.keys import MAX_POINTS, Count, Decibels, Keys, Positive, Range, Whole, key, spelling
 from ..core.ranges import expand
@@ -70,6 +71,7 @@ FIXED_TABLES: dict[str, type[Keys]] = {
     "grid": GridKeys,
     "scheme": SchemeKeys,
     "antennas": AntennaKeys,
+    "impairments": ImpairmentKeys,
     "sweep": Sweep,
     "plot": Plot,
 }

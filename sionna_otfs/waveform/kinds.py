@@ -34,3 +34,12 @@ class Embedded(PilotKind):
     def build(self, system: System) -> Any:
         guard = system.num_taps - 1 if self.guard_delay_bins is None else self.guard_delay_bins
         return so.EmbeddedPilot(guard, self.power_db)
+
+
+class Superimposed(PilotKind):
+    """A known sequence that is added to the data, and takes no unit from it."""
+
+    energy_share: Annotated[float, Range(0, 0.9, above=True)] = key(0.1, "Of the frame's energy")
+
+    def build(self, system: System) -> Any:
+        return so.SuperimposedPilot(self.energy_share)

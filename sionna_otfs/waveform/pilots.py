@@ -1,10 +1,12 @@
-"""The embedded pilot."""
+"""The pilots."""
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..core.grid import DelayDopplerGrid
 from ..core.values import Value
-from .kinds import Embedded
+from .kinds import Embedded, Superimposed
 
 
 @dataclass(frozen=True)
@@ -60,3 +62,35 @@ class EmbeddedPilot(Value):
                 f"A guard of {self.guard(grid)} delay bins is shorter than the channel's {num_taps} taps need. "
                 f"Set guard_delay_bins to at least {num_taps - 1}."
             )
+
+
+@dataclass(frozen=True)
+class SuperimposedPilot(Value):
+    """A known sequence that is added to the data, so that it costs no bits. Pass it to `IndexModulation` as `pilot`.
+
+    Every unit outside zero padding gets the same amplitude and a pseudo-random phase. So the pilot is white in time
+    under any waveform. Each transmit antenna has a sequence of its own. The data keeps its energy, and Eb/N0 charges
+    the pilot's. A `Link` with a `SmoothedEstimator` then estimates and detects in turns.
+
+    Parameters
+    ----------
+    energy_share : The pilot's part of the frame's energy. The default costs 0.46 dB.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(64, 16), pilot=SuperimposedPilot())
+    >>> scheme.num_bits, round(scheme.pilot_energy, 1)
+    (640, 28.4)
+    """
+
+    energy_share: float = Superimposed.defaults().energy_share
+
+    def __post_init__(self) -> None:
+        self._set("energy_share", Superimposed.checked("energy_share", self.energy_share))
+
+    def frames(self, grid: DelayDopplerGrid, num_tx: int) -> np.ndarray:
+        """``[tx, N, M]``, each with an energy of 1."""
+        # NumPy promises to keep the stream of this generator, and of no newer one.
+        frames = np.exp(2j * np.pi * np.random.RandomState(0).random_sample((num_tx, *grid.shape)))
+        frames[..., grid.num_delay_bins - grid.num_padded_bins :] = 0
+        return frames / np.linalg.norm(frames[0])

@@ -91,7 +91,11 @@ class ChannelKind(Kind):
         text = f"{system.num_taps} taps, delays to {delay * grid.bandwidth:.3g} samples"
         if doppler is not None:
             text += f", Doppler to {doppler:.0f} Hz ({doppler / grid.doppler_resolution:.2f} bins)"
-        return {"channel": text}
+        if system.impairments is None:
+            return {"channel": text}
+        offset, linewidth = system.impairments.frequency_offset, system.impairments.linewidth
+        oscillator = f"{offset:g} Hz off ({offset / grid.subcarrier_spacing:.3g} subcarriers), {linewidth:g} Hz wide"
+        return {"channel": text, "oscillator": oscillator}
 
     def memory(self, system: System) -> Memory:
         paths, is_tilted = system.span.num_paths, system.settings["link"]["importance_sampling"]
@@ -100,9 +104,9 @@ class ChannelKind(Kind):
 
     def link_options(self, system: System) -> dict[str, Any]:
         scaling = None if self.normalize_taps == "none" else self.normalize_taps
-        powers = {"user_powers_db": system.settings["antennas"]["user_powers_db"]}
+        ends = {"user_powers_db": system.settings["antennas"]["user_powers_db"], "impairments": system.impairments}
         pulse = {"rolloff": self.rolloff, "precursor": self.precursor}
-        return pulse | {"num_taps": system.num_taps, "normalize_taps": scaling} | powers
+        return pulse | {"num_taps": system.num_taps, "normalize_taps": scaling} | ends
 
 
 PULSE = ChannelKind.defaults()

@@ -23,7 +23,9 @@ class _InSamples(ChannelKind):
         return not any(delay % 1 for delay in getattr(self, "delays_samples", ()))
 
     def idle(self, name: str, system: System) -> str | None:
-        if name == "grid.subcarrier_spacing_khz" and not (system.span.max_doppler or system.assumed_doppler):
+        if name == "grid.subcarrier_spacing_khz" and not (
+            system.span.max_doppler or system.assumed_doppler or system.impairments
+        ):
             return "nothing moves, and the delays are in samples"
         return super().idle(name, system)
 

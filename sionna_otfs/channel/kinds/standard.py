@@ -1,10 +1,10 @@
 """The channels of 3GPP."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import sionna_otfs as so
 
-from ...core.keys import Size, key
+from ...core.keys import Range, Size, key
 from ...core.kind import Memory, System
 from ..antennas import check_standard_antennas
 from ..span import PROFILES, STANDARD_SPANS
@@ -19,12 +19,31 @@ class Rayleigh(Moving):
 
     fractional_delay: bool = key(True, "If false, delays are whole samples")
     fractional_doppler: bool = key(True, "If false, Doppler shifts are rounded to the bins")
+    k_factor_db: Annotated[float, Range(-100, 100)] | None = key(
+        None, "Rice's factor. It adds a direct path with that power over all the others"
+    )
+    direct_doppler_hz: Annotated[float, Range(-1e9, 1e9)] | None = key(
+        None, "The direct path's shift. By default the largest, times cos(45 degrees)"
+    )
+
+    @property
+    def max_doppler(self) -> float:
+        return max(super().max_doppler, abs(self.direct_doppler_hz or 0.0))
+
+    def check(self, system: System) -> None:
+        if self.direct_doppler_hz is not None and self.k_factor_db is None:
+            raise ValueError("channel.direct_doppler_hz needs a direct path. Set channel.k_factor_db too.")
+        super().check(system)
 
     def has_whole_delays(self) -> bool:
         return not self.fractional_delay
 
     def switches(self, system: System) -> dict[str, Any]:
-        switches = {"fractional_delay": self.fractional_delay, "fractional_doppler": self.fractional_doppler}
+        switches: dict[str, Any] = {
+            "fractional_delay": self.fractional_delay,
+            "fractional_doppler": self.fractional_doppler,
+        }
+        switches |= {"k_factor_db": self.k_factor_db, "direct_doppler": self.direct_doppler_hz}
         return switches | {"grid": system.grid, "antennas": system.antennas}
 
     def largest_doppler(self, system: System) -> float:

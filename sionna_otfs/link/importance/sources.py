@@ -26,7 +26,7 @@ _TYPICAL_CHANNELS, _TYPICAL_SHAPES = 6, 8  # enough to rank error events, in a f
 class Shapes(NamedTuple):
     """The taps ``h[t, p] = sum_k v_k courses(t)[k] responses[k, p]``. Both lead with an axis of frames, or of 1.
 
-    The coefficients v are CN(0, 1), except that the last is 1 if there is a direct path.
+    The coefficients v are CN(0, 1), except that the last is not tilted if there is a direct path.
     """
 
     courses: Callable[[np.ndarray], tf.Tensor]  # from samples of the frame to [frame, K, sample]
@@ -55,7 +55,8 @@ class PathSource:
     is_constant = False
 
     def __init__(self, channel: RandomPaths, to_taps: PathsToTaps) -> None:
-        self._channel, self._to_taps, self.size = channel, to_taps, channel.num_paths
+        self._channel, self._to_taps, self.size = channel, to_taps, channel.powers.size
+        self._has_direct = channel.k_factor_db is not None
 
     def _paths(self, batch_size: Any) -> Paths:
         return as_paths(self._channel(batch_size), tf.complex128, tf.float64)
@@ -64,7 +65,9 @@ class PathSource:
         grid, powers = self._to_taps.grid, self._channel.powers
         responses = self._to_taps.responses(delay * (powers > 0), doppler) * np.sqrt(powers)[:, None]
         return Shapes(
-            lambda at: phasor(doppler[..., None] * ((at - grid.num_leading_samples) / grid.bandwidth)), responses
+            lambda at: phasor(doppler[..., None] * ((at - grid.num_leading_samples) / grid.bandwidth)),
+            responses,
+            self._has_direct,
         )
 
     def typical(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,9 +114,11 @@ class PathSource:
             paths = Paths(gain * np.sqrt(self._channel.powers), delay, doppler)
             return self._to_taps(paths), paths
 
-        return Draw(
-            shapes, tf.ensure_shape(complex_normal(tf.shape(delay), precision="double"), delay.shape), 1.0, channel
-        )
+        white = complex_normal(tf.shape(delay), precision="double")
+        if self._has_direct:
+            direct, antennas = self._channel.plane_wave(tf.shape(delay)[0]), self._channel.antennas
+            white = tf.concat([white[..., :-1], antennas.mixed(direct, inverse=True) if antennas else direct], axis=-1)
+        return Draw(shapes, tf.ensure_shape(white, delay.shape), 1.0, channel)
 
 
 class ProcessSource:

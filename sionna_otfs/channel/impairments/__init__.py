@@ -1,0 +1,1 @@
+"""What the receiver's oscillator does to a frame."""

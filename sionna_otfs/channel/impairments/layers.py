@@ -1,0 +1,92 @@
+"""Layers that turn the received samples."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config
+
+from ...core.grid import DelayDopplerGrid
+from ...core.layer import Layer, has_antennas, register
+from ...core.values import instance
+from ..taps import phasor
+from .settings import Impairments
+
+
+class _Oscillator(Layer):
+    def __init__(self, grid: DelayDopplerGrid, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.grid: DelayDopplerGrid = instance("grid", grid, DelayDopplerGrid)
+
+    def cycles(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+        """``[batch or 1, grid.num_time_samples]``, float64: the phase over 2 pi, which is 0 at the first sample."""
+        raise NotImplementedError
+
+    def call(self, r: tf.Tensor) -> tf.Tensor:
+        antennas = [("antennas", None)] * has_antennas(r, 2)
+        r = self._tensor("r", r, self.cdtype, [*antennas, ("time samples", self.grid.num_time_samples)])
+        turns = tf.cast(phasor(self.cycles(tf.shape(r)[0])), self.cdtype)
+        return tf.ensure_shape(r * (turns[:, None] if antennas else turns), r.shape)
+
+
+@register
+class FrequencyOffset(_Oscillator):
+    """A carrier frequency offset: ``r[u] exp(j 2 pi offset u Ts)``, with u = 0 at the start of the prefix.
+
+    Parameters
+    ----------
+    grid : The frame geometry.
+    frequency_offset : In hertz.
+
+    Input
+    -----
+    r : ``[batch, grid.num_time_samples]``, complex. An axis of antennas may follow the batch.
+
+    Output
+    ------
+    Of the same shape.
+
+    Examples
+    --------
+    >>> grid = so.DelayDopplerGrid(4, 1, prefix_length=0)
+    >>> np.round(FrequencyOffset(grid, grid.subcarrier_spacing)(np.ones((1, 4))).numpy().imag + 0.0).tolist()
+    [[0.0, 1.0, 0.0, -1.0]]
+    """
+
+    def __init__(self, grid: DelayDopplerGrid, frequency_offset: float, **kwargs: Any) -> None:
+        super().__init__(grid, **kwargs)
+        self.frequency_offset = Impairments(frequency_offset).frequency_offset
+
+    def cycles(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+        return tf.constant(np.arange(self.grid.num_time_samples)[None] * self.frequency_offset / self.grid.bandwidth)
+
+
+@register
+class PhaseNoise(_Oscillator):
+    """Wiener phase noise: from 0 at the first sample, steps with a variance of ``2 pi linewidth Ts``.
+
+    Each frame has a walk of its own, which all its antennas share.
+
+    Parameters
+    ----------
+    grid : The frame geometry.
+    linewidth : In hertz, between the 3 dB points of the carrier's Lorentzian spectrum.
+
+    Its input and output are those of `FrequencyOffset`.
+    """
+
+    def __init__(self, grid: DelayDopplerGrid, linewidth: float, **kwargs: Any) -> None:
+        super().__init__(grid, **kwargs)
+        self.linewidth = Impairments(linewidth=linewidth).linewidth
+
+    def cycles(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+        deviation = np.sqrt(self.linewidth / (2 * np.pi * self.grid.bandwidth))
+        steps = config.tf_rng.normal([batch_size, self.grid.num_time_samples], 0.0, deviation, tf.float64)
+        return tf.ensure_shape(tf.cumsum(steps, axis=1, exclusive=True), [None, self.grid.num_time_samples])
+
+
+def oscillator_turns(grid: DelayDopplerGrid, impairments: Impairments, batch_size: tf.Tensor) -> tf.Tensor:
+    """``[batch or 1, sample]``, complex128: what both layers multiply the samples by."""
+    layers: list[_Oscillator] = [FrequencyOffset(grid, impairments.frequency_offset)]
+    layers += [PhaseNoise(grid, impairments.linewidth)] if impairments.linewidth else []
+    return phasor(sum(layer.cycles(batch_size) for layer in layers))

@@ -1,0 +1,54 @@
+"""The settings of the oscillator. This module loads without TensorFlow."""
+
+from dataclasses import dataclass, fields
+from typing import Annotated
+
+from ...core.keys import Keys, Range, key
+from ...core.values import Value, real
+
+_MOST_HZ = 1e12
+
+
+class ImpairmentKeys(Keys):
+    frequency_offset_hz: Annotated[float, Range(-_MOST_HZ, _MOST_HZ)] = key(0.0, "Of the carrier at the receiver")
+    linewidth_hz: Annotated[float, Range(0, _MOST_HZ)] = key(0.0, "Of its Wiener phase noise, between the 3 dB points")
+    known: bool = key(True, "Whether perfect and bounded CSI include them. If not, nothing corrects them")
+
+
+@dataclass(frozen=True)
+class Impairments(Value):
+    """The faults of the receiver's oscillator. Pass it to `Link` or `OFDMLink` as `impairments`.
+
+    The link applies `FrequencyOffset` and `PhaseNoise` to its taps, alike for all antennas. An estimator has to find
+    them as part of the channel.
+
+    Parameters
+    ----------
+    frequency_offset : In hertz.
+    linewidth : Of the Wiener phase noise, in hertz.
+    known : Whether perfect CSI and `CSIError` include them. If not, the receiver gets the taps without them, which are
+        right only at the frame's first sample.
+
+    Examples
+    --------
+    >>> grid = so.DelayDopplerGrid(16, 4)
+    >>> link = so.OFDMLink(grid, so.FixedPaths([1], [0], [0]), impairments=Impairments(frequency_offset=750.0))
+    >>> link.max_doppler
+    750.0
+    """
+
+    frequency_offset: float = 0.0
+    linewidth: float = 0.0
+    known: bool = True
+
+    def __post_init__(self) -> None:
+        for field, low in zip(fields(self), (-_MOST_HZ, 0)):
+            self._set(field.name, real(field.name, getattr(self, field.name), low, _MOST_HZ))
+        self._set("known", bool(self.known))
+
+
+def widened(max_doppler: float | None, impairments: Impairments | None) -> float | None:
+    """The largest shift that the receiver meets, from the channel's."""
+    return (
+        max_doppler if max_doppler is None or impairments is None else max_doppler + abs(impairments.frequency_offset)
+    )

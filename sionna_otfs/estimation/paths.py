@@ -1,0 +1,214 @@
+"""Estimation of the paths themselves."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ..channel.kinds.base import PULSE
+from ..channel.paths import Paths
+from ..channel.span import check_span
+from ..channel.taps import PathsToTaps, phasor, raised_cosine
+from ..core.chunks import Chunked, Tensors
+from ..core.layer import register
+from ..core.split import Split, power, select
+from ..detection.solver.columns import inverse_factor
+from ..mapping.scheme import IndexModulation
+from .kinds import PathSearch
+from .smoothed import SmoothedEstimator
+
+_KEYS = PathSearch.defaults()
+_OVERSAMPLING = 4  # of the search. A peak then loses under 0.4 dB, and lies well within Newton's reach
+_LOOKS_A_CELL = 4  # a search off the grid finds a false peak about this much more often than one on it
+_MAX_STEPS, _CONVERGED = 12, 0.02  # a step that gains less than this many noise variances is the last
+_FIRST_DAMPING = 1e-3
+_SLOPE_STEP = 1e-5  # in samples, for the pulse's derivative
+
+
+class _Set(NamedTuple):
+    """The paths of some frames, relative to the noise."""
+
+    values: tf.Tensor  # [frame, real gain or imaginary gain or delay in samples or Doppler shift in bins, path]
+    is_used: tf.Tensor  # [frame, 1, path]
+
+
+@register
+class PathEstimator(SmoothedEstimator):
+    """Finds each path's gain, delay and Doppler shift off the grid, from an `EmbeddedPilot`.
+
+    It searches what the known paths leave of the pilot's readings, and adds the strongest peak as a path if noise
+    would seldom reach it. All paths are then refined together by Levenberg and Marquardt's method. Paths that lie
+    too close to be told apart at the frame's SNR come out as one.
+
+    It is called as any `Estimator` and gives taps, and its `paths` gives the `Paths`.
+
+    Parameters
+    ----------
+    scheme : A scheme with an `EmbeddedPilot`.
+    max_delay, max_doppler, precursor, num_taps : As for `SmoothedEstimator`. No path is sought beyond the first two.
+    max_paths : The most that it finds. The others have a gain of 0.
+    false_alarm : About the chance that a frame gets a path that is only noise.
+    rolloff : That of the channel.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(32, 8), pilot=so.EmbeddedPilot())
+    >>> link = so.Link(scheme, so.FixedPaths([1.0], [3e-6], [700.0]), so.GenieDetector(scheme), num_taps=9)
+    >>> frames = link.frames(1, 60.0)
+    >>> gain, delay, doppler = PathEstimator(scheme, 8e-6, 1000.0, max_paths=2).paths(frames.y, frames.no)
+    >>> np.count_nonzero(gain), round(float(delay[0, 0]), 8), round(float(doppler[0, 0]), -1)
+    (1, 3e-06, 700.0)
+    """
+
+    takes_superimposed = takes_decisions = False
+
+    def __init__(
+        self,
+        scheme: IndexModulation,
+        max_delay: float,
+        max_doppler: float,
+        *,
+        max_paths: int = _KEYS.max_paths,
+        false_alarm: float = _KEYS.false_alarm,
+        rolloff: float = PULSE.rolloff,
+        precursor: int = PULSE.precursor,
+        num_taps: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(scheme, max_delay, max_doppler, precursor=precursor, num_taps=num_taps, **kwargs)
+        self.max_paths, self.false_alarm = (
+            _KEYS.checked("max_paths", max_paths),
+            _KEYS.checked("false_alarm", false_alarm),
+        )
+        grid = scheme.grid
+        check_span(grid, self.max_delay, self.num_taps, precursor)
+        self._to_taps = PathsToTaps(grid, self.num_taps, rolloff, precursor, precision=self.precision)
+        self.rolloff = self._to_taps.rolloff
+        latest, fastest = (
+            min(self.max_delay, self._to_taps.max_delay) * grid.bandwidth,
+            self.max_doppler / grid.doppler_resolution,
+        )
+        self._low, self._high = (
+            np.array(x)[:, None] for x in ([-np.inf, -np.inf, 0, -fastest], [np.inf, np.inf, latest, fastest])
+        )
+        self._threshold = math.log(_LOOKS_A_CELL * (1 + latest) * (1 + 2 * fastest) / self.false_alarm)
+        self._delays, self._shifts = (
+            np.linspace(low, high, 1 + math.ceil(_OVERSAMPLING * (high - low)))
+            for low, high in ((0, latest), (-fastest, fastest))
+        )
+        # Every tap of a symbol holds the pilot that was sent at one time. In cycles for a shift of one bin:
+        self._cycles = (self.pilot_times[0] - grid.num_leading_samples) * grid.doppler_resolution / grid.bandwidth
+        self._search = Chunked(self._find, 4)
+
+    def _pulses(self, delay: Any) -> tf.Tensor:
+        return raised_cosine(
+            np.arange(self.num_taps) - self.precursor - tf.constant(0, tf.float64) - delay[..., None], self.rolloff
+        )
+
+    def _waves(self, shift: Any) -> tf.Tensor:
+        """Their phase is 0 in the middle of the frame, where an error in the shift does not disturb the gain."""
+        return phasor(shift[..., None] * tf.constant(self._cycles - self._cycles.mean()))
+
+    def _left(self, readings: tf.Tensor, found: _Set) -> tf.Tensor:
+        re, im, delay, shift = tf.unstack(found.values, axis=1)
+        waves = Split.of(tf.complex(re, im)[..., None] * self._waves(shift))
+        return readings - waves.map(lambda x: tf.matmul(self._pulses(delay), x, transpose_a=True)).joined()
+
+    def _normal_equations(self, readings: tf.Tensor, found: _Set) -> tuple[tf.Tensor, tf.Tensor]:
+        """J^T J and J^T times the residual. Each column of J is a pulse times a wave, so its products factor."""
+        re, im, delay, shift = tf.unstack(found.values, axis=1)
+        pulses, waves, gain = self._pulses(delay), self._waves(shift), tf.complex(re, im)[..., None]
+        slopes = (self._pulses(delay + _SLOPE_STEP) - pulses) / _SLOPE_STEP
+        in_delay = tf.concat([x * found.is_used[:, 0, :, None] for x in (pulses, pulses, slopes, pulses)], axis=1)
+        turning = 2j * np.pi * (self._cycles - self._cycles.mean())
+        in_time = tf.concat(
+            Split.of(tf.concat([waves, 1j * waves, gain * waves, gain * waves * turning], axis=1)), axis=2
+        )
+        gram = tf.matmul(in_delay, in_delay, transpose_b=True) * tf.matmul(in_time, in_time, transpose_b=True)
+        residual = tf.concat(Split.of(self._left(readings, found)), axis=2)
+        return gram, tf.reduce_sum((in_delay @ residual) * in_time, axis=2, keepdims=True)
+
+    def _refined(self, readings: tf.Tensor, found: _Set, live: tf.Tensor) -> _Set:
+        # A prior on each gain, with the power of all taps, keeps two close paths from growing against each other.
+        prior = 1 / (tf.reduce_mean(tf.reduce_sum(power(readings), axis=1), axis=1) + 1)[:, None]
+        prior = prior * np.repeat([1, 1, 0, 0], self.max_paths)
+
+        def flat(values: tf.Tensor) -> tf.Tensor:
+            return tf.reshape(values, [-1, 4 * self.max_paths])
+
+        def cost(paths: _Set) -> tf.Tensor:
+            return tf.reduce_sum(power(self._left(readings, paths)), [1, 2]) + tf.reduce_sum(
+                prior * flat(paths.values) ** 2, 1
+            )
+
+        def step(live: tf.Tensor, old: _Set, least: tf.Tensor, damping: tf.Tensor) -> tuple[Any, ...]:
+            gram, gradient = self._normal_equations(readings, old)
+            gradient = tf.reshape(gradient[..., 0] - prior * flat(old.values), old.values.shape)
+            is_held = ((old.values <= self._low) & (gradient <= 0)) | ((old.values >= self._high) & (gradient >= 0))
+            free = flat(tf.cast(~is_held, tf.float64))
+            loading = damping[:, None] * tf.linalg.diag_part(gram) + prior + 1e-9
+            factor = inverse_factor(gram * free[:, None] * free[..., None] + tf.linalg.diag(loading), 1e-12)
+            move = tf.matmul(factor, factor @ (free * flat(gradient))[..., None], transpose_a=True)
+            new = old._replace(
+                values=tf.clip_by_value(old.values + tf.reshape(move, old.values.shape), self._low, self._high)
+            )
+            gain = least - cost(new)
+            is_better = live & (gain > 0)
+            return (
+                live & (tf.abs(gain) > _CONVERGED),
+                *select(is_better, (new, least - gain, damping / 10), (old, least, damping * 30)),
+            )
+
+        least = cost(found)
+        start = live, found, least, _FIRST_DAMPING + 0 * least
+        return tf.while_loop(lambda live, *_: tf.reduce_any(live), step, start, maximum_iterations=_MAX_STEPS)[1]
+
+    def _find(self, frames: Tensors, shared: Tensors) -> Tensors:
+        """From readings with a noise variance of 1."""
+        readings, symbols = frames["readings"], self._cycles.size
+        with tf.init_scope():
+            pulses, waves = self._pulses(self._delays).numpy(), self._waves(self._shifts).numpy()
+        energies = np.repeat(symbols * np.sum(pulses**2, axis=1), self._shifts.size)
+        places = np.stack(np.meshgrid(self._delays, self._shifts, indexing="ij"), axis=2).reshape(-1, 2)
+
+        def add(count: tf.Tensor, live: tf.Tensor, old: _Set) -> tuple[Any, ...]:
+            left = self._left(readings, old)
+            matched = tf.reshape(tf.constant(pulses + 0j) @ left @ tf.constant(waves.conj().T), [-1, len(places)])
+            best = tf.argmax(power(matched) / energies, axis=1)
+            peak, energy = tf.gather(matched, best, batch_dims=1), tf.gather(energies, best)
+            live &= power(peak) > self._threshold * energy
+            path = tf.concat([tf.stack(Split.of(peak), axis=1) / energy[:, None], tf.gather(places, best)], axis=1)
+            slot = tf.one_hot(count, self.max_paths, dtype=tf.float64)
+            new = select(live, _Set(old.values + path[..., None] * slot, old.is_used + slot), old)
+            return count + 1, live, self._refined(readings, new, live)
+
+        none = tf.zeros([readings.shape[0], 4, self.max_paths], tf.float64)
+        start = 0, tf.ones(readings.shape[:1], tf.bool), _Set(none, none[:, :1])
+        found = tf.while_loop(lambda _, live, __: tf.reduce_any(live), add, start, maximum_iterations=self.max_paths)[2]
+        # A path's four real values take up the noise of two readings. What is left over the noise is a missed path.
+        taken, left = 2 * tf.reduce_sum(found.is_used, axis=[1, 2]), power(self._left(readings, found))
+        size = self.num_taps * symbols
+        missed = tf.maximum(tf.reduce_sum(left, axis=[1, 2]) - (size - taken) - 2 * math.sqrt(size), 0.0)
+        return {"values": found.values, "error": (tf.maximum(taken, 2.0) + missed) / size}
+
+    def _found(self, y: tf.Tensor, no: tf.Tensor) -> tuple[Paths, tf.Tensor]:
+        grid, readings = self.scheme.grid, tf.cast(self.read_pilot(y), tf.complex128)
+        rounding = (1e-20 if self.precision == "double" else 1e-11) * tf.reduce_mean(power(readings), axis=[1, 2])
+        noise = tf.maximum(tf.cast(no, tf.float64) * self.noise_gain, rounding + 1e-60)
+        deviation = tf.cast(tf.sqrt(noise), tf.complex128)[:, None]
+        found = self._search({"readings": tf.stop_gradient(readings / deviation[..., None])}, {})
+        re, im, delay, shift = tf.unstack(tf.stop_gradient(found["values"]), axis=1)
+        gain = tf.complex(re, im) * deviation * phasor(-shift * self._cycles.mean())
+        return Paths(gain, delay / grid.bandwidth, shift * grid.doppler_resolution), noise * tf.stop_gradient(
+            found["error"]
+        )
+
+    def paths(self, y: tf.Tensor, no: Any = None) -> Paths:
+        """``[batch, max_paths]`` in double precision, in the order in which they were found."""
+        return self._found(*self._inputs(y, no))[0]
+
+    def call(self, y: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:  # type: ignore[override]
+        paths, error = self._found(*self._inputs(y, no))
+        h = self._to_taps(paths)
+        return h, tf.cast(error, self.rdtype)[:, None, None] + tf.zeros_like(h, self.rdtype)

@@ -1,0 +1,177 @@
+"""The fit of band-limited taps to all samples of a frame, given the mean and variance of what was sent.
+
+Each tap of each pair of antennas is a sum of Q sequences. With a superimposed pilot the mean is never 0, and it is
+close to white. So the normal equations are nearly diagonal: their diagonal gives the taps' powers and the errors, and
+a few steps of conjugate gradients give the solution.
+
+Coefficients are ``[frame, rx, Q, real or imaginary x tx x tap]``. Their variances have half of that last axis.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ..channel.doppler_basis import NEGLIGIBLE
+from ..channel.taps import from_planes
+from ..channel.time_domain import inner
+from ..core.chunks import Chunked, Tensors
+from ..core.grid import DelayDopplerGrid
+from ..core.split import Split, cyclic_extension
+from ..detection.solver.iterative import TINY, conjugate_gradients
+from ..waveform.modem import modulated
+
+_POWER_ROUNDS = 3
+_SOLVER_SHARE, _MAX_STEPS = 0.05, 40  # of the estimate's squared error that the solver may add
+_MOST_LOAD = 0.9  # of the samples that the coefficients may use up
+_UNSEEN = 1.0
+
+
+class Fit(NamedTuple):
+    """An estimate of the taps."""
+
+    coefficients: tf.Tensor
+    errors: tf.Tensor  # their variances
+    misfit: tf.Tensor  # [frame]: the noise variance, as what the fit leaves shows it
+    move: tf.Tensor  # [frame]: the squared change of the taps that reach an antenna, from the fit before
+
+
+def _doubled(variances: tf.Tensor) -> tf.Tensor:
+    return tf.concat([variances, variances], axis=3)
+
+
+def _power(coefficients: tf.Tensor) -> tf.Tensor:
+    return Split(*tf.split(coefficients, 2, axis=3)).power()
+
+
+def _total(x: tf.Tensor) -> tf.Tensor:
+    """For each receive antenna."""
+    return tf.reduce_sum(x, axis=[2, 3], keepdims=True)
+
+
+class _Design:
+    """The map A from coefficients to received samples, ``[frame, real or imaginary, rx, sample]``."""
+
+    def __init__(self, grid: DelayDopplerGrid, basis: np.ndarray, sent: Split, num_taps: int) -> None:
+        frames, num_tx = sent.re.shape[:2]
+        past = sent.map(lambda x: cyclic_extension(tf.reshape(x, [frames, num_tx, -1, grid.period]), num_taps - 1, 0))
+        starts = range(num_taps - 1, -1, -1)
+        delayed = past.map(lambda x: tf.stack([x[..., at : at + grid.period] for at in starts], axis=2))
+        delayed = delayed.map(lambda x: tf.reshape(x, [frames, num_tx, num_taps, grid.num_units]))
+        if (phases := grid.delayed_phases(num_taps)) is not None:
+            delayed = delayed.times(Split.constant(phases.T, sent.re.dtype))
+        self._delayed = tf.reshape(tf.stack(delayed, axis=1), [frames, -1, grid.num_units])
+        self._basis = tf.constant(basis.T, sent.re.dtype)
+
+    def apply(self, coefficients: tf.Tensor) -> tf.Tensor:
+        (frames, num_rx, size, width), (re, im) = coefficients.shape, tf.split(coefficients, 2, axis=3)
+        rows = tf.stack([tf.concat([re, -im], axis=3), tf.concat([im, re], axis=3)], axis=1)
+        terms = tf.reshape(tf.reshape(rows, [frames, -1, width]) @ self._delayed, [frames, 2, num_rx, size, -1])
+        return tf.add_n([term * row for term, row in zip(tf.unstack(terms, axis=3), tf.unstack(self._basis))])
+
+    def matched(self, samples: tf.Tensor) -> tf.Tensor:
+        """A^H, over the number of samples."""
+        frames, _, num_rx, count = samples.shape
+        rows = tf.reshape(samples[:, :, :, None] * self._basis, [frames, -1, count])
+        products = tf.matmul(rows, self._delayed, transpose_b=True) / count
+        parts = tf.unstack(tf.reshape(products, [frames, 2, num_rx, self._basis.shape[0], -1]), axis=1)
+        (re_re, re_im), (im_re, im_im) = (tf.split(part, 2, axis=3) for part in parts)
+        return tf.concat([re_re + im_im, im_re - re_im], axis=3)
+
+
+class SampleFit:
+    """For the `basis` of `band_limited_basis`."""
+
+    def __init__(self, grid: DelayDopplerGrid, basis: np.ndarray, num_taps: int) -> None:
+        self._grid, self._num_taps = grid, num_taps
+        _, strengths, turn = np.linalg.svd(basis[grid.sample_times()] / np.sqrt(grid.num_units), full_matrices=False)
+        kept = strengths**2 > NEGLIGIBLE
+        self._basis = basis @ turn[kept].T / strengths[kept]  # orthonormal over the samples that are received
+        self._shares = strengths[kept, None] ** 2
+        self._chunked = Chunked(self._refit, max(1, min(16, 1024 // grid.num_units)))
+
+    def start(self, y: tf.Tensor, no: tf.Tensor, num_tx: int, energy: float) -> Fit:
+        """What is known before the pilot is read: the power. `y` is ``[frame, rx, N, M]``, and a unit has `energy`."""
+        received = tf.reduce_mean(Split.of(y).power(), axis=[2, 3], keepdims=True)
+        gain = tf.maximum(received - no[:, None, None, None], received / 10) / energy
+        errors = gain * (self._shares / np.full(num_tx * self._num_taps, num_tx * self._num_taps))
+        return Fit(0 * _doubled(errors), errors, no, no)
+
+    def refit(self, fit: Fit, y: tf.Tensor, no: tf.Tensor, mean: tf.Tensor, variance: tf.Tensor) -> Fit:
+        """Given the `mean` of the frames, ``[frame, tx, N, M]``, and their mean `variance`, ``[frame, tx]``."""
+        given = {"y": y, "no": no, "mean": mean, "variance": variance, "old": fit.coefficients, "errors": fit.errors}
+        return Fit(**self._chunked(given, {}))
+
+    def _tap_powers(self, energies: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """By fixed-point steps towards the powers that explain the `energies` of unbiased estimates best."""
+        ratios = energies / noise
+        powers = tf.reduce_sum(ratios, axis=2, keepdims=True) + 1
+        for _ in range(_POWER_ROUNDS):
+            variances = powers * self._shares + 1
+            seen = powers * self._shares / variances
+            found = tf.reduce_sum(seen * (ratios / variances), axis=2, keepdims=True)
+            powers *= found / tf.maximum(tf.reduce_sum(seen, axis=2, keepdims=True), 1e-15)
+        return noise * (powers + 1 / 4)  # no tap is ever ruled out
+
+    def _refit(self, frames: Tensors, shared: Tensors) -> Tensors:
+        grid, count = self._grid, self._grid.num_units
+        received, sent = (
+            modulated(grid, Split.of(frames[name])).map(lambda x: tf.reshape(x, [*x.shape[:2], count]))
+            for name in ("y", "mean")
+        )
+        # Everything is scaled to a received power of 1.
+        level = inner(*[tf.stack(received, axis=1)] * 2) + 1e-30
+        received, old = (x * tf.math.rsqrt(level) for x in (tf.stack(received, axis=1), frames["old"]))
+        energy, variance = (
+            tf.repeat(x, self._num_taps, axis=1)[:, None, None]
+            for x in (tf.reduce_mean(sent.power(), axis=2) + 1e-12, frames["variance"])
+        )
+        design = _Design(grid, self._basis[grid.sample_times()], sent, self._num_taps)
+
+        def misfit_of(residual: tf.Tensor) -> tf.Tensor:
+            return 2 * tf.reduce_mean(tf.square(residual), axis=[1, 3])[..., None, None]
+
+        # The prior: each tap's power, from the estimates that the diagonal alone gives
+        residual = received - design.apply(old)
+        gradient, before = design.matched(residual), misfit_of(residual) + 1e-12
+        prior = self._shares * self._tap_powers(_power(old + gradient / _doubled(energy)), before / (count * energy))
+
+        # The LMMSE estimate, with the part of the data that is unknown as noise
+        doubt = _total((_power(old) + frames["errors"] / level) * variance)
+        noise = tf.maximum(frames["no"][:, None, None, None] / level + doubt, 1e-8)
+        loading = _doubled(noise / count / prior)
+        diagonal = _doubled(energy) + loading
+        step, _ = conjugate_gradients(
+            lambda x: design.matched(design.apply(x)) + loading * x,
+            lambda x: x / diagonal,
+            lambda _, smoothed: inner(smoothed, smoothed),
+            gradient - loading * old,
+            _SOLVER_SHARE * tf.reduce_mean(noise / count / diagonal, axis=[1, 2, 3], keepdims=True) + TINY,
+            _MAX_STEPS,
+        )
+
+        # Its error. Decisions that are sure and wrong show in the misfit.
+        load = tf.minimum(_total(_doubled(energy) / diagonal) / (2 * count), _MOST_LOAD)
+        misfit = misfit_of(residual - design.apply(step)) / (1 - load)
+        errors = 1 / (energy * (1 - load) * count / tf.maximum(noise, misfit) + 1 / prior)
+        is_first = tf.equal(_total(_power(old)), 0)
+        errors += tf.where(is_first, 0 * doubt, _UNSEEN * doubt / noise) * _power(step)
+        by_frame = {"misfit": misfit, "move": _total(_power(step))}
+        return {"coefficients": (old + step) * tf.sqrt(level), "errors": errors * level} | {
+            name: tf.reduce_mean(x * level, axis=[1, 2, 3]) for name, x in by_frame.items()
+        }
+
+    def taps(self, fit: Fit) -> tf.Tensor:
+        """``[frame, rx, tx, sample, tap]``."""
+        (_, num_rx, size, width), sizes = fit.coefficients.shape, (len(self._basis), self._num_taps)
+        rows = tf.transpose(
+            tf.reshape(fit.coefficients, [-1, size, 2, width // (2 * sizes[1]), sizes[1]]), [0, 3, 2, 4, 1]
+        )
+        planes = tf.reshape(rows, [-1, size]) @ tf.constant(self._basis.T, rows.dtype)
+        h = from_planes(tf.reshape(planes, [-1, 2 * sizes[1], sizes[0]]))
+        return tf.reshape(h, [-1, num_rx, width // (2 * sizes[1]), *sizes])
+
+    def tap_errors(self, fit: Fit) -> tf.Tensor:
+        """``[frame, rx, tx, tap]``: each one's mean over the frame."""
+        shape = [-1, fit.errors.shape[1], fit.errors.shape[3] // self._num_taps, self._num_taps]
+        return tf.reshape(tf.reduce_sum(fit.errors, axis=2), shape)
