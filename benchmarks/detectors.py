@@ -35,10 +35,16 @@ def dense_link() -> so.OTFSLink:
     return link(so.EPDetector, so.IndexModulation(PAPER, "none", modulation="256qam"))
 
 
-def estimating_link() -> so.OTFSLink:
+def estimating_link(cls: type) -> so.OTFSLink:
     channel = paths()
-    estimator = so.SmoothedEstimator(PILOTED, channel.max_delay, channel.max_doppler)
+    estimator = cls(PILOTED, channel.max_delay, channel.max_doppler)
     return so.OTFSLink(PILOTED, channel, so.EPDetector(PILOTED, hard_out=True), "symbol", csi=estimator)
+
+
+def superimposed_link(kind: str) -> so.OTFSLink:
+    scheme, channel = so.IndexModulation(PAPER, kind, pilot=so.SuperimposedPilot()), paths()
+    estimator = so.SmoothedEstimator(scheme, channel.max_delay, channel.max_doppler)
+    return so.OTFSLink(scheme, channel, so.EPDetector(scheme, hard_out=True), "symbol", csi=estimator)
 
 
 def rival(waveform: so.Waveform) -> so.OTFSLink:
@@ -79,7 +85,11 @@ CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
     "EP, CDL-C": (lambda: standard(so.StandardChannel, "CDL-C"), 64, None),
     "EP, LDPC": (coded_link, 64, None),
     "EP, pilot, perfect CSI": (lambda: link(so.EPDetector, PILOTED), 64, None),
-    "EP, pilot, smoothed CSI": (estimating_link, 64, None),
+    "EP, pilot, smoothed CSI": (lambda: estimating_link(so.SmoothedEstimator), 64, None),
+    "EP, pilot, estimated paths": (lambda: estimating_link(so.PathEstimator), 64, None),
+    "EP, superimposed pilot": (lambda: superimposed_link("delay"), 64, None),
+    "EP, plain QPSK": (lambda: link(so.EPDetector, so.IndexModulation(PAPER, "none")), 64, None),
+    "EP, plain QPSK, superimposed pilot": (lambda: superimposed_link("none"), 64, None),
     **dict.fromkeys(DENSE_SNRS, (dense_link, 64, None)),
     "EP, AFDM": (lambda: rival(so.AFDM(max_doppler=paths().max_doppler)), 64, None),
     "EP, OCDM": (lambda: rival(so.OCDM()), 64, None),

@@ -290,3 +290,18 @@ class DenseEP:
             precision += step * (1 / variance - 1 / cavity - precision)
             weighted += step * (mean / variance - z / cavity - weighted)
         return decided[0], decided[-1]
+
+
+def cramer_rao(scheme, gain, delay, doppler, no, num_taps=9):
+    """The least variances of one path's delay and Doppler shift, from what is received of the pilot alone."""
+    grid, sent = scheme.grid, scheme.pilot_frame().ravel() @ sent_samples(scheme.grid)
+    u, p = np.arange(sent.size)[:, None] - grid.num_leading_samples, np.arange(num_taps)
+    delayed = np.stack([np.pad(sent, (tap, 0))[: sent.size] for tap in p], axis=1)
+
+    def received(re, im, samples, shift):
+        pulse = [raised_cosine(tap - 2 - samples, 0.4) for tap in p]
+        return (re + 1j * im) * np.sum(np.exp(2j * np.pi * shift * (u - p) / grid.bandwidth) * pulse * delayed, axis=1)
+
+    at = np.array([np.real(gain), np.imag(gain), delay * grid.bandwidth, doppler])
+    slopes = np.array([received(*at + step) - received(*at - step) for step in 1e-4 * np.eye(4)]) / 2e-4
+    return np.diag(np.linalg.inv(2 / no * (slopes.conj() @ slopes.T).real))[2:] / [grid.bandwidth**2, 1]

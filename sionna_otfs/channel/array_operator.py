@@ -4,10 +4,11 @@ An array's frames are *stacked* along the Doppler axis, ``[frame, antenna x N, M
 their periods. Whatever belongs to a pair of antennas, as the taps do, leads with ``frame x rx x tx``.
 """
 
+import numpy as np
 import tensorflow as tf
 
 from ..core.grid import DelayDopplerGrid
-from ..core.split import Split
+from ..core.split import Split, cyclic_extension
 from .time_domain import TimeChannel
 
 RX, TX = 0, 1
@@ -32,21 +33,34 @@ class Pairs:
         return tf.concat(tf.unstack(by_antenna, axis=1), axis=-2)
 
 
-class ArrayChannel:
-    """`TimeChannel` between the antennas (rx, tx)."""
+class ArrayChannel(TimeChannel):
+    """G between the antennas (rx, tx). Each tap of each antenna at one end is a term for all those at the other."""
 
     def __init__(self, grid: DelayDopplerGrid, taps: Split, antennas: tuple[int, ...]) -> None:
-        self._each, self._pairs = TimeChannel(grid, taps), Pairs(antennas)
+        super().__init__(grid, taps)
+        self._taps = self._taps.map(lambda x: tf.reshape(x, [-1, 1, *antennas, *x.shape[1:]]))
+        self._antennas, self._signs = antennas, self._signs[..., None]
+
+    def _filtered(self, extended: tf.Tensor, end: int) -> tf.Tensor:
+        """From the antennas at that `end` to the others."""
+        by_antenna = tf.reshape(extended, [extended.shape[0], 2, self._antennas[end], -1, extended.shape[3]])
+        gains, windows = [], []
+        for antenna, tap in np.ndindex(self._antennas[end], self._num_taps):
+            pairs = (slice(None), antenna) if end == TX else (antenna, slice(None))
+            times = slice(0, self._period) if end == TX else slice(tap, tap + self._period)
+            gains.append(self._taps.part(slice(None), slice(None), *pairs, tap, slice(None), times))
+            start = self._num_taps - 1 - tap if end == TX else tap
+            windows.append(self._window(by_antenna[:, :, antenna : antenna + 1], start))
+        result = self._convolve(gains, windows, self._signs if end == TX else -self._signs)
+        return tf.reshape(result, [extended.shape[0], 2, -1, self._period])
 
     def apply(self, s: tf.Tensor) -> tf.Tensor:
-        """G s."""
-        return self._pairs.summed(self._each.apply(self._pairs.spread(s, TX)), RX)
+        return self._filtered(cyclic_extension(s, self._num_taps - 1, 0), TX)
 
     def adjoint(self, r: tf.Tensor) -> tf.Tensor:
-        """G^H r."""
-        return self._pairs.summed(self._each.adjoint(self._pairs.spread(r, RX)), TX)
+        return self._filtered(cyclic_extension(r, 0, self._num_taps - 1), RX)
 
 
-def operator_of(grid: DelayDopplerGrid, taps: Split, antennas: tuple[int, ...]) -> TimeChannel | ArrayChannel:
+def operator_of(grid: DelayDopplerGrid, taps: Split, antennas: tuple[int, ...]) -> TimeChannel:
     """`antennas` is (rx, tx), or empty."""
     return ArrayChannel(grid, taps, antennas) if antennas else TimeChannel(grid, taps)

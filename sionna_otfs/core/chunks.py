@@ -63,10 +63,10 @@ class Chunked:
         self._function, self._chunk_size = function, chunk_size
         self._cache: dict[Any, Any] = {}
 
-    def _forward(self, frames: Tensors, shared: Tensors) -> Tensors:
-        return in_chunks(lambda chunk: self._function(chunk, shared), frames, self._chunk_size)
+    def _forward(self, size: int, frames: Tensors, shared: Tensors) -> Tensors:
+        return in_chunks(lambda chunk: self._function(chunk, shared), frames, size)
 
-    def _backward(self, frames: Tensors, shared: Tensors, upstream: Tensors) -> tuple[Tensors, Tensors]:
+    def _backward(self, size: int, frames: Tensors, shared: Tensors, upstream: Tensors) -> tuple[Tensors, Tensors]:
         def gradients(chunk: tuple[Tensors, Tensors]) -> tuple[Tensors, Tensors]:
             sources = chunk[0], {name: tf.identity(x) for name, x in shared.items()}
             outputs = self._function(*sources)
@@ -80,14 +80,17 @@ class Chunked:
             ]
             return tf.nest.pack_sequence_as(sources, dense)
 
-        by_frame, by_chunk = _map(gradients, (frames, upstream), self._chunk_size)
+        by_frame, by_chunk = _map(gradients, (frames, upstream), size)
         return _join(by_frame, frames), {name: tf.reduce_sum(x, 0) for name, x in by_chunk.items()}
 
     def _run(self, function: Callable[..., Any], *arguments: tuple[Tensors, bool]) -> Any:
         shapes = [(name, *x.shape[batched:]) for tensors, batched in arguments for name, x in tensors.items()]
-        key = (function.__name__, *shapes)
+        # A graph with fewer frames than a chunk need not fill it up.
+        known = None if tf.executing_eagerly() else next(iter(arguments[0][0].values())).shape[0]
+        size = min(self._chunk_size, known or self._chunk_size)
+        key = (function.__name__, size, *shapes)
         if key not in self._cache:
-            self._cache[key] = _compiled(function, *arguments)
+            self._cache[key] = _compiled(functools.partial(function, size), *arguments)
         # Without stop_gradient, a tape would ask XLA to hand out every loop's history.
         return self._cache[key](*(tf.nest.map_structure(tf.stop_gradient, tensors) for tensors, _ in arguments))
 

@@ -35,6 +35,10 @@ class Detector(BitsLayer):
     constellation : A `TrainableConstellation` to use in place of Sionna's points.
     precision : ``"single"`` or ``"double"``.
 
+    Attributes
+    ----------
+    has_floor : Whether it errs now and then in frames that have not faded. Importance sampling allows for that.
+
     Input
     -----
     y : ``[batch, N, M]``, complex.
@@ -49,6 +53,7 @@ class Detector(BitsLayer):
     """
 
     _extra_config: tuple[str, ...] = ("chunk_size", "hard_out")
+    has_floor = False
 
     def __init__(
         self, scheme: IndexModulation, *, hard_out: bool = False, chunk_size: int | None = None, **kwargs: Any

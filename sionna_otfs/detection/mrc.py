@@ -73,6 +73,8 @@ class MRCDetector(ChunkedDetector):
     hard_out, chunk_size, constellation, precision : As for `Detector`, whose input and output it has.
     """
 
+    has_floor = True
+
     def __init__(
         self,
         scheme: IndexModulation,

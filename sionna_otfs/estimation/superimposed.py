@@ -24,7 +24,6 @@ from ..waveform.modem import modulated
 _POWER_ROUNDS = 3
 _SOLVER_SHARE, _MAX_STEPS = 0.05, 40  # of the estimate's squared error that the solver may add
 _MOST_LOAD = 0.9  # of the samples that the coefficients may use up
-_UNSEEN = 1.0
 
 
 class Fit(NamedTuple):
@@ -155,7 +154,8 @@ class SampleFit:
         misfit = misfit_of(residual - design.apply(step)) / (1 - load)
         errors = 1 / (energy * (1 - load) * count / tf.maximum(noise, misfit) + 1 / prior)
         is_first = tf.equal(_total(_power(old)), 0)
-        errors += tf.where(is_first, 0 * doubt, _UNSEEN * doubt / noise) * _power(step)
+        # Doubtful decisions follow the old error, so about as much of it stays as this step has removed.
+        errors += tf.where(is_first, 0 * doubt, doubt / noise) * _power(step)
         by_frame = {"misfit": misfit, "move": _total(_power(step))}
         return {"coefficients": (old + step) * tf.sqrt(level), "errors": errors * level} | {
             name: tf.reduce_mean(x * level, axis=[1, 2, 3]) for name, x in by_frame.items()

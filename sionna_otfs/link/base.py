@@ -311,12 +311,16 @@ class BaseLink(Layer, keras.Model):
         return trial, Doubts(tf.broadcast_to(unsolved, tf.shape(no)), self._unaimed(trial, fading, no))
 
     def _unaimed(self, trial: Trial, fading: Fading, no: tf.Tensor) -> tf.Tensor:
-        """Frames that erred far outside the aim, or where more data leaks through the estimate's error than noise."""
+        """Frames that erred far outside the aim, or where more data leaks through the estimate's error than noise.
+
+        A detector's own floor can be too rare to show in a short run, so there all frames count.
+        """
         if fading.is_aimed_at is None:
             return tf.zeros_like(no, tf.bool)
         wrong = tf.abs(trial.bits - tf.cast(trial.bits_hat > 0, trial.bits.dtype))
         erred = tf.reduce_sum(wrong, axis=list(range(1, wrong.shape.rank))) > 0
-        return (erred & ~fading.is_aimed_at) | (self._occupancy * self._powers.size * trial.csi_error > no)
+        leaks = self._occupancy * self._powers.size * trial.csi_error > no
+        return (erred & ~fading.is_aimed_at) | leaks | getattr(getattr(self, "detector", None), "has_floor", False)
 
     def call(self, batch_size: int | tf.Tensor, ebno_db: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """``bits, bits_hat``. Sionna names the second argument; it is the SNR under the link's definition."""

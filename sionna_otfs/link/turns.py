@@ -1,5 +1,6 @@
 """Estimation and detection in turns, for a superimposed pilot."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from ..mapping.mapper import IMMapper
 from .base import has_nan
 from .payload import CodedPayload, Payload
 
-_SETTLED = 0.02
+_SETTLED = 0.02  # a move of the taps, in noise variances at the detector, that is worth under 0.1 dB
+_SURE = 0.01  # the summed variance of a frame's units, which is about its expected number of wrong symbols
 _FIRST_NOISE = 0.1  # of the received power, where the noise is not known. The pilot's own error is larger anyway
 _UNITS_A_CHUNK, _CODED_CHUNK = 1024, 8  # Sionna's decoder vectorises over codewords
 
@@ -86,16 +88,22 @@ class Turns(NamedTuple):
         def turn(old: _Turn) -> tuple[_Turn]:
             fit = fitter.refit(old.fit, y, noise_of(old.fit, old.number - 1), old.mean, old.variance)
             no = noise_of(fit, old.number)
-            live = old.live & ((scheme.occupancy * fit.move > _SETTLED * no) | (old.number < self.num_outer_iter))
+            # Decisions that are sure, and explain the frame to within four standard errors, would come out again.
+            is_sure = tf.reduce_sum(old.variance, axis=1) * scheme.grid.num_units < _SURE
+            is_sure &= fit.misfit < noise_of(old.fit, old.number - 1) * (
+                1 + 4 / math.sqrt(num_rx * scheme.grid.num_units)
+            )
+            is_settled = (scheme.occupancy * fit.move <= _SETTLED * no) & (old.number >= self.num_outer_iter)
+            live, before = old.live & ~is_settled & ~is_sure, (select(old.live, fit, old.fit), *old[3:])
 
             def detect() -> tuple[Any, ...]:
                 found = self._detected(frames, fit, no, old.detected)
                 beliefs = tf.reshape(found.llrs + found.prior, [-1, num_tx, scheme.num_bits])
                 mean, variance = self.mapper.moments(beliefs)
                 new = fit, mean, tf.reduce_mean(variance, axis=[2, 3]), found
-                return select(live, new, old[2:])
+                return select(live, new, before)
 
-            return (_Turn(old.number + 1, live, *tf.cond(tf.reduce_any(live), detect, lambda: old[2:])),)
+            return (_Turn(old.number + 1, live, *tf.cond(tf.reduce_any(live), detect, lambda: before)),)
 
         nothing, false = (
             tf.zeros([given.shape[0], *self.pairs[1:], scheme.num_bits], given.dtype),

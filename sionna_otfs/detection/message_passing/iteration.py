@@ -106,6 +106,7 @@ def convergence_indicator(evidence: Evidence, activity: tf.Tensor, threshold: fl
 class MessagePassing(IterativeDetector):
     """The iteration that the algorithms share. A subclass supplies the activity of units and blocks."""
 
+    has_floor = True  # on 16 x 8, one frame in 1,700 ends in a wrong fixed point at 24 dB
     _extra_config = (
         *IterativeDetector._extra_config,
         "threshold",

@@ -4,6 +4,7 @@ At each frequency of each segment the channel is a small matrix, rx by tx. Those
 They are held as ``[frame, row, column, cell]``, since XLA is slow on many small matrices.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -107,14 +108,12 @@ class ArrayStep(IterativeStep):
         spread = gain * loading * own - unreal_noise * (own - loading * squared) / variance
         return self._by_period(gain), self._by_period(spread)
 
-    def _filtered(self, planes: tf.Tensor, matrices: Split) -> tf.Tensor:
-        """Each segment, cyclically."""
-        waves = dft(Split(*tf.unstack(tf.reshape(planes, [planes.shape[0], 2, -1, self._length]), axis=1)))
-        waves = waves.map(lambda x: tf.reshape(x, [-1, 1, self._num_tx, self._grid.num_units]))
-        mixed = matrices.times(waves).map(
-            lambda x: tf.reshape(tf.add_n(tf.unstack(x, axis=2)), [x.shape[0], -1, self._length])
-        )
-        return tf.reshape(tf.stack(dft(mixed, inverse=True), axis=1), planes.shape)
+    def _filtered(self, planes: tf.Tensor, columns: list[Split]) -> tf.Tensor:
+        """Each segment, cyclically. No axis is split between the products, which would keep XLA from vectorising."""
+        segments = tf.reshape(planes, [planes.shape[0], 2, self._num_tx, -1, self._length])
+        waves = dft(Split(*tf.unstack(segments, axis=1)))
+        terms = [column.times(waves.part(slice(None), slice(at, at + 1))) for at, column in enumerate(columns)]
+        return tf.reshape(tf.stack(dft(reduce(Split.plus, terms), inverse=True), axis=1), planes.shape)
 
     def solve(
         self,
@@ -129,12 +128,14 @@ class ArrayStep(IterativeStep):
         each, noise, leakage = (tf.cast(x, tf.float64) for x in (each, loading[..., 0, 0], self._leakage))
         exact, one_tap = self._inverses(each, noise + 0 * each, noise + each * leakage)
         gain, spread = self._gain_and_spread(exact, each, noise)
-        one_tap, root = one_tap.map(lambda x: tf.cast(x, loading.dtype)), self._by_period(tf.sqrt(each))
+        by_segment = one_tap.map(lambda x: tf.reshape(tf.cast(x, loading.dtype), [*x.shape[:3], -1, self._length]))
+        columns = list(map(Split, *(tf.unstack(part, axis=2) for part in by_segment)))
+        root = self._by_period(tf.sqrt(each))
         # An antenna's error counts against its own spread.
         unit = tf.math.rsqrt(tf.maximum(spread * root * root, TINY))
         solution, error = conjugate_gradients(
             lambda w: root * self._on_data(channel.adjoint(channel.apply(root * w))) + loading * w,
-            lambda residual: self._on_data(self._filtered(residual, one_tap)),
+            lambda residual: self._on_data(self._filtered(residual, columns)),
             lambda _, smoothed: inner(unit * smoothed, unit * smoothed),
             root * self._on_data(channel.adjoint(unexplained)),
             tolerance**2,

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...channel.array_operator import ArrayChannel
 from ...channel.time_domain import TimeChannel, frame_mean, inner, to_samples, to_units
 from ...core.split import Split
 from ...mapping.alphabet import Likelihood
@@ -91,7 +90,7 @@ class IterativeStep:
 
     def __init__(self, subframes: Subframes, received: Received) -> None:
         self._subframes, self._grid, self._no = subframes, subframes.grid, received.no[..., None]
-        self._channel: TimeChannel | ArrayChannel = TimeChannel(self._grid, received.taps)
+        self._channel = TimeChannel(self._grid, received.taps)
         self.spectrum = Spectrum(self._grid, received.taps, received.energy[..., None])
         self._set_samples(to_samples(self._grid, received.y), num_tx=1)
         self.ones, self.energy = tf.ones_like(self._no), self.spectrum.energy
