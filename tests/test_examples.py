@@ -30,6 +30,8 @@ OUTCOMES = {
         np.any(keras.saving.load_model(folder / "neural.keras").detector.change[0].kernel)  # it starts at 0
         and got["results"].rows()[7]["ber"] < got["results"].rows()[3]["ber"] < 0.1
     ),
+    "cdl_array": lambda got, folder: got["bits"].shape[1] == 2 and got["bers"]["OTFS"] < got["bers"]["OFDM"] < 0.1,
+    "range_and_speed": lambda got, folder: np.allclose(got["found"], np.c_[got["ranges"], got["speeds"]], 0, [5, 1]),
     "pictures": lambda got, folder: (folder / "pictures.png").exists(),
     "estimation": lambda got, folder: 0 == got["nmse"]["perfect"] < got["nmse"]["smoothed"] < got["nmse"]["threshold"],
 }

@@ -189,7 +189,7 @@ class PathEstimator(SmoothedEstimator):
         # A path's four real values take up the noise of two readings. What is left over the noise is a missed path.
         taken, left = 2 * tf.reduce_sum(found.is_used, axis=[1, 2]), power(self._left(readings, found))
         size = self.num_taps * symbols
-        missed = tf.maximum(tf.reduce_sum(left, axis=[1, 2]) - (size - taken) - 2 * math.sqrt(size), 0.0)
+        missed = tf.maximum(tf.reduce_sum(left, axis=[1, 2]) - (size - taken) - math.sqrt(size), 0.0)
         return {"values": found.values, "error": (tf.maximum(taken, 2.0) + missed) / size}
 
     def _found(self, y: tf.Tensor, no: tf.Tensor) -> tuple[Paths, tf.Tensor]:

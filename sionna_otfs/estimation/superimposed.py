@@ -24,6 +24,7 @@ from ..waveform.modem import modulated
 _POWER_ROUNDS = 3
 _SOLVER_SHARE, _MAX_STEPS = 0.05, 40  # of the estimate's squared error that the solver may add
 _MOST_LOAD = 0.9  # of the samples that the coefficients may use up
+_MOST_OVERSHOOT = 0.6  # it saves a turn or two in a faded frame. From 1, the turns swing ever wider
 
 
 class Fit(NamedTuple):
@@ -153,9 +154,10 @@ class SampleFit:
         load = tf.minimum(_total(_doubled(energy) / diagonal) / (2 * count), _MOST_LOAD)
         misfit = misfit_of(residual - design.apply(step)) / (1 - load)
         errors = 1 / (energy * (1 - load) * count / tf.maximum(noise, misfit) + 1 / prior)
-        is_first = tf.equal(_total(_power(old)), 0)
-        # Doubtful decisions follow the old error, so about as much of it stays as this step has removed.
-        errors += tf.where(is_first, 0 * doubt, doubt / noise) * _power(step)
+        # Doubtful decisions follow the old error, so about as much of it stays as this step removes. Go further.
+        lag = tf.where(_total(_power(old)) > 0, doubt / noise, 0 * doubt)
+        errors += lag * _power(step)
+        step *= 1 + tf.minimum(2 * lag, _MOST_OVERSHOOT)
         by_frame = {"misfit": misfit, "move": _total(_power(step))}
         return {"coefficients": (old + step) * tf.sqrt(level), "errors": errors * level} | {
             name: tf.reduce_mean(x * level, axis=[1, 2, 3]) for name, x in by_frame.items()

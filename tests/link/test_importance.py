@@ -100,6 +100,7 @@ def test_errors_that_no_fade_explains_are_noticed():
         return np.count_nonzero(link._simulate(400, 40.0, True)[1].unaimed)
 
     assert doubted(one_tap) == doubted(one_tap, csi=so.CSIError(1e-4)) == 0
+    assert doubted(so.MPDetector(scheme, 1)) == 400
     assert doubted(overloading) and doubted(one_tap, csi=so.CSIError(0.1))
 
 
