@@ -78,6 +78,9 @@ if __name__ == "__main__":
     show_snrs("estimation-snr", 1e-3)
     show_snrs("estimation-tdl", 1e-3)
     show_snrs("estimation-ofdm", 1e-2)
+    show_snrs("estimation-pilots", 1e-3)
+    show_snrs("estimation-ofdm-coded", 0.1, "bler")
+    show_snrs("antennas", 1e-3)
     show_snrs("ofdm-coded", 0.1, "bler")
     show_snrs("waveforms-uncoded", 1e-3)
     for name in ("qpsk-half", "qpsk-high", "64qam-half", "64qam-high"):

@@ -44,7 +44,9 @@ def small_frames() -> None:
 
 def tdl_tail() -> None:
     tables = BPSK | {"channel": {"kind": "tdl-c"}}
-    points, seconds = _timed(tables, snr="ebno", snr_db=[12, 15, 18], importance_sampling=True, relative_precision=0.2)
+    points, seconds = _timed(
+        tables, snr="ebno", snr_db=[12, 15, 17.5], importance_sampling=True, relative_precision=0.2
+    )
     rows = [[f"{point['snr_db']:g}", _cell(point), f"{point['frames']:,}", seconds] for point in points]
     table(["BPSK on TDL-C, Eb/N0 (dB)", "BER", "Frames", "Seconds for the curve"], rows)
 

@@ -27,11 +27,13 @@ from .base import BaseLink, Fading, Frames, Reception, has_nan
 from .codes import CustomCode, LDPCCode
 from .importance.sampler import Aim
 from .importance.tilts import Cells
-from .kinds.ofdm import OFDM
-from .ofdm_equalizers import across_antennas, whole_symbols
+from .kinds.codes import Coded
+from .kinds.ofdm import OFDM, check_turbo
+from .ofdm_equalizers import across_antennas, canceller, whole_symbols
 from .ofdm_layout import ofdm_grid, pilot_layout, sparse_pilots_warning
+from .payload import CodedPayload
 
-_KEYS = OFDM.defaults()
+_KEYS, _CODE = OFDM.defaults(), Coded.defaults()
 
 
 @contextlib.contextmanager
@@ -64,6 +66,8 @@ class OFDMLink(BaseLink):
     max_doppler : In hertz, for the default pilots and for ``"smoothed"``. By default the channel's, plus any
         frequency offset.
     num_taps, rolloff, precursor, normalize_taps, user_powers_db, impairments, code : As for `Link`.
+    num_outer_iter : Passes through equaliser and decoder. From the second, Sionna's `MMSEPICDetector` cancels on each
+        subcarrier what the decoder knows of the other antennas. It is for the one-tap receiver.
     hard_out : Return bits, or else LLRs.
 
     Its input and output are those of `Link`.
@@ -87,6 +91,7 @@ class OFDMLink(BaseLink):
         user_powers_db: Sequence[float] | None = None,
         impairments: Impairments | None = None,
         code: LDPCCode | CustomCode | None = None,
+        num_outer_iter: int = _CODE.num_outer_iter,
         hard_out: bool = True,
         precision: str | None = None,
         **kwargs: Any,
@@ -124,6 +129,9 @@ class OFDMLink(BaseLink):
         )
         self._data_symbols = np.setdiff1d(np.arange(grid.num_doppler_bins), pilots).astype(np.int32)
         self._set_payload(self._data_symbols.size * grid.num_delay_bins * bits_per_symbol(modulation), code)
+        self.num_outer_iter = _CODE.checked("num_outer_iter", num_outer_iter)
+        check_turbo(receiver, self.num_outer_iter)
+        self._check_feedback(self.num_outer_iter)
         self._energy = reference_energy(snr, grid, grid.num_units, grid.num_time_samples, self._payload.num_info_bits)
         self._floor = 1e-12 if self.precision == "double" else 1e-6
         self._full_lmmse = Chunked(whole_symbols, 1)
@@ -155,6 +163,8 @@ class OFDMLink(BaseLink):
             mapping.Mapper(constellation=points),
             mapping.Demapper("app", constellation=points),
         )
+        if self.num_outer_iter > 1:
+            self._cancel = canceller(standard_points(self.modulation))
         self._grid_mapper = ofdm.ResourceGridMapper(self.resource_grid)
         self._modulator = ofdm.OFDMModulator(grid.prefix_length)
         self._demodulator = ofdm.OFDMDemodulator(grid.num_delay_bins, 0, grid.prefix_length)
@@ -181,21 +191,24 @@ class OFDMLink(BaseLink):
                 self._demodulator(r), [-1, *receive, *grid.shape]
             )
 
-    def _by_subcarrier(self, y: tf.Tensor, taps: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """From y and taps with their antenna axes: x_hat, its variance, the estimate's error, and the broken frames."""
+    def _by_subcarrier(self, y: tf.Tensor, taps: tf.Tensor, no: tf.Tensor) -> tuple[Any, ...]:
+        """From y and taps with their antenna axes.
+
+        It returns x_hat, its variance, the estimate's error, the broken frames, and what the equaliser was given.
+        """
         pairs, error = taps.shape[1:3], tf.zeros_like(no)
         response, err_var = self._response(fold(taps, 2))
         if self.csi != "perfect":
             estimate, err_var = self._estimator(fold(y)[:, None, None], tf.repeat(no, pairs[0]))
             error = tf.reduce_mean(unfold(power(estimate - response), pairs[:1]), axis=[1, 2, 3])
             response = estimate
+        noise = no[:, None, None, None] + tf.reduce_sum(unfold(err_var, pairs), axis=2)
+        fields = [tf.gather(x, self._data_symbols, axis=-2) for x in (y, unfold(response, pairs), noise)]
         if self.antennas:
-            noise = no[:, None, None, None] + tf.reduce_sum(unfold(err_var, pairs), axis=2)
-            fields = (tf.gather(x, self._data_symbols, axis=-2) for x in (y, unfold(response, pairs), noise))
             x, no_eff = across_antennas(*fields)
         else:
             x, no_eff = self._equalizer(y[:, None], *(x[:, None, None, None, None] for x in (response, err_var)), no)
-        return x, no_eff, error, has_nan(unfold(err_var, pairs))
+        return x, no_eff, error, has_nan(unfold(err_var, pairs)), fields
 
     def _receive(self, frames: Frames, fading: Fading) -> Reception:
         pairs = self._pairs or (1, 1)
@@ -212,7 +225,7 @@ class OFDMLink(BaseLink):
                 solved = self._full_lmmse(data | {"no": no}, {})
                 x, no_eff, error, broken = solved["x"], solved["no"], tf.zeros_like(no), has_nan(solved["no"])
             else:
-                x, no_eff, error, broken = self._by_subcarrier(y, taps, no)
+                x, no_eff, error, broken, fields = self._by_subcarrier(y, taps, no)
             x, no_eff = (tf.reshape(field, [-1, self.resource_grid.num_data_symbols]) for field in (x, no_eff))
             # A subcarrier with no gain at all is an erasure, not a division by zero.
             heard = tf.math.is_finite(no_eff) & tf.math.is_finite(power(x))
@@ -220,4 +233,10 @@ class OFDMLink(BaseLink):
                 tf.where(heard, x, tf.zeros_like(x)), tf.where(heard, tf.maximum(no_eff, self._floor), 1e6)
             )
         error = self._csi_error(h, frames) if self.csi == "perfect" else error
-        return Reception(unfold(tf.ensure_shape(llrs, [None, self._payload.num_bits]), self._pairs[1:]), error, broken)
+        llrs = unfold(tf.ensure_shape(llrs, [None, self._payload.num_bits]), self._pairs[1:])
+        if isinstance(self._payload, CodedPayload):
+            for _ in range(self.num_outer_iter - 1):
+                prior = self._payload.feedback(llrs)
+                broken |= has_nan(llrs) | has_nan(prior)
+                llrs = self._cancel(*fields, prior)
+        return Reception(llrs, error, broken)

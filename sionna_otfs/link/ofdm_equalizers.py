@@ -1,32 +1,45 @@
 """OFDM's equalisers beyond one tap on one antenna."""
 
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
-from sionna.phy import mimo
+from sionna.phy import mapping, mimo
 
 from ..core.chunks import Tensors
 from ..core.dense import ridge
 from ..core.split import Split, dft
 
 
+def _whitened(y: tf.Tensor, response: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    """Sionna's y, h and s for each unit. Single precision cannot invert these matrices at a high SNR."""
+    scale = tf.cast(tf.math.rsqrt(noise), y.dtype)
+    fields = tf.transpose(y * scale, [0, 2, 3, 1]), tf.transpose(response * scale[:, :, None], [0, 3, 4, 1, 2])
+    return *(tf.cast(field, tf.complex128) for field in fields), tf.eye(y.shape[1], dtype=tf.complex128)
+
+
 def across_antennas(y: tf.Tensor, response: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Sionna's LMMSE equaliser on each subcarrier: the unbiased estimates and their variances, ``[batch, tx, N, M]``.
 
-    `y` is ``[batch, rx, N, M]``, `response` ``[batch, rx, tx, N, M]``, and `noise` broadcasts to `y`. Single precision
-    cannot invert these matrices at a high SNR.
+    `y` is ``[batch, rx, N, M]``, `response` ``[batch, rx, tx, N, M]``, and `noise` broadcasts to `y`.
     """
-    scale = tf.cast(tf.math.rsqrt(noise), y.dtype)
-    white_y, white_h = (
-        tf.transpose(y * scale, [0, 2, 3, 1]),
-        tf.transpose(response * scale[:, :, None], [0, 3, 4, 1, 2]),
-    )
-    x, variance = mimo.lmmse_equalizer(
-        *(tf.cast(field, tf.complex128) for field in (white_y, white_h)),
-        tf.eye(y.shape[1], dtype=tf.complex128),
-        whiten_interference=False,
-        precision="double",
-    )
+    x, variance = mimo.lmmse_equalizer(*_whitened(y, response, noise), whiten_interference=False, precision="double")
     return tf.cast(tf.transpose(x, [0, 3, 1, 2]), y.dtype), tf.cast(tf.transpose(variance, [0, 3, 1, 2]), noise.dtype)
+
+
+def canceller(points: np.ndarray) -> Callable[..., tf.Tensor]:
+    """Sionna's MMSE-PIC: from the arguments of `across_antennas` and a decoder's LLRs to extrinsic ones like them."""
+    bits = len(points).bit_length() - 1
+    constellation = mapping.Constellation("custom", bits, tf.constant(points), precision="double")
+    detector = mimo.MMSEPICDetector("bit", "app", constellation=constellation, precision="double")
+
+    def cancel(y: tf.Tensor, response: tf.Tensor, noise: tf.Tensor, prior: tf.Tensor) -> tf.Tensor:
+        by_unit = tf.transpose(tf.reshape(prior, [-1, *response.shape[2:], bits]), [0, 2, 3, 1, 4])
+        white_y, white_h, covariance = _whitened(y, response, noise)
+        llrs = detector(white_y, white_h, covariance[None, None, None], tf.cast(by_unit, tf.float64))
+        return tf.reshape(tf.cast(tf.transpose(llrs, [0, 3, 1, 2, 4]), prior.dtype), [-1, *prior.shape[1:]])
+
+    return cancel
 
 
 def whole_symbols(frames: Tensors, shared: Tensors) -> Tensors:

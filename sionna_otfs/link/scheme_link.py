@@ -150,13 +150,11 @@ class OTFSLink(BaseLink):
             raise ValueError(f"A link needs bits alone from {name}. Build it with return_details=False.")
         if getattr(detector, "hard_out", False) and (self.code is not None or not self.hard_out):
             raise ValueError(f"This link needs LLRs. Build {name} with hard_out=False.")
-        if self.num_outer_iter > 1:
-            if not isinstance(self._payload, CodedPayload) or self._payload.feedback_decoder is None:
-                raise ValueError(f"num_outer_iter={self.num_outer_iter} needs an LDPCCode, or a feedback_decoder.")
-            if not _takes(detector, "prior"):
-                raise ValueError(
-                    f"num_outer_iter={self.num_outer_iter} needs priors, and {name} takes none. Use EPDetector."
-                )
+        self._check_feedback(self.num_outer_iter)
+        if self.num_outer_iter > 1 and not _takes(detector, "prior"):
+            raise ValueError(
+                f"num_outer_iter={self.num_outer_iter} needs priors, and {name} takes none. Use EPDetector."
+            )
 
     def _check_csi(self) -> None:
         csi = self.csi

@@ -45,3 +45,20 @@ def test_traced_paths_follow_the_geometry_and_can_deliver_unit_power(rt):
     theirs = traced.taps(SMALL.bandwidth, -2, 3, num_time_steps=100, out_type="numpy")[0, 0, 0, 0]
     ours = link.to_taps(model(1))[0, SMALL.prefix_length :][:100]
     np.testing.assert_allclose(ours, theirs, atol=0.02 * np.abs(theirs).max())  # ours turn from sending, not arrival
+
+
+@pytest.mark.parametrize("is_synthetic", [True, False])
+def test_traced_arrays_and_users_keep_their_taps(rt, is_synthetic):
+    scene = rt.load_scene(rt.scene.simple_reflector)
+    scene.tx_array, scene.rx_array = (
+        rt.PlanarArray(num_rows=1, num_cols=size, pattern="iso", polarization="V") for size in (2, 3)
+    )
+    scene.add(rt.Transmitter("a", position=[-3, 0, 4]))
+    scene.add(rt.Transmitter("b", position=[-1, 5, 2]))
+    scene.add(rt.Receiver("rx", position=[3, 0, 4]))
+    traced = rt.PathSolver()(scene, max_depth=1, samples_per_src=20_000, synthetic_array=is_synthetic)
+    model = so.paths_from_rt(traced)
+    assert model.antennas == so.Antennas(4, 3, num_users=2)
+    theirs = traced.taps(SMALL.bandwidth, -2, 3, out_type="numpy").reshape(3, 4, 6)
+    ours = so.PathsToTaps(SMALL, 6, rolloff=0)(model(1))[0, :, :, 0]
+    np.testing.assert_allclose(ours, theirs, atol=1e-3 * np.abs(theirs).max())

@@ -67,3 +67,17 @@ def test_a_new_topology_is_followed_and_checked():
     with pytest.warns(UserWarning, match="new topology"):
         h = channel(2, to_taps=to_taps)
     np.testing.assert_allclose(h[:, 0], h[:, -1], atol=1e-5)
+
+
+def test_an_uplink_of_two_users_has_sionnas_taps():
+    ends = [tr38901.AntennaArray(1, size, "single", "V", "omni", CARRIER) for size in (2, 3)]
+    model = tr38901.UMa(CARRIER, "low", *ends, "uplink", enable_pathloss=False, enable_shadow_fading=False)
+    model.set_topology(*gen_single_sector_topology(1, 2, "uma", indoor_probability=0.0), los=True)
+    channel = so.SionnaChannel(model)
+    assert channel.antennas == so.Antennas(4, 3, num_users=2)
+    config.seed = 3
+    h = channel(1, to_taps=so.PathsToTaps(GRID, 20, rolloff=0))
+    config.seed = 3
+    config.tf_rng.uniform([1], dtype=tf.float64)
+    theirs = cir_to_time_channel(GRID.bandwidth, *model(1, GRID.num_time_samples, GRID.bandwidth), -2, 17)
+    np.testing.assert_allclose(h, tf.reshape(theirs, h.shape), atol=1e-4)

@@ -59,20 +59,15 @@ def test_known_frames_give_the_taps_of_every_pair_of_antennas(grid):
     assert errors[1] < 1e-4 and errors[0] < 0.2  # a tap has a mean power of 0.2
 
 
-def test_turns_come_within_a_decibel_of_perfect_csi_and_leave_no_floor():
-    """On this half of the paper's frame, the taps take twice the share of the samples."""
+def test_turns_come_close_to_the_genie_and_leave_no_floor():
+    """Within 1.5 dB. The genie knows the channel and all other symbols, so EP's own gap counts too."""
     scheme, channel = so.IndexModulation(GRID, pilot=PILOT), random_paths(GRID)
-    links = estimating(scheme, channel, snr="symbol"), so.Link(scheme, channel, so.EPDetector(scheme), "symbol")
-    runs = [tf.function(lambda snr_db, link=link: link.simulate(96, snr_db), jit_compile=True) for link in links]
-
-    def trial(run, snr_db):
-        config.seed = 2
-        return run(tf.constant(snr_db))
-
-    estimated, perfect = (error_rates(*trial(*one)[:2]).mean() for one in zip(runs, (14.0, 13.0)))
-    assert 0.4 * perfect < estimated < perfect
+    link = estimating(scheme, channel, snr="symbol", normalize_taps="frame")
+    run = tf.function(lambda snr_db: link.simulate(48, snr_db), jit_compile=True)
+    genie = so.Link(scheme, channel, so.GenieDetector(scheme), "symbol", normalize_taps="frame")
+    assert 0 < error_rates(*run(tf.constant(8.0))[:2]).mean() < error_rates(*genie(48, 6.5)).mean()
     for snr_db in (30.0, 60.0):
-        strong = trial(runs[0], snr_db)
+        strong = run(tf.constant(snr_db))
         assert not error_rates(*strong[:2]).any() and np.mean(strong.csi_error) < 0.5 * 10 ** (-snr_db / 10)
 
 

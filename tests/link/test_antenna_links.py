@@ -63,15 +63,19 @@ def test_ofdms_two_receivers_agree_on_a_still_channel_and_part_on_a_fast_one():
     assert error_rates(*llrs("one_tap", 1000, 60.0)).min() > 0 == error_rates(*llrs("lmmse", 1000, 60.0)).max()
 
 
-def test_a_coded_link_of_two_users_is_saved_and_gains_from_the_turbo_loop(tmp_path):
+@pytest.mark.parametrize("waveform", ["otfs", "ofdm"])
+def test_a_coded_link_of_two_users_is_saved_and_gains_from_the_turbo_loop(waveform, tmp_path):
     scheme = so.IndexModulation(SMALL, "none", modulation="16qam")
     channel = random_paths(SMALL, antennas=so.Antennas(2, 2, num_users=2))
-    options = {"code": so.LDPCCode(0.5, 8), "user_powers_db": [0, -3]}
-    so.Link(scheme, channel, so.EPDetector(scheme, 2), num_outer_iter=3, **options).save(tmp_path / "link.keras")
+    options = {"code": so.LDPCCode(0.5, 8), "user_powers_db": [0, -3], "num_outer_iter": 3}
+    if waveform == "ofdm":
+        so.OFDMLink(SMALL, channel, "16qam", **options).save(tmp_path / "link.keras")
+    else:
+        so.Link(scheme, channel, so.EPDetector(scheme, 2), **options).save(tmp_path / "link.keras")
     link, rates = keras.saving.load_model(tmp_path / "link.keras"), []
     for link.num_outer_iter in (1, 3):
         config.seed = 1
-        bits, decided = link(24, 7.0)
+        bits, decided = link(24, 7.0 if waveform == "otfs" else 9.0)
         rates.append(np.mean(bits != decided, axis=(0, 2, 3)))
     assert bits.shape == (24, 2, 1, 256) and rates[1].sum() < 0.8 * rates[0].sum() and rates[0][0] < rates[0][1]
 

@@ -25,7 +25,7 @@ class Coded(CodeKind):
     num_outer_iter: Annotated[Whole, Range(1, cap=20)] = key(1, "Passes through detector and decoder")
 
     def check(self, system: System) -> None:
-        if self.num_outer_iter > 1 and not system.detector.takes_priors:
+        if self.num_outer_iter > 1 and "detector" in system.waveform.parts and not system.detector.takes_priors:
             raise ValueError(
                 f"code.num_outer_iter={self.num_outer_iter} needs a detector that takes priors. "
                 'Use detector.kind = "ep".'

@@ -17,6 +17,11 @@ from ..ofdm_layout import CSI_KINDS, ofdm_grid, pilot_layout, sparse_pilots_warn
 from .waveform import Tables, WaveformKind
 
 
+def check_turbo(receiver: str, num_outer_iter: int) -> None:
+    if num_outer_iter > 1 and receiver != "one_tap":
+        raise ValueError(f"OFDM's receiver {receiver!r} takes no priors, which num_outer_iter needs. Use 'one_tap'.")
+
+
 class OFDM(WaveformKind):
     """Sionna's OFDM. It takes only `modulation` from `[scheme]`, and no `[detector]`, `[pilot]` or `frame_format`."""
 
@@ -64,11 +69,9 @@ class OFDM(WaveformKind):
             check_estimable(system.antennas)
         if isinstance(system.csi, Smoothed):
             system.csi.known_doppler(system)
-        if any(system.csi.link_options(system).values()) or system.settings["code"].get("num_outer_iter", 1) > 1:
-            raise ValueError(
-                "OFDM has no csi.num_refinements, csi.estimate_noise or code.num_outer_iter. "
-                "Set them on the OTFS curves."
-            )
+        if any(system.csi.link_options(system).values()):
+            raise ValueError("OFDM has no csi.num_refinements or csi.estimate_noise. Set them on the OTFS curves.")
+        check_turbo(self.receiver, system.settings["code"].get("num_outer_iter", 1))
 
     def doubts(self, system: System) -> Iterator[str]:
         if not system.csi.is_perfect:
@@ -97,5 +100,6 @@ class OFDM(WaveformKind):
             pilot_symbols=self._pilots(system),  # those that the system's sizes count on
             max_doppler=system.settings["csi"].get("max_doppler_hz"),
             code=system.code,
+            **system.part("code").link_options(system),
             **system.channel.link_options(system),
         )
