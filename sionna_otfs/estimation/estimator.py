@@ -26,6 +26,7 @@ class Estimator(Layer):
 
     Attributes
     ----------
+    takes_superimposed : Set it in a subclass that serves a `SuperimposedPilot`. That has none of the next two.
     pilot_times : ``[tap, symbol]``: the time sample at which each tap is read.
     noise_gain : The variance of a reading's noise, over `no`.
 
@@ -52,6 +53,7 @@ class Estimator(Layer):
         if scheme.has_superimposed_pilot:
             if not self.takes_superimposed:
                 raise ValueError(f"{type(self).__name__} reads an EmbeddedPilot. For this one, use SmoothedEstimator.")
+            self._mean_energy = (scheme.num_data_units * scheme.occupancy + scheme.pilot_energy) / grid.num_units
             return
         if not isinstance(scheme.pilot, EmbeddedPilot) or scheme.pilot_position is None:
             raise ValueError(f"{type(self).__name__} needs a pilot: pass pilot=EmbeddedPilot() to IndexModulation.")
@@ -94,6 +96,10 @@ class Estimator(Layer):
 
     def effective_noise(self, no: Any, err_var: tf.Tensor) -> tf.Tensor:
         """``[batch]``: the noise, plus the data that leaks through the estimate's error."""
+        if self.scheme.has_superimposed_pilot:  # which leaks too
+            leak = tf.reduce_mean(tf.reduce_sum(tf.cast(err_var, self.rdtype), axis=-1), axis=-1)
+            leak = tf.reduce_mean(tf.reduce_sum(leak, axis=2), axis=1) if leak.shape.rank > 1 else leak
+            return self._noise(no, leak) + self._mean_energy * leak
         leak = tf.reduce_sum(tf.cast(err_var, self.rdtype) * self._data_weights, axis=[1, 2])
         return self._noise(no, err_var) + self.scheme.occupancy * leak
 

@@ -11,7 +11,7 @@ from ..core.kind import Kind, Memory, System
 from ..mapping.scheme import IndexModulation
 
 _ESTIMATE_NOISE = "Estimate the noise variance too"
-_TURNS = 15  # most frames stop after two to four. The few that need more would be a floor
+_TURNS = 25  # most frames stop after two to four. The few that need more would be a floor
 
 
 def default_refinements(is_superimposed: bool) -> int:

@@ -74,7 +74,6 @@ class SmoothedEstimator(Estimator):
         self._basis = band_limited_basis(grid.num_time_samples, self.max_doppler / grid.bandwidth)
         if scheme.has_superimposed_pilot:
             self.sample_fit = SampleFit(grid, self._basis, self.num_taps)
-            self._mean_energy = (scheme.num_data_units * scheme.occupancy + scheme.pilot_energy) / grid.num_units
             return
         # For each tap, directions in which readings and coefficients pair up one to one.
         left, strengths, right = np.linalg.svd(self._basis[self.pilot_times])
@@ -147,13 +146,6 @@ class SmoothedEstimator(Estimator):
         mean = tf.cast(zeros[..., None, None], self.cdtype) + scheme.pilot_frames(num_tx)
         variance = zeros + scheme.occupancy * scheme.num_data_units / scheme.grid.num_units
         return self.sample_fit.start(y, no, num_tx, self._mean_energy), mean, variance
-
-    def effective_noise(self, no: Any, err_var: tf.Tensor) -> tf.Tensor:
-        if not self.scheme.has_superimposed_pilot:
-            return super().effective_noise(no, err_var)
-        leak = tf.reduce_mean(tf.reduce_sum(tf.cast(err_var, self.rdtype), axis=-1), axis=-1)
-        leak = tf.reduce_mean(tf.reduce_sum(leak, axis=2), axis=1) if leak.shape.rank > 1 else leak
-        return self._noise(no, leak) + self._mean_energy * leak
 
     def _from_superimposed(
         self, y: Any, no: Any, x: Any, x_var: Any, num_tx: int | None

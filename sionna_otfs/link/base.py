@@ -174,7 +174,7 @@ class BaseLink(Layer, keras.Model):
         self._payload = Payload(*sizes) if code is None else CodedPayload(*sizes, code, self.hard_out)
 
     def _check_feedback(self, num_outer_iter: int) -> None:
-        if num_outer_iter > 1 and getattr(self._payload, "feedback_decoder", None) is None:
+        if num_outer_iter > 1 and self._payload.feedback_decoder is None:
             raise ValueError(f"num_outer_iter={num_outer_iter} needs an LDPCCode, or a feedback_decoder.")
 
     @property

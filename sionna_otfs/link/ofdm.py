@@ -31,7 +31,6 @@ from .kinds.codes import Coded
 from .kinds.ofdm import OFDM, check_turbo
 from .ofdm_equalizers import across_antennas, canceller, whole_symbols
 from .ofdm_layout import ofdm_grid, pilot_layout, sparse_pilots_warning
-from .payload import CodedPayload
 
 _KEYS, _CODE = OFDM.defaults(), Coded.defaults()
 
@@ -234,9 +233,8 @@ class OFDMLink(BaseLink):
             )
         error = self._csi_error(h, frames) if self.csi == "perfect" else error
         llrs = unfold(tf.ensure_shape(llrs, [None, self._payload.num_bits]), self._pairs[1:])
-        if isinstance(self._payload, CodedPayload):
-            for _ in range(self.num_outer_iter - 1):
-                prior = self._payload.feedback(llrs)
-                broken |= has_nan(llrs) | has_nan(prior)
-                llrs = self._cancel(*fields, prior)
+        for _ in range(self.num_outer_iter - 1):
+            prior = self._payload.feedback(llrs)
+            broken |= has_nan(llrs) | has_nan(prior)
+            llrs = self._cancel(*fields, prior)
         return Reception(llrs, error, broken)

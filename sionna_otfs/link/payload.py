@@ -1,5 +1,7 @@
 """The bits of a frame: drawn, encoded and interleaved, and the way back."""
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.interleaving import RandomInterleaver
@@ -12,6 +14,8 @@ LLR_LIMIT = 20.0  # where Sionna's decoders clip
 
 class Payload:
     """Uncoded bits, ``[batch, num_bits]``. Each `transmit` antenna has its own, and the sizes are those of one."""
+
+    feedback_decoder: Any = None
 
     def __init__(self, num_bits: int, precision: str, transmit: tuple[int, ...]) -> None:
         self.num_bits = self.num_info_bits = num_bits
@@ -28,6 +32,10 @@ class Payload:
 
     def decode(self, llrs: tf.Tensor) -> tf.Tensor:
         return llrs
+
+    def feedback(self, llrs: tf.Tensor) -> tf.Tensor:
+        """What the code adds to `llrs`, in the order of the frame."""
+        return tf.zeros_like(llrs)
 
 
 class CodedPayload(Payload):
@@ -68,7 +76,6 @@ class CodedPayload(Payload):
         return tf.reshape(decoded, [-1, *self._transmit, self.size.num_codewords, self.size.k])
 
     def feedback(self, llrs: tf.Tensor) -> tf.Tensor:
-        """What the code adds to `llrs`, in the order of the frame."""
         codewords = self._codewords(llrs)
         added = tf.cast(self.feedback_decoder(codewords), llrs.dtype) - codewords
         return self._interleave(added, tf.zeros_like(llrs[..., self._num_coded :]))

@@ -1,6 +1,7 @@
 """The link of a scheme, on any waveform."""
 
 import inspect
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,13 +24,14 @@ from ..mapping.constellation import frame_energies, min_distance, scheme_points
 from ..mapping.demapper import BitsLayer
 from ..mapping.mapper import IMMapper
 from ..mapping.scheme import IndexModulation
+from ..waveform.kinds import lock_doubt
 from ..waveform.modem import OTFSDemodulator, OTFSModulator
 from ..waveform.pilots import EmbeddedPilot
 from .base import BaseLink, Fading, Frames, Reception, has_nan
 from .codes import CustomCode, LDPCCode
 from .importance.sampler import Aim
 from .kinds.codes import Coded
-from .payload import LLR_LIMIT, CodedPayload
+from .payload import LLR_LIMIT
 from .turns import Turns
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
@@ -63,7 +65,7 @@ class OTFSLink(BaseLink):
     csi : None for perfect knowledge of the channel, a `CSIError`, or an estimator.
     estimate_noise : Let the estimator find the noise variance too.
     num_refinements : Times that a `SmoothedEstimator` fits the channel again to the decided frame. By default 0.
-        With a `SuperimposedPilot` it is the most, by default 15, and each frame stops when its taps settle.
+        With a `SuperimposedPilot` it is the most, by default 25, and each frame stops when its taps settle.
     code : An `LDPCCode` or `CustomCode`. The detector must then return LLRs.
     num_outer_iter : Passes through detector and decoder. More than 1 needs a detector that takes `prior`.
     hard_out : Return bits. By default a coded link does, and an uncoded one returns what its detector does.
@@ -172,6 +174,8 @@ class OTFSLink(BaseLink):
             )
         if isinstance(csi, Estimator) and not self._takes_turns:
             check_estimable(self.antennas)
+        if self._takes_turns and self.code is None and (doubt := lock_doubt(self.scheme)):
+            warnings.warn(doubt, stacklevel=3)
         if self.estimate_noise and not isinstance(csi, Estimator):
             raise ValueError("estimate_noise=True needs an estimator as csi.")
         if self.num_refinements and not getattr(csi, "takes_decisions", False):
@@ -217,14 +221,9 @@ class OTFSLink(BaseLink):
 
     def _receive_in_turns(self, frames: Frames, genie: dict[str, tf.Tensor]) -> Reception:
         counts = self.num_refinements, self.num_outer_iter, self.estimate_noise
-        turns = Turns(
-            instance("csi", self.csi, SmoothedEstimator),
-            self.mapper,
-            self._payload,
-            self._detect_softly,
-            self._pairs,
-            *counts,
-        )
+        feedback = self._payload.feedback if self._payload.feedback_decoder else None
+        estimator = instance("csi", self.csi, SmoothedEstimator)
+        turns = Turns(estimator, self.mapper, feedback, self._detect_softly, self._pairs, *counts)
         fit, (llrs, prior, unsolved, broken, noise) = turns({"y": frames.y, "no": frames.no} | genie)
         h = turns.taps(fit)
         if getattr(self.detector, "trainable_weights", None):  # they need a gradient
@@ -250,12 +249,11 @@ class OTFSLink(BaseLink):
                 h, noise = self._estimated(self.csi, y, no, x=self.mapper(llrs > 0))
             broken |= ~tf.math.is_finite(noise)
         llrs, unsolved = self._detect(y, h, no=noise, **genie)
-        if isinstance(self._payload, CodedPayload):
-            for _ in range(self.num_outer_iter - 1):
-                prior = self._payload.feedback(llrs)
-                broken |= has_nan(llrs) | has_nan(prior)
-                llrs, unsolved = self._detect(y, h, no=noise, prior=prior)
-                llrs -= prior
+        for _ in range(self.num_outer_iter - 1):
+            prior = self._payload.feedback(llrs)
+            broken |= has_nan(llrs) | has_nan(prior)
+            llrs, unsolved = self._detect(y, h, no=noise, prior=prior)
+            llrs -= prior
         return Reception(llrs, self._csi_error(h, frames), broken, unsolved)
 
 

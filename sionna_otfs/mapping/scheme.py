@@ -62,8 +62,7 @@ class Pilot(Protocol):
 class AddedPilot(Protocol):
     """Likewise of a pilot that is added to the data. `SuperimposedPilot` provides it."""
 
-    @property
-    def energy_share(self) -> float: ...
+    def share(self, scheme: "IndexModulation") -> float: ...
 
     def frames(self, grid: DelayDopplerGrid, num_tx: int) -> np.ndarray: ...
 
@@ -224,7 +223,7 @@ class IndexModulation(Value):
         if self.pilot is None:
             return 0.0
         if self._added:
-            return self.num_data_units * self.occupancy * self._added.energy_share / (1 - self._added.energy_share)
+            return self.num_data_units * self.occupancy / (1 / self._added.share(self) - 1)
         if self._embedded.power_db is not None:
             return 10 ** (self._embedded.power_db / 10)
         displaced = replace(self, pilot=None).num_data_units - self.num_data_units

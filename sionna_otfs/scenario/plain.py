@@ -76,6 +76,8 @@ class PlainChannel(ChannelKind, Plain):
 class PlainEstimator(EstimatorKind, Plain):
     """``cls(scheme, num_taps, **options)``, with the channel's `max_delay` and `max_doppler` if it takes those"""
 
+    takes_superimposed = True  # the estimator will see
+
     def build(self, system: System) -> Any:
         limits = {"max_delay": system.span.max_delay, "max_doppler": system.assumed_doppler}
         return self.made(system, "csi", system.scheme, system.num_taps, **limits)

@@ -57,6 +57,7 @@ def built(system: System) -> Any:
     with seeding, warnings.catch_warnings():
         # The run says these itself, once and not on every worker. Only a plugin's Doppler shift is unknown to it.
         warnings.filterwarnings("ignore", "The channel's taps deliver")
+        warnings.filterwarnings("ignore", "A superimposed pilot's first")
         if "channel" not in system.plugins:
             warnings.filterwarnings("ignore", "OFDM's pilot symbols")
         model = system.build()

@@ -1,12 +1,23 @@
 """The pilots as scenarios know them."""
 
 import math
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import sionna_otfs as so
 
 from ..core.keys import Range, Whole, key
 from ..core.kind import Kind, System
+
+
+def lock_doubt(scheme: Any) -> str | None:
+    """For an uncoded link with a superimposed pilot."""
+    if scheme.num_bits_per_symbol <= 4:
+        return None
+    return (
+        f"A superimposed pilot's first estimate is too rough to decide {2**scheme.num_bits_per_symbol} points, so the "
+        "BER will have a high floor. Use an embedded pilot, or a code."
+    )
 
 
 class PilotKind(Kind):
@@ -39,7 +50,17 @@ class Embedded(PilotKind):
 class Superimposed(PilotKind):
     """A known sequence that is added to the data, and takes no unit from it."""
 
-    energy_share: Annotated[float, Range(0, 0.9, above=True)] = key(0.1, "Of the frame's energy")
+    energy_share: Annotated[float, Range(0, 0.9, above=True)] | None = key(
+        None, "Of the frame's energy. By default 0.1, or up to 0.5 for a small frame or a dense constellation"
+    )
+
+    def facts(self, system: System) -> dict[str, str]:
+        share = self.build(system).share(system.scheme)
+        return {"pilot": f"{share:.3g} of the energy, which costs {-10 * math.log10(1 - share):.2f} dB"}
+
+    def doubts(self, system: System) -> Iterator[str]:
+        if not system.csi.is_perfect and system.code is None and (doubt := lock_doubt(system.scheme)):
+            yield doubt
 
     def build(self, system: System) -> Any:
         return so.SuperimposedPilot(self.energy_share)

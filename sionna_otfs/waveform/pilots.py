@@ -1,12 +1,17 @@
 """The pilots."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..core.grid import DelayDopplerGrid
 from ..core.values import Value
 from .kinds import Embedded, Superimposed
+
+# The pilot's energy, in mean data units, for up to 8 points and for more. With 28 for QPSK, or 114 for 16-QAM, one frame
+# in 40 never found its taps.
+_UNITS_OF_PILOT = 100, 256
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,8 @@ class SuperimposedPilot(Value):
 
     Parameters
     ----------
-    energy_share : The pilot's part of the frame's energy. The default costs 0.46 dB.
+    energy_share : The pilot's part of the frame's energy. By default a tenth, which costs 0.46 dB, or up to half
+        where the first estimate needs it: 0.2 for 16-QAM on 64 x 16, and 0.44 for QPSK on 16 x 8.
 
     Examples
     --------
@@ -83,10 +89,15 @@ class SuperimposedPilot(Value):
     (640, 28.4)
     """
 
-    energy_share: float = Superimposed.defaults().energy_share
+    energy_share: float | None = None
 
     def __post_init__(self) -> None:
         self._set("energy_share", Superimposed.checked("energy_share", self.energy_share))
+
+    def share(self, scheme: Any) -> float:
+        """`energy_share`, or its default for this scheme."""
+        needed = _UNITS_OF_PILOT[scheme.num_bits_per_symbol > 3]
+        return self.energy_share or float(np.clip(needed / (needed + scheme.num_data_units), 0.1, 0.5))
 
     def frames(self, grid: DelayDopplerGrid, num_tx: int) -> np.ndarray:
         """``[tx, N, M]``, each with an energy of 1."""

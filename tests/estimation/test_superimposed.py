@@ -78,7 +78,7 @@ def test_a_decoder_feeds_the_turns_of_two_users_and_the_link_is_saved(tmp_path):
         tmp_path / "a.keras"
     )
     link, errors = keras.saving.load_model(tmp_path / "a.keras"), []
-    assert link.num_refinements == 15 and link.scheme == scheme
+    assert link.num_refinements == 25 and link.scheme == scheme
     for link.num_refinements in (0, 15):
         config.seed = 1
         trial = link.simulate(4, 12.0)
@@ -96,10 +96,21 @@ def test_a_detector_with_weights_gets_a_gradient():
     assert np.isfinite(gradient).all() and gradient[0]
 
 
+def test_a_small_frame_of_16qam_gets_a_stronger_pilot_and_denser_ones_a_warning():
+    grid = so.DelayDopplerGrid(32, 8)
+    scheme, channel = so.IndexModulation(grid, "none", modulation="16qam", pilot=PILOT), random_paths(grid)
+    assert PILOT.share(scheme) == 0.5 and PILOT.share(so.IndexModulation(so.DelayDopplerGrid(), pilot=PILOT)) == 0.1
+    assert (
+        np.count_nonzero(error_rates(*estimating(scheme, channel)(48, 40.0)) > 0.02) <= 1
+    )  # a tenth loses most frames
+    with pytest.warns(UserWarning, match=r"64 points.*embedded pilot"):
+        estimating(so.IndexModulation(grid, modulation="64qam", pilot=PILOT), channel)
+
+
 def test_a_scenario_writes_out_the_default_of_each_pilot():
     curves = [{"label": kind, "pilot": {"kind": kind}} for kind in ("embedded", "superimposed")]
     scenario = so.load_scenario({"csi": {"kind": "smoothed"}, "curve": curves})
-    assert [curve.systems[None].build().num_refinements for curve in scenario.curves] == [0, 15]
+    assert [curve.systems[None].build().num_refinements for curve in scenario.curves] == [0, 25]
 
 
 @pytest.mark.parametrize("kind", ["threshold", "paths"])
