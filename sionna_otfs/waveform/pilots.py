@@ -9,7 +9,7 @@ from ..core.grid import DelayDopplerGrid
 from ..core.values import Value
 from .kinds import Embedded, Superimposed
 
-# The pilot's energy, in mean data units, for up to 8 points and for more. With 28 for QPSK, or 114 for 16-QAM, one frame
+# The pilot's energy in mean data units, for up to 8 points and for more. With 28 for QPSK or 114 for 16-QAM, one frame
 # in 40 never found its taps.
 _UNITS_OF_PILOT = 100, 256
 
