@@ -14,6 +14,7 @@ from tests.sweep.plugins import OneTap
 
 RELEASED = json.loads((DATA / "api-0.1.json").read_text())
 CORRECTED = {"ep", "coded", "ofdm"}
+BY_PILOT = "num_refinements"  # its default follows the pilot, so it has a test of its own
 PLUGINS = {"detectors": {"one_tap": OneTap}}
 each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: run.name)
 
@@ -40,9 +41,17 @@ def test_every_call_means_what_it_meant(now):
                 continue
             if kind != "keyword_only":
                 assert new[place][:2] == [argument, kind], (name, argument)
-            assert default in (by_name[argument][1], "required"), (name, argument)
+            assert default in (by_name[argument][1], "required") or argument == BY_PILOT, (name, argument)
         for argument in by_name.keys() - {argument for argument, _, _ in old}:
             assert by_name[argument][1] != "required" or by_name[argument][0].startswith("var_"), (name, argument)
+
+
+def test_the_released_pilot_is_still_not_refined_by_default():
+    tables = {"pilot": {"kind": "embedded"}, "csi": {"kind": "smoothed"}}
+    link = so.load_scenario(tables).curves[0].systems[None].build()
+    assert (
+        link.num_refinements == so.OTFSLink(link.scheme, link.channel, link.detector, csi=link.csi).num_refinements == 0
+    )
 
 
 def test_flags_keys_and_columns_remain(now):
@@ -51,7 +60,7 @@ def test_flags_keys_and_columns_remain(now):
         assert new | {"choices": old["choices"]} == old and set(old["choices"]) <= set(new["choices"]), flag
     for table, keys in RELEASED["keys"].items():
         for key, default in keys.items():
-            assert now["keys"][table][key] == default or default == "required", key
+            assert now["keys"][table][key] == default or default == "required" or key == BY_PILOT, key
         assert "required" not in [default for key, default in now["keys"][table].items() if key not in keys]
     assert now["columns"][: len(RELEASED["columns"])] == RELEASED["columns"]
 

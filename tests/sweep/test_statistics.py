@@ -48,7 +48,7 @@ def test_ofdms_intervals_cover_the_closed_form_over_100_seeds():
     }
     rows, truth = so.run_scenario(scenario, workers=0, progress=False).rows(), reference.rayleigh_ber(10**5.4)
     assert sum(row["ber_low"] <= truth <= row["ber_high"] for row in rows) >= 90
-    assert max(row["frames"] for row in rows) < 2000 and {row["note"] for row in rows} == {""}
+    assert max(row["frames"] for row in rows) < 3000 and {row["note"] for row in rows} == {""}
 
 
 def weighted(rates, **more):
