@@ -134,7 +134,8 @@ def _check_estimator(estimator: Estimator) -> None:
     h, err_var = estimator(sent.y, sent.no)
     error, stated = np.mean(np.abs(np.asarray(h) - sent.h) ** 2), np.mean(err_var)
     nmse = error / np.mean(np.abs(sent.h) ** 2)
-    _require(nmse < 0.1, f"Its NMSE is {nmse:.2g} on a static channel at 30 dB.")
+    limit = 0.5 if estimator.scheme.has_superimposed_pilot else 0.1  # that one is read through the data
+    _require(nmse < limit, f"Its NMSE is {nmse:.2g} on a static channel at 30 dB.")
     _require(
         error / _HONEST <= stated <= error * _HONEST,
         f"Its err_var is {stated:.2g} on average, and its squared error {error:.2g}. The detector relies on err_var.",

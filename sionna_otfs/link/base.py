@@ -119,6 +119,7 @@ class BaseLink(Layer, keras.Model):
 
     _complex_input = False
     _energy: float  # that the SNR refers to. The subclass sets it
+    _has_floor = False
     _occupancy = 1.0  # the mean energy of a unit that is for data
 
     def __init__(
@@ -317,14 +318,14 @@ class BaseLink(Layer, keras.Model):
     def _unaimed(self, trial: Trial, fading: Fading, no: tf.Tensor) -> tf.Tensor:
         """Frames that erred far outside the aim, or where more data leaks through the estimate's error than noise.
 
-        A detector's own floor can be too rare to show in a short run, so there all frames count.
+        A receiver's own floor can be too rare to show in a short run, so there all frames count.
         """
         if fading.is_aimed_at is None:
             return tf.zeros_like(no, tf.bool)
         wrong = tf.abs(trial.bits - tf.cast(trial.bits_hat > 0, trial.bits.dtype))
         erred = tf.reduce_sum(wrong, axis=list(range(1, wrong.shape.rank))) > 0
         leaks = self._occupancy * self._powers.size * trial.csi_error > no
-        return (erred & ~fading.is_aimed_at) | leaks | getattr(getattr(self, "detector", None), "has_floor", False)
+        return (erred & ~fading.is_aimed_at) | leaks | self._has_floor
 
     def call(self, batch_size: int | tf.Tensor, ebno_db: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """``bits, bits_hat``. Sionna names the second argument; it is the SNR under the link's definition."""

@@ -134,6 +134,7 @@ class OTFSLink(BaseLink):
         self.demodulator = OTFSDemodulator(grid, precision=precision)
         self._energy = reference_energy(snr, grid, *frame_energies(scheme), self._payload.num_info_bits)
         self._occupancy = scheme.occupancy
+        self._has_floor = self._takes_turns or getattr(detector, "has_floor", False)  # turns can fail to find the taps
 
     def _aim(self) -> Aim:
         if self.code is None:

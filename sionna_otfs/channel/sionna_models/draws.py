@@ -73,7 +73,7 @@ def max_doppler_of(model: ChannelModel) -> float | None:
     if isinstance(model, tr38901.TDL):
         return float(model._max_doppler) / (2 * np.pi)
     if isinstance(model, tr38901.CDL):
-        return float(model._max_speed / model._cir_sampler._lambda_0)
+        return float(model._max_speed) / float(model._cir_sampler._lambda_0)
     return None if topology_of(model) is None else fastest_doppler(model)
 
 
