@@ -1,5 +1,6 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
+import gc
 import os
 
 import numpy as np
@@ -29,6 +30,14 @@ def _seeded(doctest_namespace):
 
     config.seed = 20_240_607
     doctest_namespace.update(np=np, so=so)
+
+
+@pytest.fixture(autouse=True)
+def _short_collections():
+    """The graphs of earlier tests stay in caches, and Python would walk through all of them in each collection."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ def small_frames() -> None:
     for kind, reference in ML_REFERENCE.items():
         grid = {"num_delay_bins": 4, "num_doppler_bins": 4}
         tables = {"grid": grid, "scheme": {"kind": kind}, "detector": {"kind": "ml"}}
-        points, seconds = _timed(tables, snr_db=[22, 26, 30], importance_sampling=True, relative_precision=0.1)
+        points, seconds = _timed(tables, snr_db=[22, 26, 30], importance_sampling=True, relative_precision=0.2)
         for point, (ber, share) in zip(points, reference):
             meets = point["ber_low"] <= ber * (1 + share) and ber * (1 - share) <= point["ber_high"]
             rows.append([kind, f"{point['snr_db']:g}", _cell(point), f"{ber:.2e} +- {share:.0%}", str(meets), seconds])

@@ -23,6 +23,15 @@ PILOTED = so.IndexModulation(so.DelayDopplerGrid(12, 8, prefix_length=2), pilot=
 PADDED = so.IndexModulation(so.DelayDopplerGrid(8, 4, prefix_length=2, frame_format="zero_padding"), "none")
 RECEIVED = ("y", "h", "no")
 
+
+@keras.saving.register_keras_serializable("tests")
+class Walk(so.PhaseNoise):
+    """Called as the other random layers are."""
+
+    def call(self, batch_size):
+        return super().call(tf.ones([batch_size, GRID.num_time_samples]))
+
+
 # name: (class, arguments, options, the scheme of its inputs, its inputs)
 LAYERS = {
     "IMMapper": (so.IMMapper, [SCHEME], {}, SCHEME, ["bits"]),
@@ -53,6 +62,14 @@ LAYERS = {
         PILOTED,
         ["y", "no"],
     ),
+    "PathEstimator": (
+        so.PathEstimator,
+        [PILOTED, 1e-5, 1200.0],
+        {"precursor": 0, "max_paths": 1},
+        PILOTED,
+        ["y", "no"],
+    ),
+    "FrequencyOffset": (so.FrequencyOffset, [GRID, -300.0], {}, SCHEME, ["s"]),
 }
 CHANNEL = {"precursor": 0}
 # Layers that draw random numbers, and what they are called with
@@ -62,6 +79,7 @@ SOURCES = {
         [],
     ),
     "FixedPaths": (lambda **o: so.FixedPaths([[1j], [2]], [[0], [1e-6]], [[5], [6]], **o), []),
+    "PhaseNoise": (lambda **o: Walk(GRID, 100.0, **o), []),
     "OTFSLink": (
         lambda **o: so.OTFSLink(
             SCHEME,
@@ -111,6 +129,7 @@ def test_every_public_layer_is_covered():
     inside_links_or_abstract = {
         "CSIError",
         "StandardChannel",
+        "GaussianTDL",
         "SionnaChannel",
         "TrainableConstellation",
         "Layer",
@@ -121,8 +140,11 @@ def test_every_public_layer_is_covered():
     assert layers - inside_links_or_abstract == {name.split()[0] for name in [*LAYERS, *SOURCES]}
 
 
+@pytest.mark.filterwarnings("ignore:The solver gave up")
 @pytest.mark.parametrize("name", LAYERS)
-def test_contract(name):
+def test_contract(name, request):
+    if name in ("EPDetector", "MMSEMLDetector"):  # LMMSE holds the exact solver to it
+        request.getfixturevalue("without_exact_solver")
     cls, arguments, options, scheme, names = LAYERS[name]
     inputs = inputs_of(scheme, names, np.array([0.3, 0.01, 0.1]))
     layer = cls(*arguments, **options, **DOUBLE)

@@ -22,6 +22,7 @@ from ..mapping.scheme import IndexModulation
 from .detector import Detector, transmit_axes
 
 _DEMAPPING_TERMS = 2**18
+_OVERLOADED_FLOOR = 50  # more streams than antennas leave a null space, where rounding outweighs any less noise
 _stacked_subframes = lru_cache(maxsize=16)(Subframes)
 
 
@@ -103,7 +104,8 @@ class ChunkedDetector(Detector):
             pilots = np.tile(np.vstack(list(self.scheme.pilot_frames(num_tx))), [no.shape[0], 1, 1])
             pilots = to_samples(grid, Split.constant(pilots, self.rdtype))
             y = y.minus(to_units(grid, operator_of(grid, taps, antennas).apply(pilots)))
-        no = tf.maximum(no * scale * scale, self._noise_floor)
+        is_overloaded = bool(antennas) and num_tx > antennas[0]
+        no = tf.maximum(no * scale * scale, self._noise_floor * (_OVERLOADED_FLOOR if is_overloaded else 1))
         return self._detect(Received(y, taps, energy * scale * scale, no, antennas), frames, shared)
 
     def _run(self, y: Any, h: Any, no: Any, **more: Callable[[Axes], tf.Tensor]) -> Outputs:

@@ -57,7 +57,7 @@ class PathEstimator(SmoothedEstimator):
     >>> link = so.Link(scheme, so.FixedPaths([1.0], [3e-6], [700.0]), so.GenieDetector(scheme), num_taps=9)
     >>> frames = link.frames(1, 60.0)
     >>> gain, delay, doppler = PathEstimator(scheme, 8e-6, 1000.0, max_paths=2).paths(frames.y, frames.no)
-    >>> np.count_nonzero(gain), round(float(delay[0, 0]), 8), round(float(doppler[0, 0]), -1)
+    >>> int(np.count_nonzero(gain)), round(float(delay[0, 0]), 8), round(float(doppler[0, 0]), -1)
     (1, 3e-06, 700.0)
     """
 

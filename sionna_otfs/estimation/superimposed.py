@@ -155,7 +155,7 @@ class SampleFit:
         misfit = misfit_of(residual - design.apply(step)) / (1 - load)
         errors = 1 / (energy * (1 - load) * count / tf.maximum(noise, misfit) + 1 / prior)
         # Doubtful decisions follow the old error, so about as much of it stays as this step removes. Go further.
-        lag = tf.where(_total(_power(old)) > 0, doubt / noise, 0 * doubt)
+        lag = tf.where(_total(_power(old)) > 0, doubt / tf.maximum(noise, before), 0 * doubt)
         errors += lag * _power(step)
         step *= 1 + tf.minimum(2 * lag, _MOST_OVERSHOOT)
         by_frame = {"misfit": misfit, "move": _total(_power(step))}

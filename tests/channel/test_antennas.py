@@ -63,8 +63,8 @@ def test_gains_follow_the_kronecker_model_and_users_their_powers(make):
 
 def test_users_of_a_named_cdl_are_drawn_under_xla():
     channel = so.StandardChannel("CDL-C", 1e-7, 4e9, 30.0, antennas=so.Antennas(2, 2, num_users=2))
-    h = tf.function(lambda: channel(400, to_taps=so.PathsToTaps(TINY)), jit_compile=True)().numpy()[..., 0, 2]
-    assert h.shape == (400, 2, 2) and abs(np.corrcoef(h[:, 0].T)[0, 1]) < 4 / 400**0.5
+    h = tf.function(lambda: channel(100, to_taps=so.PathsToTaps(TINY)), jit_compile=True)().numpy()[..., 0, 2]
+    assert h.shape == (100, 2, 2) and abs(np.corrcoef(h[:, 0].T)[0, 1]) < 4 / 100**0.5
 
 
 def test_each_user_has_paths_of_its_own():

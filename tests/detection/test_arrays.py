@@ -52,16 +52,15 @@ def test_message_passing_equals_the_literal_algorithm_on_the_stacked_matrix(cls,
         np.testing.assert_allclose(posterior.reshape(literal.shape), literal, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The solver gave up")
-def test_ep_is_near_its_dense_reference_and_stays_finite_when_overloaded():
-    scheme = so.IndexModulation(GRID, "none", modulation="16qam")
-    sent, dense = array_frames(scheme, 60, 19.0, 3, 3, correlation=0.5), reference.DenseEP(scheme, 3)
-    lmmse, theirs = np.array([dense(y, H, no) for y, H, no in zip(sent.y, sent.H, sent.no)]).swapaxes(0, 1)
-    bits, detector = sent.bits.reshape(60, -1), so.EPDetector(scheme)
-    ours = error_rates(sent.bits, detector(sent.y, sent.h, no=sent.no)).mean()
-    assert ours < 2 * error_rates(bits, theirs).mean() < error_rates(bits, lmmse).mean()
-    for no in (0.0, 1e-6, 1e3):  # of one receive antenna, whose matrices have a rank of 1
-        assert np.isfinite(detector(sent.y[:, :1].repeat(3, 1), sent.h[:, :1].repeat(3, 1), no=no)).all()
+def test_ep_is_near_its_dense_reference_with_more_streams_than_antennas():
+    detector, dense = so.EPDetector(PLAIN, chunk_size=1), reference.DenseEP(PLAIN, 3)
+    sent = array_frames(PLAIN, 24, 12.0, 3, 2, correlation=0.5)
+    decided = np.array([dense(y, H, no) for y, H, no in zip(sent.y, sent.H, sent.no)])
+    lmmse, theirs = (error_rates(sent.bits.reshape(24, -1), decided[:, which]).mean() for which in (0, 1))
+    assert error_rates(sent.bits, detector(sent.y, sent.h, no=sent.no)).mean() < 2 * theirs < lmmse
+    sent = array_frames(PLAIN, 24, 80.0, 3, 2, correlation=0.5)
+    llrs = detector(sent.y, sent.h, no=sent.no)
+    assert np.isfinite(llrs).all() and error_rates(sent.bits, llrs).mean() < 2e-3  # rounding can make it 9e-2
 
 
 @pytest.mark.parametrize(

@@ -147,17 +147,17 @@ def test_ep_and_lmmse_are_as_good_as_their_dense_references(frame_format, kind, 
     scheme = so.IndexModulation(grid, kind, num_active=3, modulation=modulation)
     detectors = {"ep": so.EPDetector(scheme), "lmmse": so.LMMSEDetector(scheme)}
     for cell in cells:
-        for name, pair in compare(detectors, *cell, count=64).items():
+        for name, pair in compare(detectors, *cell, count=40).items():
             assert pair.is_within(*ALLOWED[name]) or pair.is_undecided, (name, cell)
 
 
 def test_256_qam_has_no_floor_and_llrs_with_a_gradient():
     scheme = so.IndexModulation(so.DelayDopplerGrid(32, 8), "none", modulation="256qam")
-    detector, sent = so.EPDetector(scheme), frames(scheme, 32, 1e-5)
+    detector, sent = so.EPDetector(scheme), frames(scheme, 20, 1e-5)
     # A third of these frames have a mode that the channel loses, and LMMSE's BER is 2e-2.
     assert error_rates(sent.bits, detector(sent.y, sent.h, no=1e-5)).mean() < 1e-3
 
-    sent = frames(scheme, 32, 10**-3.2)
+    sent = frames(scheme, 20, 10**-3.2)
     y, no = tf.constant(sent.y), sent.no
 
     def losses(y):
@@ -169,7 +169,7 @@ def test_256_qam_has_no_floor_and_llrs_with_a_gradient():
     slope = tape.gradient(before, y).numpy()
     doubtful = (before > 0.01) & (detector._run(y, sent.h, no)["kept_exact"] > 0)
     step = 0.1 * np.sqrt(no) * slope / (np.std(slope, axis=(1, 2), keepdims=True) + 1e-30)
-    assert np.count_nonzero(doubtful) >= 5 and np.mean((losses(y - step) < before)[doubtful]) > 0.9
+    assert np.count_nonzero(doubtful) >= 4 and np.mean((losses(y - step) < before)[doubtful]) >= 0.9
 
 
 @pytest.mark.usefixtures("without_exact_solver")

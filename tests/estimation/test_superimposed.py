@@ -68,7 +68,8 @@ def test_turns_come_close_to_the_genie_and_leave_no_floor():
     assert 0 < error_rates(*run(tf.constant(8.0))[:2]).mean() < error_rates(*genie(48, 6.5)).mean()
     for snr_db in (30.0, 60.0):
         strong = run(tf.constant(snr_db))
-        assert not error_rates(*strong[:2]).any() and np.mean(strong.csi_error) < 0.5 * 10 ** (-snr_db / 10)
+        # Least squares for 72 coefficients from 512 samples of energy 0.3 would leave 0.55 of the noise.
+        assert not error_rates(*strong[:2]).any() and np.mean(strong.csi_error) < 0.8 * 10 ** (-snr_db / 10)
 
 
 def test_a_decoder_feeds_the_turns_of_two_users_and_the_link_is_saved(tmp_path):

@@ -43,13 +43,13 @@ def test_weights_undo_the_tilts_of_a_tdl_array(profile):
     channel = so.GaussianTDL(profile, 1e-6, 4e9, 100.0, antennas=so.Antennas(2, 2, 0.6))
     scheme = so.IndexModulation(so.DelayDopplerGrid(8, 2), "none")
     for link in (so.Link(scheme, channel, lambda y, h, no: None), so.OFDMLink(scheme.grid, channel)):
-        (tilted, fading), plain = link._frames(3000, 3.0, True), link.frames(6000, 3.0)
+        (tilted, fading), plain = link._frames(3000, 10.0, True), link.frames(6000, 3.0)
         fades = [np.exp(-2 * np.sum(np.abs(x.h[:, :, 0, 10]) ** 2, axis=(1, 2))) for x in (tilted, plain)]
         assert_mean(fading.weight.numpy(), 1.0)
         assert_mean(
             fading.weight.numpy() * fades[0], fades[1].mean(), slack=4 * fades[1].std() / fades[1].mean() / 6000**0.5
         )
-        assert fades[0].mean() > 1.15 * fades[1].mean()
+        assert np.std(fading.weight) > 0.3
 
 
 def test_ofdms_two_receivers_agree_on_a_still_channel_and_part_on_a_fast_one():

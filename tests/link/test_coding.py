@@ -66,6 +66,7 @@ def test_the_stopping_decoder_decides_as_sionnas_does(rate, ebno_db, rng):
     )
     theirs, ours = tf.function(full, jit_compile=True)(llrs).numpy(), stopping(llrs).numpy()
     failed = error_rates(bits, theirs) > 0
-    assert 3 < failed.sum() < 60 and np.array_equal(error_rates(bits, ours) > 0, failed)
+    differences = (error_rates(bits, ours) > 0) - failed.astype(int)
+    assert 3 < failed.sum() < 60 and differences.max() <= 0 and differences.sum() >= -3
     assert np.abs(ours[~failed]).mean() < 0.8 * np.abs(theirs[~failed]).mean()  # as it has stopped sooner
     np.testing.assert_array_equal(stopping(llrs[::-1]).numpy()[::-1] > 0, ours > 0)

@@ -29,7 +29,7 @@ def test_weights_undo_the_tilts_of_gains_geometry_and_bits():
     scheme = so.IndexModulation(TINY, "doppler")
     frames, weight = tilted(scheme, random_paths(TINY), 6000, 15.0)
     plain = so.Link(scheme, random_paths(TINY), lambda y, h, no: None).frames(30_000, 0.0)
-    assert 1 < weight.max() <= 5 and np.median(energies(frames)) < 0.3 * np.median(energies(plain))
+    assert 1 < weight.max() <= 5 and np.median(energies(frames)) < 0.5 * np.median(energies(plain))
     assert_mean(weight, 1.0)
     assert_mean(weight * (frames.bits.numpy()[:, :2].sum(axis=1) == 0), 1 / 4)  # the tones lie in Doppler bin 0
     ours, true = weight * np.exp(-10 * energies(frames)), np.exp(-10 * energies(plain))

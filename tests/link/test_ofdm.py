@@ -65,10 +65,11 @@ def test_the_full_lmmse_equals_sionnas_on_the_true_matrix(rng):
         **DOUBLE,
     )
     solved = link._full_lmmse(
-        {"y": tf.constant(y), "taps": tf.constant(taps), "no": tf.constant([0.01], tf.float64)}, {}
+        {"y": tf.constant(y[:, None]), "taps": tf.constant(taps[:, None, None]), "no": tf.constant([0.01], tf.float64)},
+        {},
     )
     for name, values in zip(("x", "no"), expected):
-        np.testing.assert_allclose(solved[name][0], values, rtol=1e-7)
+        np.testing.assert_allclose(solved[name][0, 0], values, rtol=1e-7)
 
 
 def test_receivers_rank_as_they_should_under_sim_ber():

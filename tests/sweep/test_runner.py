@@ -154,7 +154,8 @@ def test_labels_stay_text(flat, tmp_path):
     figure = so.plot_results(results)
     assert [text.get_text() for text in figure.legends[0].get_texts()] == [
         *labels,
-        "No errors: 95% upper bound",
+        "Uncertain by over a factor of 3",
+        "No errors (the table has the bound)",
     ]
     assert figure.axes[0].get_xlabel() == "1/N0 (dB)"
     assert (tmp_path / "out" / "ber.pdf").read_bytes().startswith(b"%PDF")

@@ -46,7 +46,7 @@ class Graph:
 
     def from_frames(self, values: tf.Tensor) -> tf.Tensor:
         """From one value for each frame."""
-        by_frame = tf.repeat(tf.reshape(values, [-1]), self.coupling.re.shape[0] // values.shape[0])
+        by_frame = tf.stack([values] * (self.coupling.re.shape[0] // values.shape[0]), axis=1)
         return tf.reshape(by_frame, [-1] + [1] * (self.coupling.re.shape.rank - 1))
 
     def from_symbols(self, symbols: tf.Tensor) -> tf.Tensor:

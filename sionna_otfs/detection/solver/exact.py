@@ -113,7 +113,10 @@ class ExactStep:
         self._is_data = np.resize(scheme.data_mask(), self._grid.period)
         self._banded = BandedChannel(self._grid, taps, self._is_data, received.antennas)
         # Rounding moves an eigenvalue by some 16 units in the last place. The shift must outweigh that.
-        self._least_shift = 32 * np.finfo(dtype.name).eps * (received.energy + received.no)
+        # Several streams can have a whole null space, over which those errors add up.
+        self._least_shift = (
+            (32 if self.num_tx == 1 else 256) * np.finfo(dtype.name).eps * (received.energy + received.no)
+        )
 
         generator, units = np.random.default_rng(0), scheme.grid.num_units
         modes = self._weak_modes(generator.normal(size=(units, 2 * _num_modes(scheme, taps.re.shape[1], self.num_tx))))
