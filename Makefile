@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo check test lint benchmark
+.PHONY: install demo check test lint docs results benchmark
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev,docs]"
 	touch $@
 
 demo: install
@@ -19,8 +19,7 @@ QUICK := tests/scenario tests/mapping/test_mapper.py tests/mapping/test_demapper
 	tests/sweep/test_schedule.py tests/sweep/test_resume.py tests/sweep/test_folder.py tests/detection/test_solver.py \
 	tests/detection/test_message_passing.py::test_reference_vectors tests/detection/test_mrc.py \
 	tests/detection/test_ep.py::test_on_a_flat_channel_every_detector_is_the_exact_demapper \
-	tests/link/test_otfs.py::test_plain_otfs_on_awgn tests/test_package.py::test_imports_flow_one_way \
-	tests/test_examples.py::test_the_generated_pages_are_current
+	tests/link/test_otfs.py::test_plain_otfs_on_awgn tests/test_package.py::test_imports_flow_one_way
 
 check: lint
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(QUICK)
@@ -32,6 +31,15 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The PATH is for ruff, with which mkdocstrings lays out signatures.
+docs: install
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/mkdocs build
+
+results: install
+	$(BIN)/python docs/tools/frames.py
+	$(BIN)/python docs/tools/results.py
+	$(BIN)/python -m benchmarks.claims
 
 benchmark: install
 	$(BIN)/python -m benchmarks.detectors

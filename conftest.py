@@ -26,10 +26,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):
+    import tensorflow as tf
     from sionna.phy import config
 
     config.seed = 20_240_607
-    doctest_namespace.update(np=np, so=so)
+    doctest_namespace.update(np=np, so=so, tf=tf)
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,7 @@ from tests.sweep.fakes import FakePool, fake_run
 from tests.sweep.plugins import OneTap
 
 RELEASED = json.loads((DATA / "api-0.1.json").read_text())
+SHIPPED = json.loads((DATA / "shipped-0.1.json").read_text())
 CORRECTED = {"ep", "coded", "ofdm"}
 BY_PILOT = "num_refinements"  # its default follows the pilot, so it has a test of its own
 PLUGINS = {"detectors": {"one_tap": OneTap}}
@@ -63,6 +64,14 @@ def test_flags_keys_and_columns_remain(now):
             assert now["keys"][table][key] == default or default == "required" or key == BY_PILOT, key
         assert "required" not in [default for key, default in now["keys"][table].items() if key not in keys]
     assert now["columns"][: len(RELEASED["columns"])] == RELEASED["columns"]
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_run_of_a_shipped_scenario_resumes_under_its_name(name):
+    now = {curve.label: curve.systems for curve in so.load_scenario(name).curves}
+    for curve in so.load_scenario(SHIPPED[name]).curves:
+        for x, system in curve.systems.items():
+            assert now[curve.label][x].settings == system.settings, curve.label
 
 
 @each_run

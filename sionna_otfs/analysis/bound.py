@@ -32,6 +32,14 @@ class UnionBound(NamedTuple):
     ber : The bound.
     ber_low, ber_high : The 95% interval of the sampling over pairs and path geometries.
     diversity_order : The least rank of any pair's difference matrix. From a sample it can only be too high.
+
+    Examples
+    --------
+    >>> grid = so.DelayDopplerGrid(4, 4)
+    >>> channel = so.RandomPaths(2, delays=[0, 1 / grid.bandwidth])
+    >>> bound = so.union_bound(so.IndexModulation(grid), channel, snr_db=[20, 30], num_channels=16)
+    >>> bound.diversity_order, round(float(np.log10(bound.ber[0] / bound.ber[1])))
+    (2, 2)
     """
 
     ber: np.ndarray
@@ -137,6 +145,10 @@ def union_bound(
     num_pairs : Pairs for each geometry. If that covers all ``4^num_bits``, the sum over pairs is exact;
         otherwise they are sampled without bias.
     num_taps, rolloff, precursor : As for `Link`.
+
+    References
+    ----------
+    Qian et al. (2023), Section III.
     """
     grid = instance("scheme", scheme, IndexModulation).grid
     check_union_bound(scheme)

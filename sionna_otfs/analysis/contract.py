@@ -215,7 +215,7 @@ def check_contract(part: Any, grid: DelayDopplerGrid | None = None) -> None:
 
     Examples
     --------
-    >>> check_contract(so.RandomPaths(max_delay=1e-6))
+    >>> so.check_contract(so.RandomPaths(max_delay=1e-6))
     """
     with private_stream():
         if isinstance(part, Waveform):

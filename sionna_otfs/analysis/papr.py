@@ -24,7 +24,7 @@ def papr(s: Any, oversampling: int = 1) -> np.ndarray:
 
     Examples
     --------
-    >>> papr([[2, 0, 0, 0]]).round(2).tolist()
+    >>> so.papr([[2, 0, 0, 0]]).round(2).tolist()
     [6.02]
     """
     s = np.asarray(s)

@@ -49,7 +49,7 @@ class Antennas(Value):
 
     Examples
     --------
-    >>> Antennas(num_tx=4, num_rx=2, correlation=0.5, num_users=2).tx_matrix[0].tolist()
+    >>> so.Antennas(num_tx=4, num_rx=2, correlation=0.5, num_users=2).tx_matrix[0].tolist()
     [1.0, 0.5, 0.0, 0.0]
     """
 

@@ -24,6 +24,20 @@ class Channel(Layer):
     Output
     ------
     `Paths`, each field ``[batch, L]``, or taps, ``[batch, grid.num_time_samples, P]``.
+
+    Examples
+    --------
+    One Rayleigh path that does not move:
+
+    >>> from sionna.phy.utils import complex_normal
+    >>> class Flat(so.Channel):
+    ...     max_delay = max_doppler = 0.0
+    ...
+    ...     def call(self, batch_size):
+    ...         zero = tf.zeros([batch_size, 1])
+    ...         return so.Paths(complex_normal([batch_size, 1]), zero, zero)
+    >>> Flat()(8).gain.shape.as_list()
+    [8, 1]
     """
 
     _complex_input = False

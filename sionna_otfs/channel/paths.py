@@ -30,6 +30,12 @@ class Paths(NamedTuple):
     gain : Complex, at the first sample after the prefix.
     delay : In seconds.
     doppler : In hertz.
+
+    Examples
+    --------
+    >>> gain, delay, doppler = so.RandomPaths(num_paths=3, max_delay=2e-6)(5)
+    >>> gain.shape.as_list(), bool(np.max(delay) <= 2e-6)
+    ([5, 3], True)
     """
 
     gain: Any
@@ -80,6 +86,7 @@ class RandomPaths(Channel):
     speed : In metres per second.
     max_delay : In seconds. Give this or `delays`.
     delays : A fixed delay for each path, in seconds.
+    delay_offset : In each frame, each of `delays` grows by a uniform draw from 0 to this many seconds.
     power_profile : A linear mean power for each path, scaled to sum to 1.
     fractional_delay : If False, delays are whole samples of `grid`: drawn evenly, or rounded if fixed.
     fractional_doppler : If False, Doppler shifts are rounded to the bins of `grid`.
@@ -96,9 +103,13 @@ class RandomPaths(Channel):
     ------
     paths : `Paths`
 
+    References
+    ----------
+    Qian et al. (2023), Section V.
+
     Examples
     --------
-    >>> model = RandomPaths(4, carrier_frequency=4e9, speed=300 / 3.6, max_delay=4 / 960e3)
+    >>> model = so.RandomPaths(4, carrier_frequency=4e9, speed=300 / 3.6, max_delay=4 / 960e3)
     >>> round(model.max_doppler), model(8).gain.shape.as_list()
     (1112, [8, 4])
     """
@@ -113,6 +124,7 @@ class RandomPaths(Channel):
         max_delay: float | None = None,
         *,
         delays: Sequence[float] | None = None,
+        delay_offset: float = 0.0,
         power_profile: Sequence[float] | None = None,
         fractional_delay: bool = _KEYS.fractional_delay,
         fractional_doppler: bool = _KEYS.fractional_doppler,
@@ -128,15 +140,17 @@ class RandomPaths(Channel):
         self.carrier_frequency = real("carrier_frequency", carrier_frequency, above=True)
         self.speed = real("speed", speed)
         self.delays = None if delays is None else _per_path("delays", delays, num_paths)
+        self.delay_offset = real("delay_offset", delay_offset)
+        if delay_offset and self.delays is None:
+            raise ValueError(f"delay_offset={delay_offset:g} moves fixed delays. Pass delays too, or only max_delay.")
+        latest = 0.0 if self.delays is None else self.delays.max() + self.delay_offset
         if max_delay is None and self.delays is not None:
-            max_delay = self.delays.max()
+            max_delay = latest
         if max_delay is None:
             raise ValueError("RandomPaths needs max_delay in seconds, such as 4 / grid.bandwidth, or fixed delays.")
         self.max_delay = real("max_delay", max_delay)
-        if self.delays is not None and self.delays.max() > self.max_delay:
-            raise ValueError(
-                f"delays reach {self.delays.max():g} s, past max_delay={max_delay:g}. Leave max_delay out."
-            )
+        if latest > self.max_delay:
+            raise ValueError(f"delays reach {latest:g} s, past max_delay={max_delay:g}. Leave max_delay out.")
         self.power_profile = None if power_profile is None else _per_path("power_profile", power_profile, num_paths)
         if self.power_profile is not None and not self.power_profile.any():
             raise ValueError("power_profile is all zero. Its values are linear powers, not decibels.")
@@ -203,6 +217,9 @@ class RandomPaths(Channel):
 
     def _delay(self, uniform: tf.Tensor) -> tf.Tensor:
         rate = None if self.fractional_delay or self.grid is None else self.grid.bandwidth
+        if self.delays is not None and self.delay_offset:
+            moved = tf.constant(self.delays, self.rdtype) + uniform * self.delay_offset
+            return moved if rate is None else tf.round(moved * rate) / rate
         if self.delays is not None:
             fixed = self.delays if rate is None else np.round(self.delays * rate) / rate
             return tf.zeros_like(uniform) + tf.constant(fixed, self.rdtype)
@@ -254,6 +271,12 @@ class FixedPaths(Channel):
     Output
     ------
     paths : `Paths`
+
+    Examples
+    --------
+    >>> channel = so.FixedPaths(gain=[0.8, 0.6j], delay=[0, 2e-6], doppler=[400, -250])
+    >>> channel(2).doppler.numpy().tolist()
+    [[400.0, -250.0], [400.0, -250.0]]
     """
 
     source: ChannelFile | None = None  # set by `load_paths`

@@ -48,12 +48,12 @@ def phasor(cycles: tf.Tensor) -> tf.Tensor:
 
 @register
 class PathsToTaps(Layer):
-    """Samples paths through a raised-cosine pulse::
+    r"""Samples paths through a raised-cosine pulse.
 
-        h[u, p] = sum_i g_i exp(j 2 pi nu_i (u - p) Ts) Prc((p - precursor) Ts - tau_i)
+    $$ h[u, p] = \sum_i g_i \, e^{j 2 \pi \nu_i (u - p) T_s} \, P_{rc}((p - p_0) T_s - \tau_i) $$
 
-    with u = 0 at the first sample after the prefix. A delay outside the taps is an error. XLA cannot raise
-    one, so there the taps of that frame are NaN. A path of no gain may have any delay.
+    Here $p_0$ is the precursor, and u = 0 is the first sample after the prefix. A delay outside the taps is an error.
+    XLA cannot raise one, so there the taps of that frame are NaN. A path of no gain may have any delay.
 
     Parameters
     ----------
@@ -69,6 +69,20 @@ class PathsToTaps(Layer):
     Output
     ------
     h : ``[batch, grid.num_time_samples, num_taps]``, complex. Any axes rx and tx of `paths` follow the batch.
+
+    References
+    ----------
+    Qian et al. (2023), Section II.
+
+    Examples
+    --------
+    A path half way between two samples spreads over the taps around it:
+
+    >>> grid = so.DelayDopplerGrid(16, 4)
+    >>> path = so.FixedPaths(gain=[1], delay=[0.5 / grid.bandwidth], doppler=[0])
+    >>> h = so.PathsToTaps(grid, num_taps=6, precursor=2)(path(1))
+    >>> [round(float(tap), 2) for tap in h[0, 0].numpy().real]
+    [0.04, -0.15, 0.61, 0.61, -0.15, 0.04]
     """
 
     _complex_input = False
@@ -190,6 +204,18 @@ class ApplyTaps(Layer):
     r : Of the shape of `s`.
 
     With antennas, `s` is ``[batch, tx, ...]``, `h` ``[batch, rx, tx, ...]`` and `r` ``[batch, rx, ...]``.
+
+    References
+    ----------
+    Qian et al. (2023), Section II.
+
+    Examples
+    --------
+    An echo of half the size, one sample late:
+
+    >>> h = np.tile([1.0, 0.5], (1, 4, 1))
+    >>> so.ApplyTaps()(np.array([[1.0, 0.0, 0.0, 2.0]]), h).numpy().real.tolist()
+    [[1.0, 0.5, 0.0, 2.0]]
     """
 
     def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:

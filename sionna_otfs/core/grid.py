@@ -40,7 +40,7 @@ class DelayDopplerGrid(Value):
 
     Examples
     --------
-    >>> grid = DelayDopplerGrid(64, 16, subcarrier_spacing=15e3, prefix_length=8)
+    >>> grid = so.DelayDopplerGrid(64, 16, subcarrier_spacing=15e3, prefix_length=8)
     >>> grid.bandwidth, grid.num_time_samples, grid.doppler_resolution
     (960000.0, 1032, 937.5)
     """

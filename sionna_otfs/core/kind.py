@@ -23,6 +23,14 @@ class Kind(Keys):
 
     Its fields are its keys, as in any pydantic model, and the first line of its docstring is its summary. Only
     `build` may need TensorFlow. Each method gets the `System` that the kind is part of.
+
+    Examples
+    --------
+    Each table of a scenario becomes one, with its keys as attributes:
+
+    >>> detector = so.load_scenario({"detector": {"kind": "cmpd", "num_iter": 5}}).curves[0].systems[None].detector
+    >>> isinstance(detector, so.Kind), detector.num_iter
+    (True, 5)
     """
 
     def check(self, system: System) -> None:

@@ -36,6 +36,14 @@ class Layer(keras.layers.Layer):
     ----------
     precision : ``"single"``, ``"double"``, or None for ``sionna.phy.config.precision``.
     kwargs : Keras's `name` and `trainable`.
+
+    Examples
+    --------
+    >>> class Conjugate(so.Layer):
+    ...     def call(self, x):
+    ...         return tf.math.conj(x)
+    >>> Conjugate()(np.array([1 + 2j])).numpy().tolist()
+    [(1-2j)]
     """
 
     _complex_input = True

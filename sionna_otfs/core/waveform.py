@@ -20,6 +20,20 @@ class Waveform(Value):
     ----------
     keeps_delay_bins : True if column l of the samples depends on column l of the frame alone. Zero padding and
         the embedded pilot need that.
+
+    Examples
+    --------
+    A single carrier sends the symbols as they are:
+
+    >>> class SingleCarrier(so.Waveform):
+    ...     def to_samples(self, grid, x):
+    ...         return x
+    ...
+    ...     def to_units(self, grid, s):
+    ...         return s
+    >>> grid = so.DelayDopplerGrid(2, 2, prefix_length=1, waveform=SingleCarrier())
+    >>> so.Modulator(grid)(np.array([[[1, 2], [3, 4]]])).numpy().real.tolist()
+    [[4.0, 1.0, 2.0, 3.0, 4.0]]
     """
 
     keeps_delay_bins: ClassVar[bool] = False
@@ -46,11 +60,26 @@ class Waveform(Value):
 
 @dataclass(frozen=True)
 class OTFS(Waveform):
-    """Orthogonal time frequency space modulation, with rectangular pulses.
+    r"""Orthogonal time frequency space modulation, with rectangular pulses.
 
-    `ISFFT` and the Heisenberg transform reduce to one DFT over the Doppler bins::
+    `ISFFT` and the Heisenberg transform reduce to one DFT over the Doppler bins:
 
-        s[n M + l] = sum_k x[k, l] exp(j 2 pi n k / N) / sqrt(N)
+    $$ s[n M + l] = \frac{1}{\sqrt{N}} \sum_k x[k, l] \, e^{j 2 \pi n k / N} $$
+
+    References
+    ----------
+    Hadani et al. (2017).
+
+    Examples
+    --------
+    A symbol in delay bin 0 and Doppler bin 2 is a train of pulses, which turn by half a cycle each:
+
+    >>> grid = so.DelayDopplerGrid(2, 4, prefix_length=0, waveform=so.OTFS())
+    >>> x = np.zeros((1, 4, 2))
+    >>> x[0, 2, 0] = 1
+    >>> s = so.Modulator(grid)(x)
+    >>> [round(2 * sample.real) for sample in s[0].numpy().tolist()]
+    [1, 0, -1, 0, 1, 0, -1, 0]
     """
 
     keeps_delay_bins = True

@@ -17,6 +17,20 @@ class CMPD(MessagePassing):
     have the highest mean LLRs.
 
     Its parameters, input and output are those of `MLJSAPD`, without `activity_rule`.
+
+    References
+    ----------
+    Qian et al. (2023), Algorithm 2.
+
+    Examples
+    --------
+    Two paths, and four frames at Eb/N0 = 30 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4))
+    >>> channel = so.FixedPaths(gain=[1, 0.5], delay=[0, 8e-6], doppler=[0, 900])
+    >>> bits, bits_hat = so.Link(scheme, channel, so.CMPD(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
     """
 
     def _activity(self, unit_llrs: tf.Tensor, memory: Any, damping: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, Any]:

@@ -50,6 +50,18 @@ class Detector(BitsLayer):
     ``[batch, scheme.num_bits]``: LLRs, log P(1)/P(0), or bits.
 
     With antennas, `y` is ``[batch, rx, N, M]``, `h` ``[batch, rx, tx, ...]`` and the output ``[batch, tx, ...]``.
+
+    Examples
+    --------
+    A matched filter is all that one path of unit gain needs:
+
+    >>> class Matched(so.Detector):
+    ...     def detect(self, y, h, no):
+    ...         return self.demap(self.matched_filter(y, h), no)
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4))
+    >>> bits, bits_hat = so.Link(scheme, so.FixedPaths([1j], [0], [900]), Matched(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
     """
 
     _extra_config: tuple[str, ...] = ("chunk_size", "hard_out")

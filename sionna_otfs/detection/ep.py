@@ -61,6 +61,20 @@ class EPDetector(IterativeDetector):
     llrs : ``[batch, scheme.num_bits]``: log P(1)/P(0), or their signs as bits.
     unsolved : ``[batch]``: True for a frame that needed the exact solver and could not have it. That takes up
         to 8,388,608 units times taps times pairs of antennas.
+
+    References
+    ----------
+    Céspedes et al. (2014), with a subframe's posterior in place of a symbol's.
+
+    Examples
+    --------
+    Two paths, and four frames at Eb/N0 = 30 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4))
+    >>> channel = so.FixedPaths(gain=[1, 0.5], delay=[0, 8e-6], doppler=[0, 900])
+    >>> bits, bits_hat = so.Link(scheme, channel, so.EPDetector(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
     """
 
     def __init__(

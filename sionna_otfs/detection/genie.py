@@ -24,6 +24,16 @@ class GenieDetector(ChunkedDetector):
     there and not a proof.
 
     Its parameters, other input and output are those of `Detector`.
+
+    Examples
+    --------
+    Two paths, and four frames at Eb/N0 = 30 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4))
+    >>> channel = so.FixedPaths(gain=[1, 0.5], delay=[0, 8e-6], doppler=[0, 900])
+    >>> bits, bits_hat = so.Link(scheme, channel, so.GenieDetector(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
     """
 
     def _column_energy(self, taps: Split) -> tf.Tensor:

@@ -21,11 +21,11 @@ _STRONG = 300  # the SNR of a frame above which weak modes matter, and conjugate
 
 @register
 class LMMSEDetector(ChunkedDetector):
-    """The LMMSE estimate, then the exact posterior of each subframe::
+    r"""The LMMSE estimate, then the exact posterior of each subframe.
 
-        x_hat = v H^H (v H H^H + no I)^-1 y
+    $$ \hat{x} = v H^H (v H H^H + N_0 I)^{-1} y $$
 
-    where v is the mean energy of a unit. In dual mode it is the LLR detector of that scheme.
+    Here v is the mean energy of a unit. In dual mode it is the LLR detector of that scheme.
 
     A frame with an SNR under 25 dB is solved by conjugate gradients, and demapped with one bias and error
     variance for all units that fade alike. A stronger one is solved exactly, and each unit gets its own.
@@ -38,6 +38,16 @@ class LMMSEDetector(ChunkedDetector):
     hard_out, chunk_size, constellation, precision : As for `Detector`.
 
     Its input and output are those of `EPDetector`, without `prior`.
+
+    Examples
+    --------
+    Two paths, and four frames at Eb/N0 = 30 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4))
+    >>> channel = so.FixedPaths(gain=[1, 0.5], delay=[0, 8e-6], doppler=[0, 900])
+    >>> bits, bits_hat = so.Link(scheme, channel, so.LMMSEDetector(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
     """
 
     _maxlog = False

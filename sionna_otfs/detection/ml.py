@@ -100,6 +100,20 @@ class MLDetector(ChunkedDetector):
     are max-log and need the whole search. Hard decisions skip what provably cannot win, which is far faster.
 
     Its parameters, input and output are those of `Detector`.
+
+    References
+    ----------
+    Qian et al. (2023), Section III.
+
+    Examples
+    --------
+    Two paths, and four frames at Eb/N0 = 30 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(4, 4))
+    >>> channel = so.FixedPaths(gain=[1, 0.5], delay=[0, 8e-6], doppler=[0, 900])
+    >>> bits, bits_hat = so.Link(scheme, channel, so.MLDetector(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
     """
 
     def __init__(self, scheme: IndexModulation, *, hard_out: bool = False, **kwargs: Any) -> None:

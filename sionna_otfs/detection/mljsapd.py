@@ -79,7 +79,7 @@ class MLJSAPD(MessagePassing):
     Parameters
     ----------
     scheme : Any but ``"dual"``.
-    num_iter : The most iterations.
+    num_iter : The largest number of iterations.
     damping : The weight of a new message, above 0 and up to 1.
     activity_rule : How step 5 joins a block's other units: ``"product"``, as belief propagation does, or
         ``"sum"``, as the paper prints it.
@@ -89,6 +89,20 @@ class MLJSAPD(MessagePassing):
     return_details : Return ``(bits, MessagePassingDetails)``.
     trainable_damping : Learn a damping for each iteration.
     hard_out, chunk_size, constellation, precision : As for `Detector`, whose input and output it has.
+
+    References
+    ----------
+    Qian et al. (2023), Algorithm 1.
+
+    Examples
+    --------
+    Two paths, and four frames at Eb/N0 = 30 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4))
+    >>> channel = so.FixedPaths(gain=[1, 0.5], delay=[0, 8e-6], doppler=[0, 900])
+    >>> bits, bits_hat = so.Link(scheme, channel, so.MLJSAPD(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
     """
 
     def __init__(

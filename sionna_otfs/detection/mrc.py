@@ -51,14 +51,16 @@ def _times(rows: Split, matrix: np.ndarray) -> Split:
 
 @register
 class MRCDetector(ChunkedDetector):
-    """The rake of Thaj and Viterbo for zero-padded frames, in its delay-time form.
+    r"""The rake of Thaj and Viterbo for zero-padded frames, in its delay-time form.
 
-    It is Algorithm 2 of IEEE Transactions on Vehicular Technology 69(12), 2020. An iteration takes the delay bins in
-    turn. With the samples s of bin l, the taps h_p that carry them, and the residual e::
+    An iteration takes the delay bins in turn. For bin l, with its samples s, the taps $h_p$ that carry them and the
+    residual e, it combines the paths by maximal ratio and decides each unit:
 
-        c = s + sum_p conj(h_p) e[l + p] / sum_p |h_p|^2        maximal-ratio combining
-        s = (1 - damping) c + damping * decide(c)               each unit to its nearest point
-        e[l + p] -= h_p * (the change in s)
+    $$ c = s + \frac{\sum_p h_p^* \, e[l + p]}{\sum_p |h_p|^2} $$
+
+    $$ s' = (1 - \text{damping}) \, c + \text{damping} \cdot \text{decide}(c) $$
+
+    It then takes $h_p (s' - s)$ from each $e[l + p]$.
 
     A frame stops once an iteration fails to lower its residual. With index modulation a unit may also be decided as 0,
     and each subframe then takes the nearest legal pattern. The LLRs are max-log, and are not calibrated.
@@ -71,6 +73,20 @@ class MRCDetector(ChunkedDetector):
         and 0.05 beyond.
     one_tap_start : Start from the decisions of a one-tap equaliser in time and frequency, and not from 0.
     hard_out, chunk_size, constellation, precision : As for `Detector`, whose input and output it has.
+
+    References
+    ----------
+    Thaj and Viterbo (2020), Algorithm 2.
+
+    Examples
+    --------
+    Two paths, and four frames at Eb/N0 = 30 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4, 15e3, 5, "zero_padding"), "none")
+    >>> channel = so.FixedPaths(gain=[1, 0.5], delay=[0, 8e-6], doppler=[0, 900])
+    >>> bits, bits_hat = so.Link(scheme, channel, so.MRCDetector(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
     """
 
     has_floor = True

@@ -29,6 +29,17 @@ class CSIError(Layer):
     Output
     ------
     The estimated `Paths`.
+
+    References
+    ----------
+    Qian et al. (2023), Section V.
+
+    Examples
+    --------
+    >>> true = so.FixedPaths(gain=[1], delay=[1e-6], doppler=[500])(100)
+    >>> estimate = so.CSIError(epsilon=0.1)(true)
+    >>> bool(np.all(np.abs(true.doppler - estimate.doppler) <= 0.1 * estimate.doppler))
+    True
     """
 
     _complex_input = False

@@ -40,6 +40,23 @@ class Estimator(Layer):
     h : ``[batch, grid.num_time_samples, P]``, complex.
     err_var : Of the same shape, real: each tap's expected squared error. Pass
         ``estimator.effective_noise(no, err_var)`` to the detector as its `no`.
+
+    Examples
+    --------
+    For a channel that does not move, the mean of each tap's readings will do:
+
+    >>> class Static(so.Estimator):
+    ...     def estimate(self, y, no):
+    ...         ones = np.ones((1, self.scheme.grid.num_time_samples, self.num_taps))
+    ...         readings = self.read_pilot(y)  # [batch, tap, symbol]
+    ...         err_var = no * self.noise_gain / readings.shape[2]
+    ...         return tf.reduce_mean(readings, axis=2)[:, None] * ones, err_var[:, None, None] * ones
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(32, 8), pilot=so.EmbeddedPilot())
+    >>> channel = so.FixedPaths(gain=[1.0], delay=[3e-6], doppler=[0.0])
+    >>> frames = so.Link(scheme, channel, so.GenieDetector(scheme), "symbol", num_taps=9).frames(2, 40.0)
+    >>> h, err_var = Static(scheme, num_taps=9)(frames.y, no=frames.no)
+    >>> h.shape.as_list(), bool(np.mean(np.abs(h - frames.h) ** 2) < 1e-4)
+    ([2, 264, 9], True)
     """
 
     takes_superimposed = takes_decisions = False

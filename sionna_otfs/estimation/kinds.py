@@ -29,7 +29,17 @@ def check_smoothing(scheme: IndexModulation, max_doppler: float) -> None:
 
 
 class EstimatorKind(Kind):
-    """The base of a kind of ``[csi]``. `build` returns what `Link` takes as `csi`, such as an `Estimator`."""
+    """The base of a kind of ``[csi]``. `build` returns what `Link` takes as `csi`, such as an `Estimator`.
+
+    Examples
+    --------
+    >>> class Strict(so.EstimatorKind):
+    ...     def build(self, system):
+    ...         return so.ThresholdEstimator(system.scheme, system.num_taps, threshold=4.0)
+    >>> tables = {"pilot": {"kind": "embedded"}, "csi": {"kind": "strict"}}
+    >>> so.load_scenario(tables, estimators={"strict": Strict}).curves[0].systems[None].build().csi.threshold
+    4.0
+    """
 
     is_perfect: ClassVar[bool] = False
     moves_delays: ClassVar[bool] = False
@@ -142,7 +152,7 @@ class Smoothed(_BandLimited):
 class PathSearch(_BandLimited):
     """The paths' gains, delays and Doppler shifts, off the grid, from an embedded pilot."""
 
-    max_paths: Annotated[Whole, Range(1, cap=64)] = key(10, "The most that it finds")
+    max_paths: Annotated[Whole, Range(1, cap=64)] = key(10, "The largest number that it finds")
     false_alarm: Annotated[float, Range(0, 0.5, above=True)] = key(0.01, "The chance of a path that is only noise")
 
     moves_delays = True

@@ -47,7 +47,7 @@ class PathEstimator(SmoothedEstimator):
     ----------
     scheme : A scheme with an `EmbeddedPilot`.
     max_delay, max_doppler, precursor, num_taps : As for `SmoothedEstimator`. No path is sought beyond the first two.
-    max_paths : The most that it finds. The others have a gain of 0.
+    max_paths : The largest number of paths that it finds. Those that it does not need have a gain of 0.
     false_alarm : About the chance that a frame gets a path that is only noise.
     rolloff : That of the channel.
 
@@ -56,7 +56,7 @@ class PathEstimator(SmoothedEstimator):
     >>> scheme = so.IndexModulation(so.DelayDopplerGrid(32, 8), pilot=so.EmbeddedPilot())
     >>> link = so.Link(scheme, so.FixedPaths([1.0], [3e-6], [700.0]), so.GenieDetector(scheme), num_taps=9)
     >>> frames = link.frames(1, 60.0)
-    >>> gain, delay, doppler = PathEstimator(scheme, 8e-6, 1000.0, max_paths=2).paths(frames.y, frames.no)
+    >>> gain, delay, doppler = so.PathEstimator(scheme, 8e-6, 1000.0, max_paths=2).paths(frames.y, frames.no)
     >>> int(np.count_nonzero(gain)), round(float(delay[0, 0]), 8), round(float(doppler[0, 0]), -1)
     (1, 3e-06, 700.0)
     """

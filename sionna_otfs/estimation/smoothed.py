@@ -47,6 +47,15 @@ class SmoothedEstimator(Estimator):
     num_taps : P, if it is not the count that `max_delay` and `precursor` give.
 
     Its other input and its output are those of `Estimator`. `err_var` is each tap's mean over the frame.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(32, 8), pilot=so.EmbeddedPilot())
+    >>> channel = so.FixedPaths(gain=[1.0], delay=[3e-6], doppler=[700.0])
+    >>> frames = so.Link(scheme, channel, so.GenieDetector(scheme), "symbol", num_taps=9).frames(2, 40.0)
+    >>> h, err_var = so.SmoothedEstimator(scheme, max_delay=8e-6, max_doppler=1000.0)(frames.y, no=frames.no)
+    >>> h.shape.as_list(), bool(np.mean(np.abs(h - frames.h) ** 2) < 1e-4)
+    ([2, 264, 9], True)
     """
 
     takes_superimposed = takes_decisions = True

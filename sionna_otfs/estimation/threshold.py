@@ -33,6 +33,19 @@ class ThresholdEstimator(Estimator):
 
     Its input and output are those of `Estimator`. `estimate_noise` uses the median of the pilot's bins,
     which needs most of them to be empty.
+
+    References
+    ----------
+    Raviteja et al. (2019).
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(32, 8), pilot=so.EmbeddedPilot())
+    >>> channel = so.FixedPaths(gain=[1.0], delay=[3e-6], doppler=[scheme.grid.doppler_resolution])
+    >>> frames = so.Link(scheme, channel, so.GenieDetector(scheme), "symbol", num_taps=9).frames(2, 40.0)
+    >>> h, err_var = so.ThresholdEstimator(scheme, num_taps=9)(frames.y, no=frames.no)
+    >>> h.shape.as_list(), bool(np.mean(np.abs(h - frames.h) ** 2) < 1e-4)
+    ([2, 264, 9], True)
     """
 
     def __init__(

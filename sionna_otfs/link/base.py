@@ -42,6 +42,14 @@ class Trial(NamedTuple):
     csi_error : ``[batch]``: the mean squared error of the channel that the receiver used.
 
     With antennas, the bits have an axis tx after the batch, and the last two are means over the pairs of antennas.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(16, 4))
+    >>> link = so.Link(scheme, so.FixedPaths([1], [0], [0]), so.GenieDetector(scheme), "symbol")
+    >>> trial = link.simulate(2, 10.0)
+    >>> trial.bits_hat.shape.as_list(), trial.weight.numpy().tolist()
+    ([2, 40], [1.0, 1.0])
     """
 
     bits: Any
@@ -63,6 +71,14 @@ class Frames(NamedTuple):
     no : ``[batch]``: the noise variance.
 
     With antennas, the bits and `x` have an axis tx after the batch, `y` one rx, and `h` both.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(16, 4))
+    >>> link = so.Link(scheme, so.FixedPaths([1], [0], [0]), so.GenieDetector(scheme), "symbol")
+    >>> frames = link.frames(8, 10.0)
+    >>> frames.y.shape.as_list(), frames.h.shape.as_list(), round(float(frames.no[0]), 3)
+    ([8, 4, 16], [8, 72, 5], 0.1)
     """
 
     bits: Any
@@ -110,7 +126,7 @@ def _largest_delay(channel: Any) -> float | None:
     if type(channel) is FixedPaths:
         return float(np.max(channel.delay[channel.gain != 0], initial=0.0))
     if type(channel) is RandomPaths and channel.delays is not None and not channel.powers.all():
-        return float(channel.delays[channel.powers[: channel.num_paths] > 0].max())
+        return float(channel.delays[channel.powers[: channel.num_paths] > 0].max()) + channel.delay_offset
     return getattr(channel, "max_delay", None)
 
 

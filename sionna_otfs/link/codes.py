@@ -32,12 +32,12 @@ class LDPCCode(Value):
     Parameters
     ----------
     rate : From 1/5 to 0.92.
-    num_iter : The most iterations of the decoder. In a link that returns bits, a codeword stops once its checks hold.
+    num_iter : The decoder's limit of iterations. In a link that returns bits, a codeword stops once its checks hold.
     codeword_length : n. By default a frame is cut into as few codewords as the standard allows.
 
     Examples
     --------
-    >>> LDPCCode(rate=0.5).size(40_000)
+    >>> so.LDPCCode(rate=0.5).size(40_000)
     CodeSize(num_codewords=3, k=6666, n=13333)
     """
 
@@ -85,6 +85,16 @@ class CustomCode:
     decoder : ``[..., n]`` LLRs to ``[..., k]`` bits or LLRs.
     k, n : Information bits and coded bits in a codeword.
     feedback_decoder : ``[..., n]`` LLRs to ``[..., n]`` posterior LLRs, for iterations with the detector.
+
+    Examples
+    --------
+    >>> from sionna.phy.fec.conv import ConvEncoder, ViterbiDecoder
+    >>> encoder = ConvEncoder(rate=1 / 2, constraint_length=3)
+    >>> code = so.CustomCode(encoder, ViterbiDecoder(encoder), k=20, n=40)
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(16, 4))
+    >>> link = so.Link(scheme, so.FixedPaths([1], [0], [0]), so.GenieDetector(scheme), code=code)
+    >>> link.frames(2, 10.0).bits.shape.as_list()
+    [2, 1, 20]
     """
 
     encoder: Any

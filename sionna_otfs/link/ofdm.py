@@ -70,6 +70,13 @@ class OFDMLink(BaseLink):
     hard_out : Return bits, or else LLRs.
 
     Its input and output are those of `Link`.
+
+    Examples
+    --------
+    >>> link = so.OFDMLink(so.DelayDopplerGrid(16, 4), so.FixedPaths([1], [0], [100]), modulation="16qam")
+    >>> bits, bits_hat = link(2, 30.0)
+    >>> bits.shape.as_list(), int(np.sum(bits != bits_hat))
+    ([2, 256], 0)
     """
 
     def __init__(

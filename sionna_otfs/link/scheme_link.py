@@ -65,7 +65,7 @@ class OTFSLink(BaseLink):
     csi : None for perfect knowledge of the channel, a `CSIError`, or an estimator.
     estimate_noise : Let the estimator find the noise variance too.
     num_refinements : Times that a `SmoothedEstimator` fits the channel again to the decided frame. By default 0.
-        With a `SuperimposedPilot` it is the most, by default 25, and each frame stops when its taps settle.
+        With a `SuperimposedPilot` it is a limit, by default 25, and each frame stops when its taps settle.
     code : An `LDPCCode` or `CustomCode`. The detector must then return LLRs.
     num_outer_iter : Passes through detector and decoder. More than 1 needs a detector that takes `prior`.
     hard_out : Return bits. By default a coded link does, and an uncoded one returns what its detector does.
@@ -80,6 +80,16 @@ class OTFSLink(BaseLink):
     ------
     bits, bits_hat : ``[batch, scheme.num_bits]``, or ``[batch, num_codewords, k]`` with a code. With antennas,
         an axis tx follows the batch.
+
+    Examples
+    --------
+    BPSK in noise alone has a BER of 0.079 at Eb/N0 = 0 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(16, 8, prefix_length=0), "none", modulation="bpsk")
+    >>> link = so.Link(scheme, so.FixedPaths([1], [0], [0]), so.GenieDetector(scheme, hard_out=True), precursor=0)
+    >>> bits, bits_hat = link(batch_size=1000, ebno_db=0.0)
+    >>> round(float(np.mean(bits != bits_hat)), 2)
+    0.08
     """
 
     def __init__(

@@ -90,6 +90,14 @@ class TrainableConstellation(Layer):
     Parameters
     ----------
     modulation : The starting points, given as in `IndexModulation`.
+
+    Examples
+    --------
+    >>> points = so.TrainableConstellation("qpsk")
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4))
+    >>> mapper, detector = so.IMMapper(scheme, points), so.EPDetector(scheme, constellation=points)
+    >>> len(mapper.trainable_weights), mapper.trainable_weights[0] is detector.trainable_weights[0]
+    (1, True)
     """
 
     def __init__(self, modulation: Any = SCHEME.modulation, *, precision: str | None = None, **kwargs: Any) -> None:

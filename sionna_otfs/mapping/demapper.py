@@ -83,6 +83,14 @@ class IMDemapper(BitsLayer):
     Output
     ------
     ``[batch, scheme.num_bits]``: LLRs, log P(1)/P(0), or bits.
+
+    Examples
+    --------
+    The first and the last of four units are active, which the index bits 10 stand for:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(4, 1), "delay", 4, 1, 2, "bpsk")
+    >>> so.IMDemapper(scheme, hard_out=True)(np.array([[[0.9, 0.1, -0.2, -1.1]]])).numpy().tolist()
+    [[1.0, 0.0, 0.0, 1.0]]
     """
 
     def __init__(

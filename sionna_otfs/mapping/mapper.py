@@ -34,10 +34,14 @@ class IMMapper(SchemeLayer):
     ------
     x : ``[batch, N, M]`` or ``[batch, tx, N, M]``, complex.
 
+    References
+    ----------
+    Qian et al. (2023), Section II and Table I.
+
     Examples
     --------
     >>> scheme = so.IndexModulation(so.DelayDopplerGrid(4, 1), "delay", 4, 1, 2, "bpsk")
-    >>> IMMapper(scheme)(np.array([[1, 0, 0, 1]])).numpy().real.tolist()
+    >>> so.IMMapper(scheme)(np.array([[1, 0, 0, 1]])).numpy().real.tolist()
     [[[1.0, 0.0, 0.0, -1.0]]]
     """
 

@@ -87,9 +87,13 @@ class IndexModulation(Value):
         mean energy of 1.
     pilot : A `SuperimposedPilot` or an `EmbeddedPilot`. Subframes that touch its guard, or zero padding, stay empty.
 
+    References
+    ----------
+    Qian et al. (2023), Section II.
+
     Examples
     --------
-    >>> scheme = IndexModulation(DelayDopplerGrid(64, 16), "delay", 4, 4, num_active=1, modulation="qpsk")
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(64, 16), "delay", 4, 4, num_active=1, modulation="qpsk")
     >>> scheme.num_bits, scheme.num_index_bits, scheme.spectral_efficiency
     (640, 128, 0.625)
     """

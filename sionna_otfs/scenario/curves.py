@@ -58,6 +58,12 @@ class Scenario:
     title : For the plot.
     over : The setting on the x axis, such as ``"channel.speed_kmh"``, or None for SNR.
     curves : Each with its `label`, `snr_db`, `budget` and `systems`.
+
+    Examples
+    --------
+    >>> scenario = so.load_scenario("quickstart")
+    >>> [curve.label for curve in scenario.curves], scenario.over
+    (['MLJSAPD', 'CMPD', 'EP'], None)
     """
 
     name: str

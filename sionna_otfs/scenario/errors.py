@@ -2,7 +2,16 @@
 
 
 class ScenarioError(ValueError):
-    """A scenario, a results folder or a cluster cannot be used. The message says why, and what to do."""
+    """A scenario, a results folder or a cluster cannot be used. The message says why, and what to do.
+
+    Examples
+    --------
+    >>> try:
+    ...     so.load_scenario({"channel": {"speed": 300}})
+    ... except so.ScenarioError as error:
+    ...     print("speed_kmh" in str(error))
+    True
+    """
 
 
 class ScenarioWarning(UserWarning):

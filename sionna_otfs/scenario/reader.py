@@ -198,7 +198,7 @@ def load_scenario(
 
     Examples
     --------
-    >>> [curve.label for curve in load_scenario({"detector": {"kind": "EP"}}).curves]
+    >>> [curve.label for curve in so.load_scenario({"detector": {"kind": "EP"}}).curves]
     ['DeIM, EP']
     """
     registry = Registry(

@@ -33,6 +33,12 @@ class System:
         sampling and batch size. It is what a result records.
     file : What the channel's file gave, if it has one.
     plugins : The user's own classes and functions, by table.
+
+    Examples
+    --------
+    >>> system = so.load_scenario({"scheme": {"num_active": 2}}).curves[0].systems[None]
+    >>> system.num_bits, system.num_taps, type(system.build().detector).__name__
+    (1152, 9, 'MLJSAPD')
     """
 
     settings: dict[str, dict[str, Any]]

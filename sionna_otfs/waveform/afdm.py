@@ -12,12 +12,11 @@ from .chirps import Chirped
 
 @dataclass(frozen=True)
 class AFDM(Chirped):
-    """Affine frequency division multiplexing: a chirp for each unit, over the whole frame.
+    r"""Affine frequency division multiplexing: a chirp for each unit, over the whole frame.
 
-    It is that of Bemani, Ksairi and Kountouris (IEEE Transactions on Wireless Communications 22(11), 2023). With the
-    frame flattened to the index m = l + k M, and L = M N::
+    With the frame flattened to the index m = l + k M, and L = M N:
 
-        s[n] = sum_m x[m] exp(j 2 pi (c1 n^2 + c2 m^2 + m n / L)) / sqrt(L)
+    $$ s[n] = \frac{1}{\sqrt{L}} \sum_m x[m] \, e^{j 2 \pi (c_1 n^2 + c_2 m^2 + m n / L)} $$
 
     A path with a delay of d samples and a Doppler shift of k bins moves a symbol by ``k - 2 L c1 d`` units. One prefix
     for the frame is chirp-periodic: it continues that formula to negative n. With ``frame_format="symbol_cp"``, each
@@ -31,9 +30,13 @@ class AFDM(Chirped):
         k is the most that leaves room for every delay within the prefix, which suits any channel that fits the frame.
     guard : Bins for the leakage of a Doppler shift that lies between two.
 
+    References
+    ----------
+    Bemani et al. (2023).
+
     Examples
     --------
-    >>> grid = so.DelayDopplerGrid(64, 16, waveform=AFDM(max_doppler=1112.0))
+    >>> grid = so.DelayDopplerGrid(64, 16, waveform=so.AFDM(max_doppler=1112.0))
     >>> grid.waveform.rates(grid)[0] * 2 * 1024
     7.0
     """

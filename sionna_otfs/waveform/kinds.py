@@ -21,7 +21,16 @@ def lock_doubt(scheme: Any) -> str | None:
 
 
 class PilotKind(Kind):
-    """The base of a kind of ``[pilot]``. `build` returns what `IndexModulation` takes as `pilot`."""
+    """The base of a kind of ``[pilot]``. `build` returns what `IndexModulation` takes as `pilot`.
+
+    Examples
+    --------
+    >>> class Loud(so.PilotKind):
+    ...     def build(self, system):
+    ...         return so.EmbeddedPilot(system.num_taps - 1, power_db=30)
+    >>> so.load_scenario({"pilot": {"kind": "loud"}}, pilots={"loud": Loud}).curves[0].systems[None].scheme.pilot_energy
+    1000.0
+    """
 
 
 class NoPilot(PilotKind):

@@ -51,6 +51,12 @@ class OTFSModulator(_Modem):
     Output
     ------
     s : ``[batch, grid.num_time_samples]``, complex, prefix first.
+
+    Examples
+    --------
+    >>> grid = so.DelayDopplerGrid(64, 16, prefix_length=8)
+    >>> so.Modulator(grid)(np.ones((2, 16, 64))).shape.as_list()
+    [2, 1032]
     """
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
@@ -80,6 +86,13 @@ class OTFSDemodulator(_Modem):
     Output
     ------
     y : ``[batch, N, M]``, complex.
+
+    Examples
+    --------
+    >>> grid = so.DelayDopplerGrid(8, 4)
+    >>> x = np.arange(32.0).reshape(1, 4, 8)
+    >>> np.allclose(so.Demodulator(grid)(so.Modulator(grid)(x)), x, atol=1e-4)
+    True
     """
 
     def call(self, r: tf.Tensor) -> tf.Tensor:

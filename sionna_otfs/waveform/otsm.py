@@ -12,12 +12,26 @@ _MAX_SYMBOLS = 4096  # the transform is a dense matrix
 
 @dataclass(frozen=True)
 class OTSM(Waveform):
-    """Orthogonal time sequency multiplexing: OTFS with the Walsh transform in place of the DFT.
+    r"""Orthogonal time sequency multiplexing: OTFS with the Walsh transform in place of the DFT.
 
-    It is that of Thaj, Viterbo and Hong (IEEE Transactions on Wireless Communications 20(12), 2021). Row k of the frame
-    rides on the Walsh sequence w_k, which changes its sign k times. N must be a power of two::
+    Row k of the frame rides on the Walsh sequence $w_k$, which changes its sign k times. N must be a power of two.
 
-        s[n M + l] = sum_k x[k, l] w_k[n] / sqrt(N)
+    $$ s[n M + l] = \frac{1}{\sqrt{N}} \sum_k x[k, l] \, w_k[n] $$
+
+    References
+    ----------
+    Thaj et al. (2021).
+
+    Examples
+    --------
+    A symbol in row 1 is a train of pulses that changes its sign once:
+
+    >>> grid = so.DelayDopplerGrid(2, 4, prefix_length=0, waveform=so.OTSM())
+    >>> x = np.zeros((1, 4, 2))
+    >>> x[0, 1, 0] = 1
+    >>> s = so.Modulator(grid)(x)
+    >>> [round(2 * sample.real) for sample in s[0].numpy().tolist()]
+    [1, 0, 1, 0, -1, 0, -1, 0]
     """
 
     keeps_delay_bins = True

@@ -28,9 +28,13 @@ class EmbeddedPilot(Value):
     power_db : The pilot's energy over that of an active data symbol. By default it gets the mean energy of
         the data that it displaces, so that the frame's energy stays the same.
 
+    References
+    ----------
+    Raviteja et al. (2019).
+
     Examples
     --------
-    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(64, 16), pilot=EmbeddedPilot())
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(64, 16), pilot=so.EmbeddedPilot())
     >>> scheme.num_bits, scheme.pilot_position, scheme.pilot_energy
     (440, (8, 32), 80.0)
     """
@@ -82,9 +86,13 @@ class SuperimposedPilot(Value):
     energy_share : The pilot's part of the frame's energy. By default a tenth, which costs 0.46 dB, or up to half
         where the first estimate needs it: 0.2 for 16-QAM on 64 x 16, and 0.44 for QPSK on 16 x 8.
 
+    References
+    ----------
+    Yuan et al. (2021) add a pilot to the data of OTFS and estimate in turns. The sequence and the fit here are our own.
+
     Examples
     --------
-    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(64, 16), pilot=SuperimposedPilot())
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(64, 16), pilot=so.SuperimposedPilot())
     >>> scheme.num_bits, round(scheme.pilot_energy, 1)
     (640, 28.4)
     """

@@ -36,6 +36,19 @@ class ISFFT(_Symplectic):
     Output
     ------
     ``[batch, N symbols, M subcarriers]``, complex, with the subcarrier at 0 Hz first.
+
+    References
+    ----------
+    Hadani et al. (2017).
+
+    Examples
+    --------
+    One symbol spreads evenly over all subcarriers and symbols:
+
+    >>> x = np.zeros((1, 2, 8))
+    >>> x[0, 1, 3] = 1
+    >>> np.allclose(np.abs(so.ISFFT()(x)), 1 / 4)
+    True
     """
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
@@ -53,6 +66,16 @@ class SFFT(_Symplectic):
     Output
     ------
     ``[batch, N Doppler, M delay]``, complex.
+
+    References
+    ----------
+    Hadani et al. (2017).
+
+    Examples
+    --------
+    >>> x = np.arange(16.0).reshape(1, 2, 8)
+    >>> np.allclose(so.SFFT()(so.ISFFT()(x)), x, atol=1e-4)
+    True
     """
 
     def call(self, x: tf.Tensor) -> tf.Tensor:

@@ -29,6 +29,20 @@ def test_each_switch_puts_its_own_quantity_on_the_grid():
     assert np.unique(doppler).tolist() == [-937.5, 0, 937.5] and np.unique(delay).size == 2000
 
 
+def test_each_fixed_delay_gets_an_offset_of_its_own():
+    tables = {"channel": {"num_paths": 3, "delays_samples": [0, 1, 3], "delay_offset_samples": 0.8}}
+    link = so.load_scenario(tables | {"detector": {"kind": "genie"}}).curves[0].systems[None].build()
+    offsets = link.channel(4000).delay.numpy() * PAPER.bandwidth - [0, 1, 3]
+    assert stats.kstest(offsets.ravel(), stats.uniform(0, 0.8).cdf).pvalue > 1e-4
+    assert abs(np.corrcoef(offsets.T)[0, 1]) < 4 / np.sqrt(4000) and link.num_taps == 9
+    options = {"delays": [0.0], "delay_offset": 1 / PAPER.bandwidth, "fractional_delay": False, "grid": PAPER}
+    assert set(np.round(so.RandomPaths(1, **options)(64).delay[:, 0] * PAPER.bandwidth, 5)) == {0, 1}
+    with pytest.raises(ValueError, match="Pass delays too"):
+        so.RandomPaths(max_delay=1e-6, delay_offset=1e-6)
+    with pytest.raises(so.ScenarioError, match="delays_samples too"):
+        so.load_scenario({"channel": {"delay_offset_samples": 1}})
+
+
 @pytest.mark.parametrize(("name", "spread_ns"), [("EPA", 43), ("EVA", 357), ("ETU", 991)])
 def test_profiles_have_their_known_delay_spreads(name, spread_ns):
     model = so.RandomPaths.from_profile(name, 4e9, 30.0, **DOUBLE)

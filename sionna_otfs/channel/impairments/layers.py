@@ -49,7 +49,7 @@ class FrequencyOffset(_Oscillator):
     Examples
     --------
     >>> grid = so.DelayDopplerGrid(4, 1, prefix_length=0)
-    >>> np.round(FrequencyOffset(grid, grid.subcarrier_spacing)(np.ones((1, 4))).numpy().imag + 0.0).tolist()
+    >>> np.round(so.FrequencyOffset(grid, grid.subcarrier_spacing)(np.ones((1, 4))).numpy().imag + 0.0).tolist()
     [[0.0, 1.0, 0.0, -1.0]]
     """
 
@@ -73,6 +73,15 @@ class PhaseNoise(_Oscillator):
     linewidth : In hertz, between the 3 dB points of the carrier's Lorentzian spectrum.
 
     Its input and output are those of `FrequencyOffset`.
+
+    Examples
+    --------
+    It turns the samples, and leaves their size alone:
+
+    >>> grid = so.DelayDopplerGrid(16, 4)
+    >>> r = so.PhaseNoise(grid, linewidth=100.0)(np.ones((1, grid.num_time_samples)))
+    >>> np.allclose(np.abs(r), 1), np.allclose(r, 1)
+    (True, False)
     """
 
     def __init__(self, grid: DelayDopplerGrid, linewidth: float, **kwargs: Any) -> None:

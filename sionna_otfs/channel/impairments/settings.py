@@ -32,7 +32,7 @@ class Impairments(Value):
     Examples
     --------
     >>> grid = so.DelayDopplerGrid(16, 4)
-    >>> link = so.OFDMLink(grid, so.FixedPaths([1], [0], [0]), impairments=Impairments(frequency_offset=750.0))
+    >>> link = so.OFDMLink(grid, so.FixedPaths([1], [0], [0]), impairments=so.Impairments(frequency_offset=750.0))
     >>> link.max_doppler
     750.0
     """

@@ -23,6 +23,12 @@ class Span(NamedTuple):
     max_doppler : In hertz, or None if it is unknown.
     num_paths : For the memory estimate.
     is_gaussian : Whether it is `RandomPaths` or `GaussianTDL`, as importance sampling needs.
+
+    Examples
+    --------
+    >>> span = so.load_scenario({"channel": {"kind": "eva"}}).curves[0].systems[None].span
+    >>> round(span.max_delay * 1e9), round(span.max_doppler), span.num_paths
+    (2510, 1112, 9)
     """
 
     max_delay: float
@@ -32,7 +38,22 @@ class Span(NamedTuple):
 
 
 class ChannelKind(Kind):
-    """The base of a kind of ``[channel]``, with the keys of the pulse. `build` returns a `Channel`."""
+    """The base of a kind of ``[channel]``, with the keys of the pulse. `build` returns a `Channel`.
+
+    Examples
+    --------
+    >>> class Echo(so.ChannelKind):
+    ...     delay_us: float = 1.0
+    ...
+    ...     def span(self, system):
+    ...         return so.Span(max_delay=1e-6 * self.delay_us, max_doppler=0.0, num_paths=2)
+    ...
+    ...     def build(self, system):
+    ...         return so.FixedPaths([0.8, 0.6], [0, 1e-6 * self.delay_us], [0, 0])
+    >>> scenario = so.load_scenario({"channel": {"kind": "echo", "delay_us": 3}}, channels={"echo": Echo})
+    >>> scenario.curves[0].systems[None].num_taps
+    8
+    """
 
     rolloff: Share = key(0.4, "Of the raised-cosine pulse")
     precursor: Precursor = key(2, "Samples of bulk delay, which keep the pulse's leading side lobes")

@@ -88,14 +88,23 @@ class Random(_InSamples, Rayleigh):
     delays_samples: Annotated[list[Size], PerPath, Ranges] | None = key(
         None, "A fixed delay for each path, in place of `max_delay_samples`"
     )
+    delay_offset_samples: Size = key(0, "In each frame, each of `delays_samples` grows by a uniform draw up to this")
     power_profile_db: Annotated[list[Decibels], PerPath, Ranges] | None = key(None, "By default equal powers")
 
     def has_whole_delays(self) -> bool:
         are_whole = super().has_whole_delays() if self.delays_samples else not self.max_delay_samples
-        return are_whole or not self.fractional_delay
+        return (are_whole and not self.delay_offset_samples) or not self.fractional_delay
+
+    def check(self, system: System) -> None:
+        if self.delay_offset_samples and not self.delays_samples:
+            raise ValueError(
+                f"channel.delay_offset_samples = {self.delay_offset_samples:g} moves fixed delays. "
+                "Set channel.delays_samples too, or only channel.max_delay_samples."
+            )
+        super().check(system)
 
     def span(self, system: System) -> Span:
-        longest = max(self.delays_samples or [self.max_delay_samples])
+        longest = max(self.delays_samples or [self.max_delay_samples]) + self.delay_offset_samples
         return Span(longest / system.bandwidth, self.max_doppler, self.num_paths, is_gaussian=True)
 
     def idle(self, name: str, system: System) -> str | None:
@@ -114,8 +123,9 @@ class Random(_InSamples, Rayleigh):
         return so.RandomPaths(
             self.num_paths,
             *self.motion,
-            system.span.max_delay,
+            None if self.delays_samples else system.span.max_delay,
             delays=self.delays_samples and [delay / system.bandwidth for delay in self.delays_samples],
+            delay_offset=self.delay_offset_samples / system.bandwidth,
             power_profile=self.power_profile_db and [10 ** (level / 10) for level in self.power_profile_db],
             **self.switches(system),
         )

@@ -97,7 +97,7 @@ class SionnaChannel(Layer):
     model : The Sionna model.
     max_delay : In seconds. By default the largest in the dataset, or in 256 draws. For UMa, UMi and RMa,
         the delay that holds 99.9% of the power. Set it for any other model whose delays are random.
-    max_channels : The most channels to read from a `CIRDataset`, whose generator may never end.
+    max_channels : A limit on the channels read from a `CIRDataset`, whose generator may never end.
 
     Input
     -----
@@ -107,6 +107,13 @@ class SionnaChannel(Layer):
     Output
     ------
     h : ``[batch, grid.num_time_samples, P]``, complex, with the axes rx and tx after the batch if it has `antennas`.
+
+    Examples
+    --------
+    >>> from sionna.phy.channel.tr38901 import TDL
+    >>> channel = so.SionnaChannel(TDL("A", delay_spread=100e-9, carrier_frequency=4e9, min_speed=30.0))
+    >>> channel(2, to_taps=so.PathsToTaps(so.DelayDopplerGrid(16, 4))).shape.as_list()
+    [2, 72, 9]
     """
 
     _complex_input = False
@@ -219,6 +226,16 @@ class StandardChannel(SionnaChannel):
     carrier_frequency : In hertz.
     speed : In metres per second.
     antennas : `Antennas`.
+
+    References
+    ----------
+    3GPP TR 38.901, as Sionna implements it.
+
+    Examples
+    --------
+    >>> channel = so.StandardChannel("TDL-C", delay_spread=300e-9, carrier_frequency=4e9, speed=300 / 3.6)
+    >>> round(channel.max_delay * 1e9), round(channel.max_doppler)
+    (2596, 1112)
     """
 
     def __init__(

@@ -68,9 +68,13 @@ class GaussianTDL(StandardChannel):
     profile : ``"TDL-A"`` to ``"TDL-E"``.
     delay_spread, carrier_frequency, speed, antennas : As for `StandardChannel`.
 
+    References
+    ----------
+    3GPP TR 38.901.
+
     Examples
     --------
-    >>> channel = GaussianTDL("TDL-C", 300e-9, carrier_frequency=4e9, speed=300 / 3.6)
+    >>> channel = so.GaussianTDL("TDL-C", 300e-9, carrier_frequency=4e9, speed=300 / 3.6)
     >>> channel(2, to_taps=so.PathsToTaps(so.DelayDopplerGrid(64, 16))).shape.as_list()
     [2, 1032, 9]
     """

@@ -18,6 +18,17 @@ class DetectorKind(Kind):
     takes_priors : Whether it can iterate with a decoder.
     is_bound : True for a bound, which simulates no frames. `build` then returns a function from an SNR in decibels
         to a batch of independent, unbiased estimates of it.
+
+    Examples
+    --------
+    >>> class FewRounds(so.DetectorKind):
+    ...     rounds: int = 2
+    ...
+    ...     def build(self, system):
+    ...         return so.EPDetector(system.scheme, self.rounds)
+    >>> scenario = so.load_scenario({"detector": {"kind": "few", "rounds": 3}}, detectors={"few": FewRounds})
+    >>> scenario.curves[0].systems[None].build().detector.num_iter
+    3
     """
 
     takes_priors: ClassVar[bool] = False

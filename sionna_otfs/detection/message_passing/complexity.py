@@ -13,6 +13,12 @@ class OperationCounts(NamedTuple):
     ----------
     multiplications : Real ones.
     exponentials : Real ones.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(64, 16))
+    >>> so.operation_counts(scheme, num_taps=9, detector="cmpd").exponentials
+    147456
     """
 
     multiplications: int
@@ -30,9 +36,13 @@ def operation_counts(scheme: IndexModulation, num_taps: int, detector: str = "ml
     num_taps : P.
     detector : ``"mljsapd"`` or ``"cmpd"``.
 
+    References
+    ----------
+    Qian et al. (2023), Table II.
+
     Examples
     --------
-    >>> operation_counts(so.IndexModulation(so.DelayDopplerGrid(64, 16)), 9, "cmpd")
+    >>> so.operation_counts(so.IndexModulation(so.DelayDopplerGrid(64, 16)), 9, "cmpd")
     OperationCounts(multiplications=4886528, exponentials=147456)
     """
     grid = instance("scheme", scheme, IndexModulation).grid

@@ -34,6 +34,15 @@ class MessagePassingDetails(NamedTuple):
     num_iter : ``[batch]``, int32: the iterations that each frame ran.
 
     With antennas, the first two have an axis tx after the batch.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(4, 4))
+    >>> y = so.IMMapper(scheme)(np.ones((1, scheme.num_bits)))  # the index bits 11 choose the last block
+    >>> h = np.ones((1, scheme.grid.num_time_samples, 1))
+    >>> llrs, details = so.MLJSAPD(scheme, return_details=True)(y, h, no=0.01)
+    >>> details.block_activity.numpy().round().tolist()
+    [[[0.0, 0.0, 0.0, 1.0]]]
     """
 
     posterior: Any

@@ -9,7 +9,17 @@ from ...core.kind import Kind, Memory, System
 
 
 class CodeKind(Kind):
-    """The base of a kind of ``[code]``. `build` returns an `LDPCCode` or a `CustomCode`."""
+    """The base of a kind of ``[code]``. `build` returns an `LDPCCode` or a `CustomCode`.
+
+    Examples
+    --------
+    >>> class Short(so.CodeKind):
+    ...     def build(self, system):
+    ...         return so.LDPCCode(rate=0.5, codeword_length=160)
+    >>> system = so.load_scenario({"code": {"kind": "short"}}, codes={"short": Short}).curves[0].systems[None]
+    >>> system.code.size(system.num_bits)
+    CodeSize(num_codewords=4, k=80, n=160)
+    """
 
 
 class NoCode(CodeKind):
@@ -46,7 +56,7 @@ class LDPC(Coded):
     """Sionna's 5G LDPC code."""
 
     rate: Annotated[float, Range(0.2, 0.92)] = key(0.5, "")
-    num_iter: Count = key(20, "The most, for a codeword whose checks do not hold sooner")
+    num_iter: Count = key(20, "The limit, for a codeword whose checks do not hold sooner")
     codeword_length: Count | None = key(None, "By default a frame holds as few codewords as the standard allows")
 
     def build(self, system: System) -> Any:

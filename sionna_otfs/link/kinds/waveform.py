@@ -23,6 +23,15 @@ class WaveformKind(Kind):
     ----------
     parts : The other tables whose kinds it checks and builds.
     unused : The tables that it ignores, each with what takes its place.
+
+    Examples
+    --------
+    >>> class Chirps(so.WaveformKind):
+    ...     def waveform(self, system):
+    ...         return so.AFDM(max_doppler=2 * system.span.max_doppler)
+    >>> tables = {"waveform": {"kind": "chirps"}, "detector": {"kind": "ep"}}
+    >>> so.load_scenario(tables, waveforms={"chirps": Chirps}).curves[0].label
+    'CHIRPS DeIM, EP'
     """
 
     parts: ClassVar[tuple[str, ...]] = ("channel", "pilot", "csi", "detector", "code")

@@ -152,6 +152,14 @@ class Results:
     over : The setting on the x axis, or None for SNR.
     versions : The library versions of each run that contributed.
     curves : The resolved settings and the raw counts. `rows` is the way to read them.
+
+    Examples
+    --------
+    >>> tables = {"grid": {"num_delay_bins": 8, "num_doppler_bins": 4}, "detector": {"kind": "genie"}}
+    >>> results = so.run_scenario(tables | {"sweep": {"snr_db": 5, "max_frames": 64}}, workers=0, progress=False)
+    >>> (row,) = results.rows()
+    >>> row["frames"], row["ber_low"] < row["ber"] < row["ber_high"]
+    (64, True)
     """
 
     title: str

@@ -1,0 +1,49 @@
+"""Prepares the docstrings for mkdocstrings: one-line entries, links, citations, and the values of defaults."""
+
+import inspect
+import re
+from typing import Any
+
+import griffe
+
+import sionna_otfs as so
+
+_SECTION = re.compile(r"^(\w+)\n-{3,}\n", re.M)
+_ENTRY = re.compile(r"^([\w, ]+) : ", re.M)
+_CITATION = re.compile(r"([A-Z]\w+)(?: et al\.| and \w+) \((\d{4})\)")
+
+
+def _linked(text: str) -> str:
+    def link(found: re.Match[str]) -> str:
+        return f"[`{found[1]}`][sionna_otfs.{found[1]}]" if found[1] in so.__all__ else found[0]
+
+    def cite(found: re.Match[str]) -> str:
+        return f"[{found[0]}][{found[1].lower().replace('é', 'e')}-{found[2]}]"
+
+    return _CITATION.sub(cite, re.sub(r"(?<!`)`(\w+)`(?!`)", link, text))
+
+
+def _section(title: str, body: str) -> str:
+    """The source writes ``name : meaning``, where numpydoc has the type after the colon and the meaning below."""
+    if title == "Examples":
+        return f"{title}\n{'-' * len(title)}\n{body}"
+    body = _ENTRY.sub(r"- **`\1`**: ", _linked(body))
+    return f"**{title}:**\n\n{body}"
+
+
+class Manual(griffe.Extension):
+    """Its hooks are griffe's."""
+
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring:
+            lead, *parts = _SECTION.split(obj.docstring.value)
+            obj.docstring.value = _linked(lead) + "".join(map(_section, parts[::2], parts[1::2]))
+
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
+        """Many defaults are read from a kind's description, and a reader wants the value."""
+        owner, *inner = func.path.removeprefix(f"{func.module.path}.").split(".")
+        if owner in so.__all__ and inner in ([], ["__init__"]):
+            function = getattr(so, owner).__init__ if inner else getattr(so, owner)
+            for name, parameter in inspect.signature(function).parameters.items():
+                if parameter.default is not parameter.empty and name in func.parameters:
+                    func.parameters[name].default = repr(parameter.default)

@@ -1,0 +1,63 @@
+"""MkDocs hooks: the tables of scenario keys, pages for the linked source files, and equations as MathML."""
+
+import html
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File, Files
+
+from sionna_otfs.report.keys import HEADING, key_rows, kind_rows
+from sionna_otfs.scenario.registry import FAMILIES, Registry
+from sionna_otfs.scenario.tables import FIXED_TABLES, Top
+
+ROOT = Path(__file__).parents[2]
+_OUTSIDE = re.compile(r"\]\(\.\./((?:examples|tests|benchmarks)/[^)]+)\)")
+_EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+
+
+def _table(title: str, heading: Iterable[str], rows: Iterable[list[str]]) -> str:
+    """All cells but the last are code."""
+    lines = [[*(f"`{cell}`" * bool(cell) for cell in row[:-1]), row[-1]] for row in rows]
+    head = [list(heading), ["---"] * len(lines[0])]
+    return f"## {title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in head + lines)
+
+
+def _keys() -> str:
+    tables = [
+        _table("Top of the file", HEADING[1:], key_rows(Top)),
+        *(_table(f"`[{name}]`", HEADING[1:], key_rows(model)) for name, model in FIXED_TABLES.items()),
+        *(_table(f"`[{name}]`", HEADING, kind_rows(name, Registry(), plugins=False)) for name in FAMILIES),
+    ]
+    return "\n\n".join(tables)
+
+
+def _listing(name: str) -> str:
+    """A file, or the sources in a folder."""
+    path = ROOT / name
+    files = [one for one in sorted(path.rglob("*")) if one.suffix in (".py", ".toml")] if path.is_dir() else [path]
+    blocks = [f'```{one.suffix[1:]} title="{one.relative_to(ROOT)}"\n{one.read_text()}```' for one in files]
+    return "\n\n".join([f"# {path.name}", *blocks])
+
+
+def _place(name: str) -> str:
+    """A notebook is offered as it is."""
+    return f"source/{name}" + ".md" * (not name.endswith(".ipynb"))
+
+
+def on_files(files: Files, config: Any) -> None:
+    for name in {name for page in files.documentation_pages() for name in _OUTSIDE.findall(page.content_string)}:
+        content = _listing(name) if _place(name).endswith(".md") else (ROOT / name).read_text()
+        files.append(File.generated(config, _place(name), content=content))
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    return _OUTSIDE.sub(lambda link: f"]({_place(link[1])})", markdown).replace("<!-- keys -->", _keys())
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Browsers draw MathML themselves, so the manual needs no script from another site."""
+    displays = {"span": "inline", "div": "block"}
+    return _EQUATION.sub(lambda found: convert(html.unescape(found[2]), display=displays[found[1]]), content)

@@ -1,0 +1,66 @@
+site_name: sionna_otfs
+site_dir: build/manual
+use_directory_urls: false  # the pages then open from the disk, with no server
+strict: true
+exclude_docs: /tools/
+not_in_nav: /source/
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+
+nav:
+  - Tutorial: index.md
+  - Simulating:
+      - conventions.md
+      - matlab.md
+      - scenarios.md
+      - sweeps.md
+      - rare-errors.md
+      - channels.md
+      - detection.md
+      - keras.md
+      - architecture.md
+  - Results:
+      - reproduction.md
+      - waveforms.md
+      - estimation.md
+      - antennas.md
+      - performance.md
+  - Reference:
+      - api/frames.md
+      - api/channels.md
+      - api/receivers.md
+      - api/links.md
+      - api/sweeps.md
+      - glossary.md
+
+theme:
+  name: material
+  font: false  # nothing is fetched from another site
+  features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [manual.css]
+extra: {generator: false}
+
+hooks: [docs/tools/pages.py]
+watch: [sionna_otfs]
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 2}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/tools/docstrings.py]
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_", "!_config$", "!^compute_output", "!^build$"]
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            line_length: 80
