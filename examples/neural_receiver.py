@@ -45,7 +45,7 @@ scheme = so.IndexModulation(grid)
 channel = so.RandomPaths(max_delay=2 / grid.bandwidth)
 link = so.Link(scheme, channel, NeuralReceiver(scheme, 2 if small else 6), precursor=0)
 link(1, 10.0)  # builds the weights
-optimizer = keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.02, steps := 150 if small else 4000))
+optimizer = keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.02, steps := 50 if small else 4000))
 
 
 @tf.function(jit_compile=True)
@@ -68,7 +68,7 @@ results = so.run_sweep(
     title="A trained receiver beside EP",
     relative_precision=0.1,
     max_frames=1024 if small else 100_000,
-    workers=2,
+    workers=0 if small else None,
     fresh=True,
 )
 for row in results.rows():

@@ -116,6 +116,8 @@ def test_gradients_are_finite_in_single_precision_at_any_snr_under_xla():
 LOAD = """
 import sys, numpy as np, sionna_otfs, keras
 from sionna.phy import config
+from sionna_otfs.detection import limits
+limits._MAX_EXACT_ENTRIES = 0  # as in the process that saved them
 model, link = (keras.models.load_model(f"{sys.argv[1]}/{name}.keras") for name in ("model", "link"))
 config.seed = 9
 np.savez(f"{sys.argv[1]}/outputs.npz", model(list(np.load(f"{sys.argv[1]}/inputs.npz").values())), link(4, 6.0)[1])

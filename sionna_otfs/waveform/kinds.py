@@ -9,15 +9,19 @@ import sionna_otfs as so
 from ..core.keys import Range, Whole, key
 from ..core.kind import Kind, System
 
+# By the bits of a symbol. With 9 taps, 8-PSK keeps a floor of 8e-4 on 128 units, and 16-QAM one of 6e-5 on 768.
+_FEWEST_UNITS = {1: 128, 2: 128, 3: 256, 4: 800}
+
 
 def lock_doubt(scheme: Any) -> str | None:
     """For an uncoded link with a superimposed pilot."""
-    if scheme.num_bits_per_symbol <= 4:
-        return None
-    return (
-        f"A superimposed pilot's first estimate is too rough to decide {2**scheme.num_bits_per_symbol} points, so the "
-        "BER will have a high floor. Use an embedded pilot, or a code."
-    )
+    bits, units = scheme.num_bits_per_symbol, scheme.num_data_units
+    start = f"A superimposed pilot's first estimate is too rough to decide {2**bits} points"
+    if bits > 4:
+        return f"{start}, so the BER will have a high floor. Use an embedded pilot, or a code."
+    if units < _FEWEST_UNITS[bits]:
+        return f"{start} in some frames of only {units} units, so the BER may have a floor. Use more units, or a code."
+    return None
 
 
 class PilotKind(Kind):
@@ -60,7 +64,7 @@ class Superimposed(PilotKind):
     """A known sequence that is added to the data, and takes no unit from it."""
 
     energy_share: Annotated[float, Range(0, 0.9, above=True)] | None = key(
-        None, "Of the frame's energy. By default 0.1, or up to 0.5 for a small frame or a dense constellation"
+        None, "Of the frame's energy. By default 0.1, or up to 0.7 for a small frame or a dense constellation"
     )
 
     def facts(self, system: System) -> dict[str, str]:

@@ -12,6 +12,9 @@ from .kinds import Embedded, Superimposed
 # The pilot's energy in mean data units, for up to 8 points and for more. With 28 for QPSK or 114 for 16-QAM, one frame
 # in 40 never found its taps.
 _UNITS_OF_PILOT = 100, 256
+# On frames of fewer units the taps take up so many of the samples that the pilot must grow. Without that, 16-QAM lost
+# one frame in 70 on 512 units and one in 8 on 256. A share above 0.7 saved no more of them.
+_ROOMY_FRAME, _SHARES = (256, 1024), (0.1, 0.7)
 
 
 @dataclass(frozen=True)
@@ -83,8 +86,8 @@ class SuperimposedPilot(Value):
 
     Parameters
     ----------
-    energy_share : The pilot's part of the frame's energy. By default a tenth, which costs 0.46 dB, or up to half
-        where the first estimate needs it: 0.2 for 16-QAM on 64 x 16, and 0.44 for QPSK on 16 x 8.
+    energy_share : The pilot's part of the frame's energy. By default a tenth, which costs 0.46 dB, or up to 0.7
+        where the first estimate needs it: 0.2 for 16-QAM on 64 x 16, and 0.61 for QPSK on 16 x 8.
 
     References
     ----------
@@ -104,8 +107,9 @@ class SuperimposedPilot(Value):
 
     def share(self, scheme: Any) -> float:
         """`energy_share`, or its default for this scheme."""
-        needed = _UNITS_OF_PILOT[scheme.num_bits_per_symbol > 3]
-        return self.energy_share or float(np.clip(needed / (needed + scheme.num_data_units), 0.1, 0.5))
+        is_dense, units = scheme.num_bits_per_symbol > 3, scheme.num_data_units
+        needed = _UNITS_OF_PILOT[is_dense] * max(1, _ROOMY_FRAME[is_dense] / units)
+        return self.energy_share or float(np.clip(needed / (needed + units), *_SHARES))
 
     def frames(self, grid: DelayDopplerGrid, num_tx: int) -> np.ndarray:
         """``[tx, N, M]``, each with an energy of 1."""

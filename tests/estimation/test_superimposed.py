@@ -97,15 +97,15 @@ def test_a_detector_with_weights_gets_a_gradient():
     assert np.isfinite(gradient).all() and gradient[0]
 
 
-def test_a_small_frame_of_16qam_gets_a_stronger_pilot_and_denser_ones_a_warning():
-    grid = so.DelayDopplerGrid(32, 8)
-    scheme, channel = so.IndexModulation(grid, "none", modulation="16qam", pilot=PILOT), random_paths(grid)
-    assert PILOT.share(scheme) == 0.5 and PILOT.share(so.IndexModulation(so.DelayDopplerGrid(), pilot=PILOT)) == 0.1
-    assert (
-        np.count_nonzero(error_rates(*estimating(scheme, channel)(48, 40.0)) > 0.02) <= 1
-    )  # a tenth loses most frames
-    with pytest.warns(UserWarning, match=r"64 points.*embedded pilot"):
-        estimating(so.IndexModulation(grid, modulation="64qam", pilot=PILOT), channel)
+def test_a_small_frame_gets_a_stronger_pilot_and_a_warning_if_that_cannot_do():
+    grid = so.DelayDopplerGrid(16, 8)
+    scheme, channel = so.IndexModulation(grid, "none", pilot=PILOT), random_paths(grid)
+    assert PILOT.share(so.IndexModulation(so.DelayDopplerGrid(), pilot=PILOT)) == 0.1 < 0.6 < PILOT.share(scheme)
+    run = tf.function(lambda link: link(64, 40.0), jit_compile=True, autograph=False)
+    assert not error_rates(*run(estimating(scheme, channel))).any()  # a tenth loses many frames
+    for modulation, words in (("16qam", "16 points.*only 128 units"), ("64qam", "64 points.*embedded pilot")):
+        with pytest.warns(UserWarning, match=words):
+            estimating(so.IndexModulation(grid, modulation=modulation, pilot=PILOT), channel)
 
 
 def test_a_scenario_writes_out_the_default_of_each_pilot():

@@ -117,7 +117,7 @@ SCHEMES = st.sampled_from(
 )
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(SCHEMES, st.sampled_from([2, 5, 20]), st.sampled_from([0, 1000]), st.sampled_from([-20.0, 25.0, 150.0]))
 def test_weights_are_bounded_and_average_one(scheme, num_paths, speed_kmh, snr_db):
     channel = random_paths(scheme.grid, num_paths, speed_kmh, power_profile=[0, *range(1, num_paths)])

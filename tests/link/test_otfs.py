@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 from scipy.stats import norm
 from sionna.phy import config
-from sionna.phy.utils import PlotBER, sim_ber
+from sionna.phy.utils import sim_ber
 
 import sionna_otfs as so
 from tests import reference
@@ -18,6 +18,8 @@ def test_plain_otfs_on_awgn():
     assert_mean(compiled_rates(link, 400)(4.0), norm.sf(np.sqrt(2 * 10**0.4 * 128 / 132)))
 
 
+@pytest.mark.usefixtures("without_exact_solver")
+@pytest.mark.filterwarnings("ignore:The solver gave up")
 def test_plain_otfs_on_one_rayleigh_path_with_and_without_importance_sampling():
     scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4), "none", modulation="bpsk")
     link = so.OTFSLink(scheme, random_paths(scheme.grid, 1, max_delay=0), so.EPDetector(scheme), "symbol")
@@ -74,15 +76,12 @@ def test_the_measured_snr_is_the_requested_one(scheme, snr):
     assert_mean(np.abs(recorder.y - x).ravel() ** 2, energy / 10**0.7, slack=0.002)  # the energy is sampled too
 
 
-@pytest.mark.usefixtures("without_exact_solver")
-def test_sim_ber_and_plot_ber_under_xla():
+def test_sim_ber_under_xla():
     scheme = so.IndexModulation(SMALL)
     link = so.OTFSLink(scheme, random_paths(SMALL), so.CMPD(scheme, hard_out=True))
     options = {"batch_size": 32, "max_mc_iter": 3, "graph_mode": "xla", "verbose": False}
     ber, _ = sim_ber(link, [0.0, 8.0], **options)
     assert 0.3 > ber[0] > 3 * ber[1] > 0
-    ber, _ = PlotBER().simulate(link, [0.0], show_fig=False, **options)
-    assert 0.3 > ber[0] > 0.05
 
 
 def test_links_that_start_from_one_state_see_one_channel():

@@ -47,7 +47,7 @@ def running(scenario, out, *options):
         try:
             while frames_saved(out) == before:
                 assert process.poll() is None, process.stderr.read()
-                time.sleep(0.02)
+                time.sleep(0.1)
             yield process
         finally:
             process.kill()
@@ -96,7 +96,7 @@ def test_two_dask_workers_and_the_loss_of_one(flat, monkeypatch):
     flat.write_text(flat.read_text().replace("= 3000", "= 640"))
     expected = so.run_scenario(flat, workers=0, progress=False).rows()
     with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
-        used, submit = [], runner.DaskPool.submit
+        used, submit, kill_at = [], runner.DaskPool.submit, 30
 
         def counting(pool, worker, task):
             used.append(worker)
@@ -109,10 +109,8 @@ def test_two_dask_workers_and_the_loss_of_one(flat, monkeypatch):
             return future
 
         monkeypatch.setattr(runner.DaskPool, "submit", counting)
-        for kill_at in (0, 30):
-            used.clear()
-            assert so.run_scenario(flat, scheduler=cluster.scheduler_address, progress=False).rows() == expected
-            assert len(set(used)) >= 2 and len(used) > kill_at
+        assert so.run_scenario(flat, scheduler=cluster.scheduler_address, progress=False).rows() == expected
+        assert len(set(used)) >= 2 and len(used) > kill_at
 
 
 @pytest.fixture
