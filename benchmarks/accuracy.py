@@ -102,22 +102,6 @@ def calibration() -> None:
     table(["Size of the LLR", *(f"{low} to {high}" for low, high in bands)], rows)
 
 
-def bound_on_whole_delays() -> None:
-    """Where the 4 x 4 union bound meets 1e-4 if the L paths lie on the delays 0 to L - 1."""
-    grid, snrs, rows = so.DelayDopplerGrid(4, 4), np.arange(14, 36), []
-    cases = [("DeIM", "delay", 1, count) for count in (4, 3, 2)] + [
-        ("DoIM", "doppler", 1, 4),
-        ("Random IM", "unit", 2, 4),
-    ]
-    for name, kind, active, count in cases:
-        config.seed = 2
-        channel = so.RandomPaths(count, delays=list(np.arange(count) / grid.bandwidth))
-        bound = so.union_bound(so.IndexModulation(grid, kind, num_active=active), channel, snrs, num_channels=2048)
-        value, low, high = (np.interp(np.log(1e4), -np.log(np.maximum(curve, 1e-30)), snrs) for curve in bound[:3])
-        rows.append([f"{name}, {count} paths", f"{value:.1f} ({low:.1f} to {high:.1f})"])
-    table(["Bound at 1e-4", "1/N0 (dB)"], rows)
-
-
 def papr() -> None:
     """The level that 1% of frames exceed, at four samples a symbol."""
     levels, kinds = np.arange(5, 20, 0.1), {"Plain": "none", "DeIM C(4,1)": "delay", "DoIM C(4,1)": "doppler"}
@@ -140,6 +124,5 @@ if __name__ == "__main__":
         gaps,
         floors,
         calibration,
-        bound_on_whole_delays,
         papr,
     )

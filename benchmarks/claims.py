@@ -39,16 +39,26 @@ def show_snrs(scenario: str, target: float, metric: str = "ber") -> None:
         print("  {}: {:.2f} +- {:.2f}".format(curve.label, *snr_at(scenario, curve.label, target, metric)))
 
 
-def show_bound_ratios() -> None:
-    scenario = "paper-3-ml-and-bound"
+def show_rates(scenario: str, snr_db: float, metric: str = "ber") -> None:
+    """With the throughput, which counts the blocks that arrive without an error."""
+    print(f"\n{scenario}: {metric.upper()} at {snr_db:g} dB")
+    results = so.load_results(FOLDER / scenario)
+    for row in results.rows():
+        if row["snr_db"] == snr_db:
+            place = f" at {row[results.over]:g}" if results.over else ""
+            rates = "{:.2e} ({:.2e} to {:.2e})".format(*(row[metric + end] for end in ("", "_low", "_high")))
+            sent = row["spectral_efficiency"]
+            print(f"  {row['curve']}{place}: {rates}; {sent * (1 - row['bler']):.2f} of {sent:.2f} bit/s/Hz")
+
+
+def show_bound_ratios(scenario: str, *names: str) -> None:
     print(f"\n{scenario}: the bound over ML")
-    for scheme in ("DeIM", "DoIM", "Random IM"):
-        simulated, bound = (rows(scenario, f"{scheme}, {kind}") for kind in ("ML", "bound"))
-        snrs, ratios = [row["snr_db"] for row in bound], [b["ber"] / s["ber"] for b, s in zip(bound, simulated)]
-        at = np.exp(np.interp(snr_at(scenario, f"{scheme}, ML", 1e-5)[0], snrs, np.log(ratios)))
-        print(
-            f"  {scheme}: {at:.1f} at BER 1e-5; " + ", ".join(f"{r:.1f} at {snr:g} dB" for snr, r in zip(snrs, ratios))
-        )
+    for name in names:
+        simulated, bound = (rows(scenario, f"{name}, {kind}") for kind in ("ML", "bound"))
+        ratios = {b["snr_db"]: b["ber"] / s["ber"] for b, s in zip(bound, simulated)}
+        snr_db = snr_at(scenario, f"{name}, ML", 1e-5)[0]
+        at = np.exp(np.interp(snr_db, list(ratios), np.log(list(ratios.values()))))
+        print(f"  {name}: {at:.1f} at BER 1e-5; " + ", ".join(f"{r:.1f} at {snr:g} dB" for snr, r in ratios.items()))
 
 
 def show_definitions() -> None:
@@ -67,19 +77,31 @@ def show_definitions() -> None:
 
 
 if __name__ == "__main__":
-    show_snrs("paper-3-ml-and-bound", 1e-3)
-    show_bound_ratios()
+    for target in (1e-3, 1e-4, 1e-5):
+        for scenario in ("paper-3-ml-and-bound", "paper-5-paths", "delays-whole", "delays-offset"):
+            show_snrs(scenario, target)
+    show_bound_ratios("paper-3-ml-and-bound", "DeIM", "DoIM", "Random IM")
+    for law in ("whole", "offset"):
+        show_bound_ratios(f"delays-{law}", "DeIM, 4 paths", "DoIM, 4 paths")
     show_snrs("paper-4-active-blocks", 1e-3)
-    show_snrs("paper-5-paths", 1e-3)
-    show_snrs("paper-5-paths", 1e-4)
+    for snr_db in (5, 10):
+        show_rates("paper-7-convergence", snr_db)
     show_snrs("paper-8-detectors", 1e-3)
     show_definitions()
     show_snrs("paper-9-subframes", 7e-3)
+    show_rates("paper-9-subframes", 16)
+    for snr_db in (3, 11):
+        show_rates("paper-10-speed", snr_db)
+    show_rates("paper-11-csi-error", 14)
     show_snrs("estimation-snr", 1e-3)
     show_snrs("estimation-tdl", 1e-3)
     show_snrs("estimation-ofdm", 1e-2)
     show_snrs("estimation-pilots", 1e-3)
     show_snrs("estimation-ofdm-coded", 0.1, "bler")
+    show_rates("estimation-pilots", 12)
+    show_rates("estimation-ofdm-coded", 10, "bler")
+    show_rates("rake", 15)
+    show_rates("ofdm-tails", 12)
     show_snrs("antennas", 1e-3)
     show_snrs("ofdm-coded", 0.1, "bler")
     show_snrs("waveforms-uncoded", 1e-3)

@@ -107,6 +107,8 @@ def test_the_thresholds_coded_errors_do_not_rise_with_the_snr():
     assert failed[1] < failed[0]
 
 
+@pytest.mark.usefixtures("without_exact_solver")
+@pytest.mark.filterwarnings("ignore:The solver gave up")
 def test_refinement_knows_its_error_whatever_the_decisions(rng):
     scheme = so.IndexModulation(so.DelayDopplerGrid(64, 4), "none", modulation="16qam", pilot=so.EmbeddedPilot())
     sent, estimator, mapper = at_each_snr(scheme, 40, None), smoothed(scheme), so.IMMapper(scheme)

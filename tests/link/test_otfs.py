@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 from scipy.stats import norm
 from sionna.phy import config
-from sionna.phy.utils import sim_ber
+from sionna.phy.utils import PlotBER
 
 import sionna_otfs as so
 from tests import reference
@@ -76,11 +76,11 @@ def test_the_measured_snr_is_the_requested_one(scheme, snr):
     assert_mean(np.abs(recorder.y - x).ravel() ** 2, energy / 10**0.7, slack=0.002)  # the energy is sampled too
 
 
-def test_sim_ber_under_xla():
+def test_sim_ber_and_plot_ber_under_xla():
     scheme = so.IndexModulation(SMALL)
     link = so.OTFSLink(scheme, random_paths(SMALL), so.CMPD(scheme, hard_out=True))
     options = {"batch_size": 32, "max_mc_iter": 3, "graph_mode": "xla", "verbose": False}
-    ber, _ = sim_ber(link, [0.0, 8.0], **options)
+    ber, _ = PlotBER().simulate(link, [0.0, 8.0], show_fig=False, **options)  # which calls sim_ber
     assert 0.3 > ber[0] > 3 * ber[1] > 0
 
 
