@@ -16,7 +16,7 @@ class MatchedFilter(so.Detector):
         self.margin = margin
 
     def detect(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        energy = tf.reduce_mean(tf.reduce_sum(tf.abs(h) ** 2, axis=2), axis=1)
+        energy = tf.reduce_mean(tf.reduce_sum(tf.abs(h) ** 2, axis=2), axis=1) + 1e-12
         z = self.matched_filter(y, h) / tf.cast(energy, y.dtype)[:, None, None]
         return self.demap(z, no / energy + self.margin * self.scheme.occupancy)
 

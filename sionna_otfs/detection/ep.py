@@ -31,8 +31,8 @@ class EPDetector(IterativeDetector):
     posterior over its legal patterns, and turns what that added into the next prior. Each frame stops when its
     prior settles.
 
-    The rounds first keep one variance for the frame, and cost in proportion to M N P. A frame that this leaves
-    limited by interference starts again with an exact solver and a variance for each unit, at M N P^2.
+    The rounds first keep one variance for the frame, and cost in proportion to $M N P$. A frame that this leaves
+    limited by interference starts again with an exact solver and a variance for each unit, at $M N P^2$.
     Between arrays, the first rounds keep a variance for each transmit antenna.
 
     It works for every scheme and constellation, and is differentiable. Its LLRs are corrected for the

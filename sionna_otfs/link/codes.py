@@ -90,7 +90,7 @@ class CustomCode:
     --------
     >>> from sionna.phy.fec.conv import ConvEncoder, ViterbiDecoder
     >>> encoder = ConvEncoder(rate=1 / 2, constraint_length=3)
-    >>> code = so.CustomCode(encoder, ViterbiDecoder(encoder), k=20, n=40)
+    >>> code = so.CustomCode(encoder, ViterbiDecoder(encoder=encoder), k=20, n=40)
     >>> scheme = so.IndexModulation(so.DelayDopplerGrid(16, 4))
     >>> link = so.Link(scheme, so.FixedPaths([1], [0], [0]), so.GenieDetector(scheme), code=code)
     >>> link.frames(2, 10.0).bits.shape.as_list()

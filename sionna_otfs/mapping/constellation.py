@@ -95,7 +95,7 @@ class TrainableConstellation(Layer):
     --------
     >>> points = so.TrainableConstellation("qpsk")
     >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4))
-    >>> mapper, detector = so.IMMapper(scheme, points), so.EPDetector(scheme, constellation=points)
+    >>> mapper, detector = so.IMMapper(scheme, constellation=points), so.EPDetector(scheme, constellation=points)
     >>> len(mapper.trainable_weights), mapper.trainable_weights[0] is detector.trainable_weights[0]
     (1, True)
     """
