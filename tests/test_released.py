@@ -14,7 +14,7 @@ from tests.sweep.plugins import OneTap
 
 RELEASED = json.loads((DATA / "api-0.1.json").read_text())
 SHIPPED = json.loads((DATA / "shipped-0.1.json").read_text())
-CORRECTED = {"ep", "coded", "ofdm"}
+CORRECTED = {"ep", "coded", "ofdm", "bound"}
 BY_PILOT = "num_refinements"  # its default follows the pilot, so it has a test of its own
 PLUGINS = {"detectors": {"one_tap": OneTap}}
 each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: run.name)

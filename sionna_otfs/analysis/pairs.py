@@ -9,6 +9,9 @@ from ..mapping import combinations
 from ..mapping.constellation import scheme_points
 from ..mapping.logdomain import label_bits
 from ..mapping.scheme import IndexModulation
+from .tones import Tones
+
+_TONE_SHARE = 0.4  # of the pairs. It costs the others at most that much of their precision
 
 
 class Pairs(NamedTuple):
@@ -31,6 +34,7 @@ class PairSource:
         self._activity = combinations.legal_patterns(scheme.num_blocks, scheme.num_active)
         self._orders = combinations.slot_orders(self._activity)[:, : scheme.num_slots]
         self._size = self._points.shape[1]
+        self._tones = Tones(self._points[0], scheme.grid.shape)
 
     def _symbols(self, frames: _Frames) -> np.ndarray:
         other = self._points[1, frames.labels] if len(self._points) > 1 else 0
@@ -68,7 +72,7 @@ class PairSource:
         return self._pairs(self._numbered(sent), self._numbered(decided), np.full(count**2, -np.log(count)))
 
     def sample(self, count: int, rng: np.random.Generator) -> Pairs:
-        """Draw a frame evenly, then a rival from a mixture that runs from near neighbours to any frame."""
+        """From a mixture whose rivals run from near neighbours to any frame, and from `Tones`."""
         scheme, size, patterns = self._scheme, self._size, len(self._activity)
         shape = (count, scheme.num_subframes, scheme.num_blocks, scheme.block_size)
         num_symbols = scheme.num_subframes * scheme.num_slots * scheme.block_size
@@ -78,7 +82,8 @@ class PairSource:
         component = rng.integers(4, size=count)
 
         sent = _Frames(rng.integers(patterns, size=shape[:2]), rng.integers(size, size=shape))
-        moved = rng.random(shape[:2]) < pattern_rates[component, None]
+        is_tone = rng.random(count) < _TONE_SHARE if self._tones else np.zeros(count, bool)
+        moved = (rng.random(shape[:2]) < pattern_rates[component, None]) & ~is_tone[:, None]
         ranks = (sent.ranks + moved * rng.integers(1, max(patterns, 2), size=shape[:2])) % patterns
         was, now = self._activity[sent.ranks, :, None] > 0, self._activity[ranks, :, None] > 0
         carries = now | (scheme.kind == "dual")
@@ -90,6 +95,12 @@ class PairSource:
             (sent.labels + changed * rng.integers(1, size, size=shape)) % size,
         )
 
+        if self._tones:
+            on_tone, first, second = (x[:, scheme.unit_indices()] for x in self._tones.draw(is_tone.sum(), rng))
+            changed[is_tone] = on_tone & was[is_tone]
+            sent.labels[is_tone] = np.where(changed[is_tone], first, sent.labels[is_tone])
+            labels[is_tone] = np.where(changed[is_tone], second, sent.labels[is_tone])
+
         num_moved, num_changed = moved.sum(axis=1)[:, None], changed.sum(axis=(1, 2, 3))[:, None]
         num_kept, num_fresh = (mask.sum(axis=(1, 2, 3))[:, None] * scheme.block_size for mask in (kept, fresh))
         log_probability = (
@@ -99,4 +110,14 @@ class PairSource:
             + xlog1py(num_kept - num_changed, -symbol_rates)
             - num_fresh * np.log(size)
         )
-        return self._pairs(sent, _Frames(ranks, labels), logsumexp(log_probability, axis=1) - np.log(4))
+        pairs = self._pairs(sent, _Frames(ranks, labels), log_probability := logsumexp(log_probability, 1) - np.log(4))
+        return self._with_tones(pairs, log_probability, was, moved.any(axis=1)) if self._tones else pairs
+
+    def _with_tones(self, pairs: Pairs, log_probability: np.ndarray, active: np.ndarray, moved: np.ndarray) -> Pairs:
+        """The weights for the whole mixture, from those for its part without tones."""
+        is_active = np.zeros(pairs.difference.shape, bool)
+        is_active[:, self._scheme.unit_indices()] = active
+        with np.errstate(divide="ignore"):
+            log_tone = np.log(_TONE_SHARE * self._tones.chance(pairs.difference, is_active) * ~moved)
+        excess = np.logaddexp(np.log(1 - _TONE_SHARE), log_tone - log_probability)
+        return pairs._replace(log_weight=pairs.log_weight - excess)

@@ -31,6 +31,12 @@ def _errs_outside_fades(settings: Settings) -> bool:
     return is_small or _uses("waveform", "ofdm")(settings) or not _uses("csi", "perfect")(settings)
 
 
+def _misses_tones(settings: Settings) -> bool:
+    """Up to revision 2, the union bound seldom drew the pairs that carry it on a small frame."""
+    is_bound = _uses("detector", "union_bound")(settings)
+    return is_bound and settings["grid"]["num_delay_bins"] * settings["grid"]["num_doppler_bins"] <= 256
+
+
 CORRECTIONS = (
     Correction(3, "EP", _uses("detector", "ep")),
     Correction(2, "LMMSE", _uses("detector", "lmmse")),
@@ -39,6 +45,7 @@ CORRECTIONS = (
     Correction(2, "the smoothed estimator", _uses("csi", "smoothed")),
     Correction(2, "the LS estimator", _uses("csi", "ls")),
     Correction(3, "importance sampling", _errs_outside_fades),
+    Correction(3, "the union bound", _misses_tones),
 )
 
 
