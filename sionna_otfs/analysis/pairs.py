@@ -111,13 +111,13 @@ class PairSource:
             - num_fresh * np.log(size)
         )
         pairs = self._pairs(sent, _Frames(ranks, labels), log_probability := logsumexp(log_probability, 1) - np.log(4))
-        return self._with_tones(pairs, log_probability, was, moved.any(axis=1)) if self._tones else pairs
+        return self._with_tones(pairs, log_probability, was, moved) if self._tones else pairs
 
     def _with_tones(self, pairs: Pairs, log_probability: np.ndarray, active: np.ndarray, moved: np.ndarray) -> Pairs:
         """The weights for the whole mixture, from those for its part without tones."""
         is_active = np.zeros(pairs.difference.shape, bool)
         is_active[:, self._scheme.unit_indices()] = active
         with np.errstate(divide="ignore"):
-            log_tone = np.log(_TONE_SHARE * self._tones.chance(pairs.difference, is_active) * ~moved)
+            log_tone = np.log(_TONE_SHARE * self._tones.chance(pairs.difference, is_active) * ~moved.any(axis=1))
         excess = np.logaddexp(np.log(1 - _TONE_SHARE), log_tone - log_probability)
         return pairs._replace(log_weight=pairs.log_weight - excess)
