@@ -48,7 +48,7 @@ def show_rates(scenario: str, snr_db: float, metric: str = "ber") -> None:
             place = f" at {row[results.over]:g}" if results.over else ""
             rates = "{:.2e} ({:.2e} to {:.2e})".format(*(row[metric + end] for end in ("", "_low", "_high")))
             sent = row["spectral_efficiency"]
-            print(f"  {row['curve']}{place}: {rates}; {sent * (1 - row['bler']):.2f} of {sent:.2f} bit/s/Hz")
+            print(f"  {row['curve']}{place}: {rates}; {sent * max(0, 1 - row['bler']):.2f} of {sent:.2f} bit/s/Hz")
 
 
 def show_bound_ratios(scenario: str, *names: str) -> None:
