@@ -43,6 +43,7 @@ hooks: [docs/tools/pages.py]
 watch: [sionna_otfs]
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
+  - pymdownx.details
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 2}
@@ -63,4 +64,5 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_bases: false
+            show_source: false  # it would leave out the methods, so pages.py adds whole classes
             line_length: 80

@@ -1,5 +1,6 @@
 """Prepares the docstrings for mkdocstrings: one-line entries, links, citations, and the values of defaults."""
 
+import dataclasses
 import inspect
 import re
 from typing import Any
@@ -47,3 +48,10 @@ class Manual(griffe.Extension):
             for name, parameter in inspect.signature(function).parameters.items():
                 if parameter.default is not parameter.empty and name in func.parameters:
                     func.parameters[name].default = repr(parameter.default)
+
+    def on_attribute_instance(self, *, attr: griffe.Attribute, **_: Any) -> None:
+        """Likewise for the fields of a dataclass."""
+        if attr.parent.name in so.__all__ and attr.value is not None:
+            field = getattr(getattr(so, attr.parent.name), "__dataclass_fields__", {}).get(attr.name)
+            if field and field.default is not dataclasses.MISSING:
+                attr.value = repr(field.default)

@@ -1,7 +1,9 @@
-"""MkDocs hooks: the tables of scenario keys, pages for the linked source files, and equations as MathML."""
+"""MkDocs hooks: the tables of scenario keys, the sources of classes and linked files, and equations as MathML."""
 
 import html
+import inspect
 import re
+import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,12 +11,14 @@ from typing import Any
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 
+import sionna_otfs as so
 from sionna_otfs.report.keys import HEADING, key_rows, kind_rows
 from sionna_otfs.scenario.registry import FAMILIES, Registry
 from sionna_otfs.scenario.tables import FIXED_TABLES, Top
 
 ROOT = Path(__file__).parents[2]
 _OUTSIDE = re.compile(r"\]\(\.\./((?:examples|tests|benchmarks)/[^)]+)\)")
+_ENTRY = re.compile(r"^::: sionna_otfs\.(\w+)\n(?: .*\n)?", re.M)
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 
 
@@ -47,6 +51,12 @@ def _place(name: str) -> str:
     return f"source/{name}" + ".md" * (not name.endswith(".ipynb"))
 
 
+def _with_source(entry: re.Match[str]) -> str:
+    item = getattr(so, entry[1])
+    code = textwrap.indent(f"```python\n{inspect.getsource(item)}```", "    ")
+    return f'{entry[0]}\n??? quote "Source of {entry[1]}, in `{item.__module__}`"\n\n{code}\n\n'
+
+
 def on_files(files: Files, config: Any) -> None:
     for name in {name for page in files.documentation_pages() for name in _OUTSIDE.findall(page.content_string)}:
         content = _listing(name) if _place(name).endswith(".md") else (ROOT / name).read_text()
@@ -54,7 +64,8 @@ def on_files(files: Files, config: Any) -> None:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    return _OUTSIDE.sub(lambda link: f"]({_place(link[1])})", markdown).replace("<!-- keys -->", _keys())
+    markdown = _OUTSIDE.sub(lambda link: f"]({_place(link[1])})", markdown)
+    return _ENTRY.sub(_with_source, markdown).replace("<!-- keys -->", _keys())
 
 
 def on_page_content(content: str, **_: Any) -> str:
