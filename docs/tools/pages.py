@@ -65,7 +65,7 @@ def on_files(files: Files, config: Any) -> None:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     markdown = _OUTSIDE.sub(lambda link: f"]({_place(link[1])})", markdown)
-    return _ENTRY.sub(_with_source, markdown).replace("<!-- keys -->", _keys())
+    return re.sub("<!-- keys -->", lambda _: _keys(), _ENTRY.sub(_with_source, markdown))
 
 
 def on_page_content(content: str, **_: Any) -> str:
