@@ -10,6 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from .stack.tf32 import switch_off_tf32
 from .stack.versions import check_sionna_files
 from .sublayers import build_as_recorded, build_record, has_own_build, lazy_layers
 from .values import Value, choice, pack, unpack
@@ -53,6 +54,7 @@ class Layer(keras.layers.Layer):
         precision = choice("precision", precision or sionna_config.precision, ("single", "double"))
         if "dtype" in kwargs:
             raise ValueError(f"Pass precision='single' or 'double' in place of dtype={kwargs['dtype']!r}.")
+        switch_off_tf32()
         double = precision == "double"
         super().__init__(autocast=False, dtype="float64" if double else "float32", **kwargs)
         self.precision = precision
@@ -66,6 +68,7 @@ class Layer(keras.layers.Layer):
 
     @tf.autograph.experimental.do_not_convert  # as Keras's own is not
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        switch_off_tf32()  # again, in case it was switched on since
         if not self.built:  # Keras gives `build` the shapes of tensors only
             args, kwargs = keras.tree.map_structure(
                 lambda x: tf.convert_to_tensor(x) if isinstance(x, np.ndarray) else x, (args, kwargs)
