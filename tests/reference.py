@@ -124,11 +124,11 @@ def message_passing(scheme, algorithm, y, H, no, num_iter=10, damping=0.4, thres
     S, layout, y = points(scheme.modulation), blocks(scheme), y.ravel()
     X = np.concatenate([[0], S])
     d, c = np.nonzero(H)
-    h = H[d, c]
+    h, size = H[d, c], H.shape[1]
     allowed = np.ones(len(X))
     allowed[0] = algorithm != "mp"
-    p, q = np.tile(allowed / allowed.sum(), (len(h), 1)), np.full((y.size, 2), 0.5)
-    previous, kept, posterior, observed, noise = 0.0, None, p[: y.size], y, no
+    p, q = np.tile(allowed / allowed.sum(), (len(h), 1)), np.full((size, 2), 0.5)
+    previous, kept, posterior, observed, noise = 0.0, None, p[:size], y, no
     for iteration in range(1, num_iter + 1):
         if rest is not None:
             spread = np.mean(posterior @ np.abs(X) ** 2 - np.abs(posterior @ X) ** 2)
@@ -138,11 +138,11 @@ def message_passing(scheme, algorithm, y, H, no, num_iter=10, damping=0.4, thres
         mu = (np.bincount(d, mean.real, y.size) + 1j * np.bincount(d, mean.imag, y.size))[d] - mean
         sigma = np.bincount(d, variance, y.size)[d] - variance + no
         log_v = -(np.abs((y[d] - mu)[:, None] - h[:, None] * X) ** 2) / sigma[:, None]
-        products = np.stack([np.bincount(c, column, y.size) for column in log_v.T], axis=1)
+        products = np.stack([np.bincount(c, column, size) for column in log_v.T], axis=1)
         if algorithm == "mljsapd":
             q, u, scores = _activity_layers(scheme, layout, products, q, damping, rule)
         else:
-            u = np.tile(allowed[:2], (y.size, 1))
+            u = np.tile(allowed[:2], (size, 1))
             scores = (logsumexp(products[:, 1:], axis=1) - products[:, 0])[layout].mean(axis=2)
         with np.errstate(divide="ignore"):
             belief = products + np.log(u[:, np.minimum(np.arange(len(X)), 1)])

@@ -41,15 +41,26 @@ def test_ml_equals_brute_force_and_the_genie_its_definition():
         np.testing.assert_allclose(genie[frame].ravel(), -4 * alone.real / no, atol=1e-8)
 
 
-@pytest.mark.parametrize(("cls", "algorithm"), [(so.MLJSAPD, "mljsapd"), (so.CMPD, "cmpd")])
-def test_message_passing_equals_the_literal_algorithm_on_the_stacked_matrix(cls, algorithm):
+@pytest.mark.parametrize(
+    ("cls", "algorithm", "num_tx", "num_rx"), [(so.MLJSAPD, "mljsapd", 2, 3), (so.CMPD, "cmpd", 2, 1)]
+)
+def test_message_passing_equals_the_literal_algorithm_on_the_stacked_matrix(cls, algorithm, num_tx, num_rx):
     scheme = so.IndexModulation(so.DelayDopplerGrid(8, 2, prefix_length=4), "delay", 4, 2)
-    sent = array_frames(scheme, 2, 6.0, 2, 2, **DOUBLE)
+    sent = array_frames(scheme, 2, 6.0, num_tx, num_rx, **DOUBLE)
     _, details = cls(scheme, return_details=True, **DOUBLE)(sent.y, sent.h, no=sent.no)
-    stacked = so.IndexModulation(so.DelayDopplerGrid(8, 4), "delay", 4, 2)
+    stacked = so.IndexModulation(so.DelayDopplerGrid(8, 2 * num_tx), "delay", 4, 2)
     for posterior, y, H, no in zip(details.posterior.numpy(), sent.y, sent.H, sent.no):
         literal = reference.message_passing(stacked, algorithm, y, H, no)[1]
         np.testing.assert_allclose(posterior.reshape(literal.shape), literal, atol=1e-6)
+
+
+@pytest.mark.parametrize(("cls", "kind", "max_edges"), [(so.MLJSAPD, "delay", 6), (so.MPDetector, "none", None)])
+def test_message_passing_gains_from_more_receive_antennas(cls, kind, max_edges):
+    scheme = so.IndexModulation(GRID, kind)
+    sent, detector = array_frames(scheme, 32, 6.0, 1, 3), cls(scheme, max_edges=max_edges)
+    bound = so.GenieDetector(scheme)(sent.y[:, 0], sent.h[:, 0, 0], no=sent.no, x=sent.x[:, 0])
+    alone, together = error_rates(sent.bits[:, 0], bound), error_rates(sent.bits, detector(sent.y, sent.h, no=sent.no))
+    assert together.mean() < alone.mean() / 3
 
 
 def test_ep_is_near_its_dense_reference_with_more_streams_than_antennas():

@@ -207,7 +207,8 @@ class MessagePassing(IterativeDetector):
             )
             return state._replace(messages=damp(new, state.messages, shared["damping"][state.iteration - 1]))
 
-        edges, blocks = tf.zeros_like(graph.coupling.re), subframes.to_blocks(tf.zeros_like(received.y.re))
+        edges = tf.zeros_like(graph.coupling.re)
+        blocks = tf.zeros([received.no.shape[0], *subframes.units.shape], edges.dtype)
         energy = alphabet.size / (alphabet.size + (not all_active))  # of the uniform first message
         uniform = Interference(Split(edges, edges), energy * graph.coupling.power())
         nothing, counter = (
