@@ -54,9 +54,22 @@ class CodedPayload(Payload):
         self._encoder, self._decoder, self.feedback_decoder = code.blocks(self.size, precision, **options)
         if (length := self._encoder(tf.zeros([1, self.size.k])).shape[-1]) != self.size.n:
             raise ValueError(f"The encoder turns k={self.size.k} bits into {length}, not n={self.size.n}. Correct n.")
+        if isinstance(code, CustomCode):
+            self._check_decoders(precision)
         # Sionna's interleaver sorts random numbers on every call, so its permutation is taken once.
         interleaver = RandomInterleaver(seed=1, precision="double")
         self._order = interleaver(np.arange(num_bits, dtype=float)[None])[0].numpy().astype(np.int32)
+
+    def _check_decoders(self, precision: str) -> None:
+        k, n = self.size.k, self.size.n
+        llrs = tf.TensorSpec([1, n], tf.float64 if precision == "double" else tf.float32)
+        for name, decoder, size, wanted in (
+            ("decoder", self._decoder, k, f"the k={k} information bits"),
+            ("feedback_decoder", self.feedback_decoder, n, f"LLRs of all n={n} coded bits"),
+        ):
+            length = size if decoder is None else decoder.get_concrete_function(llrs).structured_outputs.shape[-1]
+            if length not in (None, size):
+                raise ValueError(f"The {name} returns {length} values for a codeword. It must return {wanted}.")
 
     def _interleave(self, codewords: tf.Tensor, filler: tf.Tensor) -> tf.Tensor:
         coded = tf.cast(tf.reshape(codewords, [-1, *self._transmit, self._num_coded]), filler.dtype)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from sionna.phy import config
+from sionna.phy.fec import ldpc, linear, utils
 from sionna.phy.fec.conv import ConvEncoder, ViterbiDecoder
 from sionna.phy.utils import sim_ber
 
@@ -70,3 +71,15 @@ def test_the_stopping_decoder_decides_as_sionnas_does(rate, ebno_db, rng):
     assert 3 < failed.sum() < 60 and differences.max() <= 0 and differences.sum() >= -3
     assert np.abs(ours[~failed]).mean() < 0.8 * np.abs(theirs[~failed]).mean()  # as it has stopped sooner
     np.testing.assert_array_equal(stopping(llrs[::-1]).numpy()[::-1] > 0, ours > 0)
+
+
+def test_a_decoder_of_the_wrong_length_is_refused():
+    checks, k, n, _ = utils.load_parity_check_examples(3)
+    encoder, whole = linear.LinearEncoder(checks, is_pcm=True), ldpc.LDPCBPDecoder(checks, num_iter=1)
+    scheme = so.IndexModulation(so.DelayDopplerGrid(16, 8), "none")
+    for code, words in (
+        (so.CustomCode(encoder, whole, k, n), "The decoder returns 100 values.*k=50"),
+        (so.CustomCode(encoder, lambda x: x[:, :k], k, n, lambda x: x[:, :k]), "feedback_decoder returns 50.*n=100"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            so.Link(scheme, so.FixedPaths([1], [0], [0]), so.GenieDetector(scheme), code=code)
