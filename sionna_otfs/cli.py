@@ -7,13 +7,14 @@ import os
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 from . import __version__
-from .scenario.errors import ScenarioError
+from .scenario.errors import CurveError, ScenarioError
 
 
 def _count(text: str) -> int:
@@ -124,7 +125,7 @@ def _run(arguments: argparse.Namespace) -> None:
         if arguments.out and len(names) == 1
         else [(arguments.out or Path("results")) / name for name in names]
     )
-    stream = None if arguments.quiet else sys.stderr
+    stream, failures = None if arguments.quiet else sys.stderr, []
     with _interruptible(), run.open_pool(scenarios, arguments.workers, arguments.scheduler) as pool:
         for scenario, out in zip(scenarios, folders):  # every refusal comes before any work
             run.check_folder(scenario, out, arguments.fresh)
@@ -137,7 +138,14 @@ def _run(arguments: argparse.Namespace) -> None:
                 if folder.stored_results(out):
                     _show(load_results(out))
                 raise
+            except CurveError as error:
+                if arguments.workers == 0 and error.__cause__:
+                    traceback.print_exception(error.__cause__)
+                results = error.results
+                failures.append(f"{scenario.name}: " * (len(scenarios) > 1) + str(error))
             _show(results, f"Saved in {out}")
+    if failures:
+        raise ScenarioError("\n".join(failures))
 
 
 def _list(arguments: argparse.Namespace) -> None:

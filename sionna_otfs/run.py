@@ -11,7 +11,7 @@ from typing import Any
 from .report.figures import own_plots, save_plots
 from .report.progress import Progress
 from .scenario.curves import Scenario
-from .scenario.errors import ScenarioError
+from .scenario.errors import CurveError, ScenarioError
 from .scenario.reader import load_scenario
 from .scenario.registry import Factories
 from .scenario.tables import Top
@@ -25,12 +25,26 @@ from .sweep.schedule import Job
 from .sweep.shipping.fingerprint import Fingerprints
 
 
+def _with_x(job: Job, over: str | None) -> str:
+    table, _, key = (over or "").partition(".")
+    return f" with {over} = {job.system.settings[table][key]}" if over else ""
+
+
+def _failure(failures: dict[str, CurveError], jobs: list[Job], results: Results) -> CurveError:
+    """One error that names each curve that failed."""
+    failed = [job for job in jobs if job.system.key in failures and not job.done]
+    have_others = any(job.system.key not in failures for job in jobs)
+    lines = [f"curve {job.label!r}{_with_x(job, results.over)}: {failures[job.system.key]}" for job in failed]
+    error = CurveError("\n".join([*dict.fromkeys(lines), *["All other curves are finished."] * have_others]))
+    error.results, error.__cause__ = results, next(filter(None, (one.__cause__ for one in failures.values())), None)
+    return error
+
+
 def _report(jobs: list[Job], over: str | None, progress: Progress) -> None:
     """Name the skipped points, and warn once of each thing that is amiss on a curve."""
 
     def place(job: Job) -> str:
-        table, _, key = (over or "").partition(".")
-        return f"{job.point.snr_db:g} dB" + (f" with {over} = {job.system.settings[table][key]}" if over else "")
+        return f"{job.point.snr_db:g} dB{_with_x(job, over)}"
 
     skipped: dict[str, list[Job]] = {}
     amiss: dict[tuple[str, str], list[tuple[Job, str]]] = {}
@@ -73,7 +87,7 @@ def start_afresh(out: Path, progress: Progress) -> None:
 
 def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress) -> Results:
     """`run_scenario` on a pool that is already open."""
-    with contextlib.nullcontext() if out is None else folder.locked(out):
+    with contextlib.nullcontext(lambda: None) if out is None else folder.locked(out) as check_lock:
         stored, prints = None if out is None else folder.stored_results(out), Fingerprints(needed=out is not None)
         before = copy.deepcopy(stored)
         results, jobs = resume(stored, scenario, prints, progress.note, _warn)
@@ -82,15 +96,16 @@ def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress)
         for text in prints.doubts():
             _warn(text)
 
-        def save() -> None:
+        def save(last: bool = True) -> None:
             if out is not None:
-                folder.save(out, results)
+                check_lock()
+                folder.save(out, results, last)
 
         save()
         begun = sum(job.point.tally.frames for job in jobs)
         progress.note(f"{scenario.name}: {len(jobs)} points" + (f", resuming from {begun:,} frames" if begun else ""))
         try:
-            work(jobs, pool, progress, save)
+            failures = work(jobs, pool, progress, lambda: save(last=False))
         finally:
             progress.clear()
             save()
@@ -98,6 +113,8 @@ def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress)
                 prints.excuse_own_changes()
                 save_plots(results, out)
     _report(jobs, scenario.over, progress)
+    if failures:
+        raise _failure(failures, jobs, results)
     return results
 
 
@@ -120,7 +137,8 @@ def run_scenario(
     """Run a sweep, or continue the one in `out`. This is ``sionna-otfs run``.
 
     The counts depend on the scenario alone, not on workers or interruptions, unless `max_seconds` stops a
-    point. On Ctrl-C the table and plots are written before `KeyboardInterrupt` goes on.
+    point. On Ctrl-C the table and plots are written before `KeyboardInterrupt` goes on. A curve that fails does not
+    stop the others. They are finished and saved, and then a `ScenarioError` names it. Its `results` hold the counts.
 
     Parameters
     ----------

@@ -19,7 +19,13 @@ class Terminal(Console):
         is_terminal = stream.isatty()
         width = None if is_terminal else _ENDLESS
         super().__init__(
-            file=stream, force_terminal=is_terminal, width=width, markup=False, emoji=False, highlight=False
+            file=stream,
+            force_terminal=is_terminal,
+            force_jupyter=False,  # in a notebook, rich would display the text itself and write nothing to the stream
+            width=width,
+            markup=False,
+            emoji=False,
+            highlight=False,
         )
 
     def on_broken_pipe(self) -> None:

@@ -1,6 +1,8 @@
 """Whether a scenario fits in this machine's memory."""
 
-from pathlib import Path
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 import psutil
 
@@ -22,15 +24,23 @@ def estimate(system: System, chunk_size: int | None = None) -> tuple[float, floa
     return _PROCESS_BYTES + word * per_chunk * (chunk_size or _chunk_size(system)), word * per_frame
 
 
-def available_memory() -> float:
-    """Bytes that new processes can use, within a container's limit if there is one."""
-    available = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            available = min(available, int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return available
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control group and of those above it, in both versions of cgroups."""
+    try:
+        groups = [line.split(":", 2)[1:] for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        groups = []
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = PurePosixPath(next((path for names, path in groups if controller in names.split(",")), "/").lstrip("/"))
+        # A container may mount only the lower end of that path, and then has its limit at the top.
+        for group in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # the group has no such file, or it says "max"
+                yield int((root / "sys/fs/cgroup" / controller / group / name).read_text())
+
+
+def available_memory(root: Path = Path("/")) -> float:
+    """Bytes that new processes can use, within the limit of a container or a Slurm job."""
+    return min([psutil.virtual_memory().available, *_cgroup_limits(root)])
 
 
 def _advice(system: System, share: float) -> str:

@@ -72,6 +72,12 @@ class PlainChannel(ChannelKind, Plain):
     def takes_antennas(self, system: System) -> bool:
         return True  # the link will see
 
+    def idle(self, name: str, system: System) -> str | None:
+        of_fading = name.startswith("antennas.") and name.endswith(("correlation", "shared_doppler"))
+        if of_fading and "antennas" not in inspect.signature(system.target("channel")).parameters:
+            return f"the channel {system.kind('channel')!r} has no argument named antennas"
+        return super().idle(name, system)
+
 
 class PlainEstimator(EstimatorKind, Plain):
     """``cls(scheme, num_taps, **options)``, with the channel's `max_delay` and `max_doppler` if it takes those"""

@@ -13,6 +13,7 @@ from ..core.text import one_line
 from .axis import not_an_axis
 from .curves import Budget, Curve, Scenario, is_label
 from .errors import ScenarioError, ScenarioWarning
+from .ignored import ignored_keys, why_idle
 from .registry import TABLE_NAMES, Factories, Registry
 from .resolve import Resolver, Settings
 from .system import System
@@ -76,7 +77,10 @@ class _Reader:
         except (TypeError, ValueError):
             raise ValueError("A plugin's options must be finite numbers, text, booleans or lists of them.") from None
         system = System(settings, file, plugins)
-        system.check()
+        with warnings.catch_warnings(record=True) as caught:  # the waveform's, which then name the scenario
+            warnings.simplefilter("always", UserWarning)
+            system.check()
+        self.doubts += [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
         self.doubts += [*unit_slips(system), *(doubt for part in system.parts for doubt in part.doubts(system))]
         return system
 
@@ -125,9 +129,6 @@ class _Reader:
         resolver, own = self.resolver, self.resolver.curves[number]
         tables = {name: self._table(name, number) for name in TABLE_NAMES if name not in ("sweep", "plot")}
         waveform = resolver.part("waveform", tables["waveform"])
-        for name in sorted(own.keys() & waveform.unused.keys()):
-            problem = f"is not for {tables['waveform']['kind'].upper()}, which has {waveform.unused[name]}."
-            raise resolver.error(None, name, number, problem)
         label = own.get("label", waveform.label(tables))
         if not is_label(label):
             raise resolver.error(None, "label", number, f"must be one line of text in quotes, not {label!r}.")
@@ -139,10 +140,8 @@ class _Reader:
             except (ValueError, TypeError) as error:
                 where = "" if axis is None else f" at {sweep['over']} = {value:g}"
                 raise ScenarioError(f"curve {label!r}{where}: {error}") from None
-        if axis is not None and label not in self._flat:
-            first = next(iter(systems.values()))
-            if reason := next(filter(None, (part.idle(sweep["over"], first) for part in first.parts)), None):
-                self._flat[label] = reason
+        if axis is not None and (reason := why_idle(sweep["over"], systems.values())):
+            self._flat.setdefault(label, reason)
         plot = {key: value for key, value in resolver.table("plot", number).items() if value is not None}
         return Curve(label, systems, [snr + 0.0 for snr in sweep["snr_db"]], Budget.of(sweep), plot)
 
@@ -171,7 +170,7 @@ def _read(path: Path | None, content: Settings, text: str, registry: Registry) -
         if labels.count(label) > 1:
             raise ScenarioError(f"Two curves have the label {label!r}. Give each its own.")
     reader.check_effect(sweeps[0]["over"], curves)
-    for doubt in dict.fromkeys(reader.doubts):
+    for doubt in dict.fromkeys([*reader.doubts, *ignored_keys(reader.resolver, curves)]):
         warnings.warn(one_line(f"{path}: {doubt}" if path else doubt), ScenarioWarning, stacklevel=3)
     return Scenario(path.stem if path else "scenario", reader.resolver.top["title"], sweeps[0]["over"], curves)
 

@@ -1,5 +1,6 @@
 """Merges a curve's settings over the file's, fills in defaults, and places each error."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from pydantic import ValidationError
@@ -96,7 +97,7 @@ class Resolver:
 
     def table(self, table: str, curve: int, changes: Settings | None = None) -> Settings:
         """The table as curve number `curve` sees it, after `changes`."""
-        base, own = self._content.get(table, {}), self.curves[curve].get(table, {}) | (changes or {})
+        base, own = self.shared(table), self.curves[curve].get(table, {}) | (changes or {})
         values, head = base | own, {}
         if table in FIXED_TABLES:
             model = FIXED_TABLES[table]
@@ -152,10 +153,22 @@ class Resolver:
             self._users.get((table, key), set()).discard(curve)
         return values | dict.fromkeys(idle)
 
+    def shared(self, table: str) -> Settings:
+        """The keys of a table that stand above all curves."""
+        return self._content.get(table, {})
+
+    def given(self, curve: int) -> Iterator[tuple[str, str, Any, bool]]:
+        """Each table, key and value that the file gives this curve, and whether the curve sets it itself."""
+        for table in TABLE_NAMES:
+            own = self.curves[curve].get(table, {})
+            for key, value in (self.shared(table) | own).items():
+                if key == "kind" or curve in self._users.get((table, key), ()):
+                    yield table, key, value, key in own
+
     def check_all_used(self) -> None:
         """Refuse a key of the file's tables that every curve has dropped."""
         for table in TABLE_NAMES:
-            for key in self._content.get(table, {}):
+            for key in self.shared(table):
                 if key != "kind" and not self._users.get((table, key)):
                     if (table, key) in self._idle:
                         raise self.error(table, key, None, self._idle[table, key])

@@ -58,6 +58,7 @@ def built(system: System) -> Any:
         # The run says these itself, once and not on every worker. Only a plugin's Doppler shift is unknown to it.
         warnings.filterwarnings("ignore", "The channel's taps deliver")
         warnings.filterwarnings("ignore", "A superimposed pilot's first")
+        warnings.filterwarnings("ignore", "AFDM needs a Doppler span")
         if "channel" not in system.plugins:
             warnings.filterwarnings("ignore", "OFDM's pilot symbols")
         model = system.build()

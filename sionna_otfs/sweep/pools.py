@@ -20,7 +20,7 @@ from typing import Any
 import psutil
 
 from ..core.text import warning_line
-from ..scenario.errors import ScenarioError
+from ..scenario.errors import CurveError, ScenarioError
 from ..scenario.system import System
 from .shipping.parcels import Parcel
 from .statistics import Tally
@@ -55,11 +55,14 @@ class Pool:
     def submit(self, worker: str, task: Task) -> Any:
         """A future with `add_done_callback`."""
         future: Future[Tally | None] = Future()
-        future.set_result(execute(task, in_worker=False))
+        try:
+            future.set_result(execute(task, in_worker=False))
+        except CurveError as error:
+            future.set_exception(error)
         return future
 
     def result(self, worker: str, future: Any) -> Tally | None:
-        """None if the task was lost with its worker."""
+        """None if the task was lost with its worker. Raises `CurveError` if the task is to blame."""
         return future.result()
 
     def close(self) -> None:
@@ -129,7 +132,7 @@ class LocalPool(_RemotePool):
     def __init__(self, size: int) -> None:
         self._names = [f"worker {number + 1}" for number in range(size)]
         self._executors: dict[str, Any] = {}
-        self._deaths = dict.fromkeys(self._names, 0)
+        self._deaths: Counter[tuple[str, str, str]] = Counter()  # of a worker on one system of one run
         self._tasks: dict[str, Task] = {}
         self._sizes: dict[str, tuple[int, int]] = {}  # bytes after the first batch, and after the last
         warnings.filterwarnings("ignore", "A worker (stopped|was restarted) while some jobs were given")
@@ -166,19 +169,17 @@ class LocalPool(_RemotePool):
                 mask(signal.SIG_SETMASK, before)
 
     def result(self, worker: str, future: Any) -> Tally | None:
+        system = worker, self._tasks[worker].run_id, self._tasks[worker].system.key
         try:
             tally, size = future.result()
         except BrokenExecutor as error:
             self._retire(worker)
-            self._deaths[worker] += 1
-            if self._deaths[worker] < _MAX_DEATHS:
+            self._deaths[system] += 1
+            if self._deaths[system] < _MAX_DEATHS:
                 return None
-            label = self._tasks[worker].label
-            raise ScenarioError(
-                f"curve {label!r}: A worker died {_MAX_DEATHS} times in a row, {_cause_of_death(error)}"
-            ) from None
+            raise CurveError(f"A worker died {_MAX_DEATHS} times in a row, {_cause_of_death(error)}") from None
         if tally is not None:
-            self._deaths[worker] = 0
+            self._deaths[system] = 0
             self._sizes[worker] = self._sizes.get(worker, (size,))[0], size
         return tally
 
@@ -210,6 +211,7 @@ class DaskPool(_RemotePool):
         self._address, self._names, self._asked = address, list[str](), -_POLL_SECONDS
         self._paused: set[str] = set()
         self._held: dict[str, tuple[Any, Task]] = {}  # by worker, until it is done or withdrawn
+        self._blamed: set[str] = set()  # workers whose task has ended too many others
         self._losses: Counter[tuple[str, str, float, int]] = Counter()
         warnings.filterwarnings("ignore", "Sending large graph")  # a system's paths and plugins, once a worker
 
@@ -234,23 +236,16 @@ class DaskPool(_RemotePool):
             if name not in workers or (name in paused and self._names):
                 del self._held[name]
                 future.cancel()
-                if name not in workers:
-                    self._count_loss(task)
-
-    def _count_loss(self, task: Task) -> None:
-        batch = task.run_id, task.system.key, task.snr_db, task.batch
-        self._losses[batch] += 1
-        if self._losses[batch] == _MAX_DEATHS:
-            raise ScenarioError(
-                f"curve {task.label!r}: {_MAX_DEATHS} workers have ended on the same batch. Their logs say whether "
-                "they crashed or passed their --memory-limit. Progress is saved."
-            )
+                batch = task.run_id, task.system.key, task.snr_db, task.batch
+                self._losses[batch] += name not in workers
+                if self._losses[batch] >= _MAX_DEATHS:
+                    self._blamed.add(name)
 
     def workers(self) -> list[str]:
         if time.monotonic() - self._asked > _POLL_SECONDS:
             try:
                 self._poll()
-            except (Warning, ScenarioError):
+            except Warning:
                 raise
             except Exception as error:  # a closed client raises plain exceptions
                 raise self._gone(error) from None
@@ -274,9 +269,18 @@ class DaskPool(_RemotePool):
                 self.workers()
             except self._lost as error:
                 raise self._gone(error) from None
+            except CurveError:
+                del self._held[worker]
+                raise
             else:
                 del self._held[worker]
                 return tally
+        if worker in self._blamed:
+            self._blamed.remove(worker)
+            raise CurveError(
+                f"{_MAX_DEATHS} workers have ended on the same batch. Their logs say whether they crashed or passed "
+                "their --memory-limit."
+            )
         return None
 
     def close(self) -> None:

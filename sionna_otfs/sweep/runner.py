@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from ..core.values import integer
 from ..scenario.curves import Scenario
-from ..scenario.errors import ScenarioError
+from ..scenario.errors import CurveError, ScenarioError
 from ..scenario.memory import available_memory, check_memory, estimate
 from .pools import DaskPool, LocalPool, Pool
 from .schedule import Job, Schedule
@@ -22,13 +22,15 @@ _MAX_DEFAULT_WORKERS = 8
 
 
 class Watcher(Protocol):
+    def note(self, text: str) -> None: ...
+
     def worked(self, seconds: float) -> None: ...
 
     def update(self, jobs: list[Job], num_workers: int, force: bool = False) -> None: ...
 
 
-def work(jobs: list[Job], pool: Pool, progress: Watcher, save: Callable[[], None]) -> None:
-    """Run the jobs, and `save` now and then."""
+def work(jobs: list[Job], pool: Pool, progress: Watcher, save: Callable[[], None]) -> dict[str, CurveError]:
+    """Run the jobs, and `save` now and then. Returns the error of each system that failed, by its key."""
     run_id, schedule, saved = uuid.uuid4().hex, Schedule(jobs), -_SAVE_SECONDS
     finished: queue.SimpleQueue[str] = queue.SimpleQueue()
     running: dict[str, tuple[Any, Job, Task]] = {}
@@ -37,6 +39,7 @@ def work(jobs: list[Job], pool: Pool, progress: Watcher, save: Callable[[], None
     unchecked = unchecked if len({job.system.key for job in jobs}) > 1 else []
     packed = pool.pack(list({job.system.key: job.system for job in jobs if not job.done}.values()))
     compiled: dict[str, str] = {}  # the system of each worker's last batch
+    failures: dict[str, CurveError] = {}
     first = True
     while not all(job.done for job in jobs):
         workers = pool.workers()
@@ -58,8 +61,19 @@ def work(jobs: list[Job], pool: Pool, progress: Watcher, save: Callable[[], None
         except queue.Empty:
             continue
         future, job, task = running.pop(worker)
-        tally = pool.result(worker, future)
-        if task.frames and tally is not None:
+        try:
+            tally = pool.result(worker, future)
+        except CurveError as error:
+            # A batch that ran ahead of its turn may never count. If it comes to count, it is run again.
+            is_due = not job.done and task.batch * job.system.batch_size <= job.point.whole.frames
+            if is_due and job.system.key not in failures:
+                failures[job.system.key] = error
+                jobs = [other for other in jobs if other.system.key != job.system.key]
+                schedule.drop(job.system.key)
+                if not all(other.done for other in jobs):
+                    progress.note(f"Curve {job.label!r} has failed, and the others go on. {error}")
+            tally = None
+        if task.frames and tally is not None and job.system.key not in failures:
             compiled[worker] = job.system.key
             job.finish(task.batch, tally)
             progress.worked(tally.seconds)
@@ -70,6 +84,7 @@ def work(jobs: list[Job], pool: Pool, progress: Watcher, save: Callable[[], None
         if time.monotonic() - saved > _SAVE_SECONDS:
             save()
             saved = time.monotonic()
+    return failures
 
 
 def worker_count(scenarios: list[Scenario], workers: int | None) -> int:

@@ -114,6 +114,10 @@ class Schedule:
                 return found
         return None
 
+    def drop(self, key: str) -> None:
+        """Give out no more batches of this system."""
+        self._open.pop(key, None)
+
     def _take(self, key: str) -> tuple[Job, int] | None:
         self._open[key] = [job for job in self._open[key] if not job.done]
         # Points take turns, so that a partial result is a whole rough curve.

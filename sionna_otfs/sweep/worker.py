@@ -8,15 +8,17 @@ import traceback
 from collections.abc import Iterator
 
 from ..core.text import innermost
-from ..scenario.errors import ScenarioError
+from ..scenario.errors import CurveError, ScenarioError
 from .statistics import Tally
 from .tasks import VERSION, Task
+
+_TRACEBACK = " --workers 0 shows the traceback."
 
 
 def _explained(error: BaseException) -> str:
     place = traceback.extract_tb(error.__traceback__)[-1]
     where = f"{type(error).__name__} in {os.path.basename(place.filename)}, line {place.lineno}"
-    return f"{innermost(error)} ({where}). --workers 0 shows the traceback."
+    return f"{innermost(error)} ({where})."
 
 
 @contextlib.contextmanager
@@ -45,7 +47,6 @@ def execute(task: Task, in_worker: bool = True) -> Tally | None:
 
         return simulate(task)
     except Exception as error:
-        if not in_worker and not isinstance(error, ScenarioError):
-            raise
-        message = str(error) if isinstance(error, ScenarioError) else _explained(error)
-        raise ScenarioError(f"curve {task.label!r}: {message}") from None
+        message = str(error) if isinstance(error, ScenarioError) else _explained(error) + _TRACEBACK * in_worker
+        # In the main process, a fault that is no refusal of ours keeps its traceback.
+        raise CurveError(message) from None if in_worker or isinstance(error, ScenarioError) else error

@@ -1,6 +1,7 @@
 """Affine frequency division multiplexing."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,10 +57,26 @@ class AFDM(Chirped):
         """The channel's Doppler bins on each side."""
         return None if self.max_doppler is None else math.ceil(self.max_doppler / grid.doppler_resolution - 1e-9)
 
+    @staticmethod
+    def _room(grid: Any) -> int:
+        """The most Doppler bins on each side that leave room for every delay within the prefix."""
+        return max(0, (grid.num_units // (grid.prefix_length + 1) - 1) // 2)
+
+    def check(self, grid: Any) -> None:
+        """Warn if the frame cannot keep apart all the delays and Doppler shifts."""
+        needed, room = self._needed(grid), self._room(grid)
+        if self.c1 is None and needed and needed + self.guard > room:
+            warnings.warn(
+                f"AFDM needs a Doppler span of {needed + self.guard} bins on each side, for {self.max_doppler:.0f} Hz "
+                f"and a guard of {self.guard}, but {grid.num_units} units with a prefix of {grid.prefix_length} hold "
+                f"only {room}. c1 is set for {room}, so paths may overlap and lose diversity. Use more units or a "
+                "shorter prefix, or set c1.",
+                stacklevel=2,
+            )
+
     def rates(self, grid: Any) -> tuple[float, float]:
         """c1 and c2 on this grid."""
-        size, needed = grid.num_units, self._needed(grid)
-        room = max(0, (size // (grid.prefix_length + 1) - 1) // 2)
+        size, needed, room = grid.num_units, self._needed(grid), self._room(grid)
         bins = room if needed is None else min(needed + self.guard, room)
         c1 = (2 * bins + 1) / (2 * size) if self.c1 is None else self.c1
         return c1, 1 / (2 * math.pi * size) if self.c2 is None else self.c2

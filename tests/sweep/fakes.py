@@ -13,6 +13,7 @@ import psutil
 
 import sionna_otfs as so
 from sionna_otfs import run
+from sionna_otfs.scenario.errors import CurveError
 from sionna_otfs.sweep import runner
 from sionna_otfs.sweep.pools import Pool
 from sionna_otfs.sweep.statistics import Sums, Tally
@@ -42,6 +43,13 @@ def slow_tally(task):
     return tally_of(pickle.loads(task))
 
 
+def failing_tally(task):
+    """The same, but for the curves whose labels say what they do."""
+    if (label := pickle.loads(task).label) == "raises":
+        raise CurveError("It broke.")
+    return os._exit(1) if label == "dies" else slow_tally(task)
+
+
 def growing_tally(task):
     """The same from a worker that keeps 10 MB of each task."""
     _kept.append(np.ones(10**7, np.uint8))
@@ -60,6 +68,8 @@ def compiling_tally(task):
 
 class Dying:
     """Ends the process that unpickles it: with a signal, or for a number below 0 with that exit code."""
+
+    key = "of the system that it stands in for"
 
     def __init__(self, number):
         self.number = number

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 import warnings
 
 import psutil
@@ -13,6 +14,7 @@ import pytest
 
 import sionna_otfs as so
 from sionna_otfs.cli import main
+from sionna_otfs.scenario.errors import CurveError
 from sionna_otfs.sweep import pools, runner
 from sionna_otfs.sweep.tasks import Task
 from tests.support import ROOT
@@ -145,6 +147,21 @@ def test_a_paused_dask_worker_is_reported_and_loses_its_task(fake_dask_tasks, mo
     assert [used[9] in str(one.message) for one in caught if "paused" in str(one.message)] == [True]
 
 
+def test_curves_that_fail_or_end_their_dask_workers_do_not_stop_the_others(fake_dask_tasks, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(pools, "_execute_pickled", fakes.failing_tally)
+    monkeypatch.setattr(pools, "_MAX_DEATHS", 1)
+    (scenario, expected), speeds = fake_dask_tasks, {"raises": 1, "dies": 2, "DeIM, MLJSAPD": 300}
+    scenario["curve"] = [{"label": label, "channel": {"speed_kmh": speed}} for label, speed in speeds.items()]
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
+        pytest.raises(so.ScenarioError, match=r"'raises': It broke.\ncurve 'dies': 1 workers have ended") as caught,
+    ):
+        so.run_scenario(scenario, scheduler=cluster.scheduler_address, progress=False)
+    assert caught.value.results.rows() == expected
+
+
 @pytest.mark.timeout(120)
 def test_a_dask_worker_set_up_as_advised_is_replaced_when_it_has_grown(fake_dask_tasks, monkeypatch):
     import dask
@@ -186,7 +203,7 @@ def test_a_workers_death_is_put_down_to_its_cause(death, cause, monkeypatch):
     with contextlib.closing(pools.LocalPool(1)) as pool, pytest.raises(so.ScenarioError, match=cause) as caught:
         (worker,) = pool.workers()
         pool.result(worker, pool.submit(worker, Task("", "mine", fakes.Dying(death), 0.0, 0, 1)))
-    assert "curve 'mine'" in str(caught.value) and ("memory" in str(caught.value)) == (death == signal.SIGKILL)
+    assert isinstance(caught.value, CurveError) and ("memory" in str(caught.value)) == (death == signal.SIGKILL)
 
 
 @pytest.mark.parametrize(
@@ -212,7 +229,8 @@ def test_a_class_from_the_users_script_and_its_misspelt_option(flat):
         def __init__(self, scheme, **options):  # so only building it shows what it takes
             self.demapper = (lambda depth=1: depth)(**options)
 
-    scenario = {"curve": [{}, {"label": "mine", "detector": {"kind": "guess", "depht": 2}}]}
-    with pytest.raises(so.ScenarioError, match=r"curve 'mine'.*unexpected keyword argument 'depht'"):
-        so.run_scenario(scenario, flat.parent / "out", detectors={"guess": Guess})
-    assert frames_saved(flat.parent / "out") == 0
+    scenario = tomllib.loads(flat.read_text().replace("= 3000", "= 32"))
+    scenario["curve"] = [{"label": "good"}, {"label": "mine", "detector": {"kind": "guess", "depht": 2}}]
+    with pytest.raises(so.ScenarioError, match=r"curve 'mine'.*unexpected keyword argument 'depht'.*\nAll other"):
+        so.run_scenario(scenario, flat.parent / "out", workers=1, detectors={"guess": Guess})
+    assert [(row["curve"], row["frames"]) for row in so.load_results(flat.parent / "out").rows()] == [("good", 32)] * 2

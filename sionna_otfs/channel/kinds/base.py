@@ -37,6 +37,16 @@ class Span(NamedTuple):
     is_gaussian: bool = False
 
 
+def _idle_antenna_key(key: str, system: System) -> str | None:
+    keys = system.settings["antennas"]
+    has_array = {"tx_correlation": keys["num_tx"] > keys["num_users"], "rx_correlation": keys["num_rx"] > 1}
+    if key in has_array and not has_array[key]:
+        return f"{'each user' if key == 'tx_correlation' else 'the receiver'} has only one antenna"
+    if key == "correlation" and not any(has_array[end] and keys[end] is None for end in has_array):
+        return "each end has only one antenna, or a correlation of its own"
+    return "there is only one pair of antennas" if key == "shared_doppler" and system.num_pairs == 1 else None
+
+
 class ChannelKind(Kind):
     """The base of a kind of ``[channel]``, with the keys of the pulse. `build` returns a `Channel`.
 
@@ -81,6 +91,14 @@ class ChannelKind(Kind):
         return False
 
     def idle(self, name: str, system: System) -> str | None:
+        table, _, key = name.partition(".")
+        if table == "antennas":
+            return _idle_antenna_key(key, system)
+        if name == "impairments.known":
+            if system.impairments is None:
+                return "there is no frequency offset and no phase noise"
+            if not system.csi.is_perfect and system.kind("csi") != "bounded":
+                return "an estimator has to find the impairments itself"
         is_idle = name == "channel.rolloff" and self.has_whole_delays() and not system.csi.moves_delays
         return "the pulse matters only for delays between samples" if is_idle else None
 

@@ -52,7 +52,7 @@ class File(ChannelKind):
 
     def idle(self, name: str, system: System) -> str | None:
         of_motion = ("channel.carrier_frequency_ghz", "channel.heading_deg", "channel.climb_deg")
-        return "nothing moves" if name in of_motion and self.speed_kmh == 0 else None
+        return "nothing moves" if name in of_motion and self.speed_kmh == 0 else super().idle(name, system)
 
     def facts(self, system: System) -> dict[str, str]:
         file, facts = _content(system), super().facts(system) | {"file": self.file}

@@ -78,7 +78,9 @@ class OFDM(WaveformKind):
             yield from filter(None, [sparse_pilots_warning(system.grid, self._pilots(system), system.assumed_doppler)])
 
     def idle(self, name: str, system: System) -> str | None:
-        return "OFDM takes only the modulation from [scheme]" if name.startswith("scheme.") else None
+        if name.startswith("scheme.") and name != "scheme.modulation":
+            return "OFDM takes only the modulation from [scheme]"
+        return "OFDM has a prefix on every symbol" if name == "grid.frame_format" else super().idle(name, system)
 
     def facts(self, system: System) -> dict[str, str]:
         pilots = self._pilots(system)

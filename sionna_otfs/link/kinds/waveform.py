@@ -68,8 +68,16 @@ class WaveformKind(Kind):
         return {"is_bound": system.detector.is_bound, "knows_channel": system.csi.is_perfect}
 
     def idle(self, name: str, system: System) -> str | None:
-        is_plain = name.startswith("scheme.") and system.scheme.kind == "none"
-        return "scheme.kind = 'none' has no subframes" if is_plain else None
+        table, _, key = name.partition(".")
+        if table in self.unused:
+            return f"{system.kind('waveform').upper()} has {self.unused[table]} in place of [{table}]"
+        if table == "scheme" and key not in ("kind", "modulation") and system.settings[table].get("kind") == "none":
+            return "scheme.kind = 'none' has no subframes"
+        if name in ("sweep.importance_sampling", "sweep.target_bler") and self.traits(system)["is_bound"]:
+            return "a bound simulates no frames"
+        if name == "waveform.guard" and system.kind(table) == "afdm" and system.settings[table]["c1"] is not None:
+            return "waveform.c1 sets the chirp's rate"
+        return None
 
     def memory(self, system: System) -> Memory:
         return Memory(30 * system.grid.num_time_samples)

@@ -2,11 +2,13 @@
 
 import contextlib
 import csv
+import errno
 import io
 import itertools
 import os
+import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import filelock
@@ -15,22 +17,43 @@ from ...scenario.errors import ScenarioError
 from .results import RECORD_NAME, Results, load_results
 
 TABLE_NAME = "results.csv"
+_RETRY_SECONDS = 5.0  # a virus scanner holds a new file for well under a second
+_LEASE_SECONDS = 20.0  # a network file system may stall for some seconds, and a live run must not lose its lease then
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # from Lustre without flock, and NFS without its lock daemon
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """Replace `path`. After any failure it still holds what it held."""
+class _InUse(ScenarioError):
+    """Another program has the file open. Windows then refuses to replace it."""
+
+
+def _replace(draft: Path, path: Path, patience: float) -> None:
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            return os.replace(draft, path)
+        except PermissionError as error:
+            if time.monotonic() >= deadline:
+                raise _InUse(
+                    f"Cannot replace {path}: {error.strerror}. Its new content is in {draft.name}. Close any program "
+                    "that has it open, then run the same command again."
+                ) from None
+        time.sleep(_RETRY_SECONDS / 100)
+
+
+def write_atomically(path: Path, content: bytes, wait: bool = True) -> None:
+    """Replace `path`, and `wait` a little if it is in use. After any failure it still holds what it held."""
     draft = path.with_name(f".{path.name}.part")
     try:
         with draft.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path, _RETRY_SECONDS * wait)
     except OSError as error:
         with contextlib.suppress(OSError):
             draft.unlink()
         raise ScenarioError(
-            f"Cannot write {path}: {error.strerror}. What was saved before is intact. Mend that, "
+            f"Cannot write {path}: {error.strerror}. What was saved before is intact. Fix that, "
             "then run the same command again."
         ) from None
 
@@ -78,26 +101,46 @@ def set_aside(folder: Path, plots: Iterable[Path]) -> Path:
     return old
 
 
-def save(folder: Path, results: Results) -> None:
-    """Write the record, then the table that follows from it."""
-    write_atomically(folder / RECORD_NAME, results.to_json().encode())
-    write_atomically(folder / TABLE_NAME, results.to_csv().encode())
+def save(folder: Path, results: Results, last: bool = True) -> None:
+    """Write the record, then the table that follows from it. A file that is in use is left to the `last` save."""
+    with contextlib.nullcontext() if last else contextlib.suppress(_InUse):
+        write_atomically(folder / RECORD_NAME, results.to_json().encode(), last)
+        write_atomically(folder / TABLE_NAME, results.to_csv().encode(), last)
+
+
+def _acquired(folder: Path) -> filelock.BaseFileLock:
+    """The system's lock, which ends with its process. Where there is none, a lease that a live run keeps renewing."""
+    try:
+        lock = filelock.FileLock(folder / ".lock", fallback_to_soft=False)
+        lock.acquire(blocking=False)
+        return lock
+    except OSError as error:
+        if error.errno not in _NO_FLOCK:
+            raise
+    # A dead run of this machine is recognised at once. One of another machine is known by its lease running out.
+    lease = filelock.SoftFileLease(folder / ".lease", lease_duration=_LEASE_SECONDS)
+    lease.acquire(timeout=1.5 * _LEASE_SECONDS)
+    return lease
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold the folder. The system frees the lock when its process ends, however that happens."""
-    lock = filelock.FileLock(folder / ".lock")
+def locked(folder: Path) -> Iterator[Callable[[], None]]:
+    """Hold the folder. Gives a function that raises if another run has taken it over since."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
+        lock = _acquired(folder)
     except filelock.Timeout:
         raise ScenarioError(f"Another run is writing to {folder}. Wait for it, or give another --out folder.") from None
     except OSError as error:
         raise ScenarioError(
             f"Cannot use {folder} as a results folder: {error.strerror}. Give another --out folder."
         ) from None
+
+    def check() -> None:
+        if isinstance(lock, filelock.SoftFileLease) and lock.compromise:
+            raise ScenarioError(f"This run has lost its lock on {folder}, as after a long pause. Start it again.")
+
     try:
-        yield
+        yield check
     finally:
         lock.release()

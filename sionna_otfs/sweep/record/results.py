@@ -19,6 +19,8 @@ FORMAT = "sionna-otfs-results"
 FORMAT_VERSION = 2
 RECORD_NAME = "results.json"
 _MEND = "Restore it, or use another folder."
+_OTHER_FILES = {".csv": "a CSV table", ".xlsx": "a workbook", ".toml": "a scenario", ".mat": "a MATLAB file"}
+_OTHER_FILES |= dict.fromkeys((".png", ".pdf", ".svg"), "a picture")
 _MARK = " [uncorrected counts]"
 _COLUMNS = [
     "curve",
@@ -225,7 +227,14 @@ def _migrate_from_1(record: dict[str, Any]) -> None:
 def load_results(path: str | Path) -> Results:
     """Read a results folder, or its ``results.json``. Raises `ScenarioError`."""
     path = Path(path)
-    path = path / RECORD_NAME if path.is_dir() else path.with_name(RECORD_NAME) if path.name == "results.csv" else path
+    if path.name == "results.csv" and path.with_name(RECORD_NAME).exists():
+        path = path.parent
+    path = path / RECORD_NAME if path.is_dir() else path
+    if path.is_file() and path.suffix.lower() in _OTHER_FILES:
+        raise ScenarioError(
+            f"{path} is {_OTHER_FILES[path.suffix.lower()]}, not the record of a run. Give the folder of a run, or its "
+            f"{RECORD_NAME}."
+        )
     try:
         record = json.loads(path.read_bytes())
         if record["format"] != FORMAT:
