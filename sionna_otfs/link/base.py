@@ -24,7 +24,7 @@ from ..core.split import Split
 from ..core.values import choice, instance, integer
 from .codes import CustomCode, LDPCCode
 from .importance.arrays import ArraySampler
-from .importance.sampler import Aim, Sampler
+from .importance.sampler import ErrorModel, Sampler
 from .importance.sources import source_of
 from .payload import CodedPayload, Payload
 
@@ -95,8 +95,9 @@ class Fading(NamedTuple):
     h: tf.Tensor
     paths: Paths | None
     weight: tf.Tensor
-    is_aimed_at: tf.Tensor | None = None  # [batch], under importance sampling
-    bits: tf.Tensor | None = None  # that the frames must carry, if those are tilted too
+    is_faded: tf.Tensor | None = None  # [batch], under importance sampling
+    bits: tf.Tensor | None = None  # that the frames must carry, if importance sampling draws them too
+    noise: tf.Tensor | None = None  # [batch, time sample]: likewise, for a noise variance of 1
     turns: tf.Tensor | None = None  # the oscillator's factor on the taps, which `h` is without
 
 
@@ -225,7 +226,7 @@ class BaseLink(Layer, keras.Model):
     def check_importance_sampling(self) -> None:
         source_of(self.channel, self.to_taps)
 
-    def _aim(self) -> Aim:
+    def _error_model(self) -> ErrorModel:
         raise NotImplementedError
 
     def _drawn(self, batch_size: tf.Tensor) -> Fading:
@@ -244,11 +245,11 @@ class BaseLink(Layer, keras.Model):
         return Fading(self._taps(h, self.grid.num_time_samples, weight, axes), paths, weight)
 
     @tf.autograph.experimental.do_not_convert
-    def _tilted(self, batch_size: tf.Tensor, no: tf.Tensor) -> Fading:
+    def _importance_sampled(self, batch_size: tf.Tensor, no: tf.Tensor) -> Fading:
         if self.normalize_taps == "frame":
             self.check_importance_sampling()
             return self._drawn(batch_size)
-        parts = self.channel, self.to_taps, self._aim()
+        parts = self.channel, self.to_taps, self._error_model()
         sampler = ArraySampler(*parts, self._powers) if self.antennas else Sampler(*parts)
         return Fading(*sampler(batch_size, no / (self._power_factor * (1 if self.antennas else self._powers[0]))))
 
@@ -280,7 +281,13 @@ class BaseLink(Layer, keras.Model):
             return tf.zeros_like(frames.no)
         return tf.cast(mean_power(tf.cast(known, self.cdtype) - frames.h), self.rdtype)
 
-    def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _through_channel(self, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor, noise: tf.Tensor | None) -> tf.Tensor:
+        """The taps and the noise, which is drawn here unless importance sampling has drawn it."""
+        if noise is None:
+            return self.apply_taps(s, h, no=no)
+        return self.apply_taps(s, h) + tf.cast(noise, self.cdtype) * tf.cast(tf.sqrt(no), self.cdtype)[:, None]
+
+    def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor, noise: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """From the bits to send to x and y."""
         raise NotImplementedError
 
@@ -294,7 +301,11 @@ class BaseLink(Layer, keras.Model):
         batch_size = tf.cast(batch_size, tf.int32)
         given = self.noise_variance(snr_db)
         no = self._noise(given, tf.zeros([batch_size]))
-        fading = self._tilted(batch_size, tf.reshape(given, [-1])) if importance_sampling else self._drawn(batch_size)
+        fading = (
+            self._importance_sampled(batch_size, tf.reshape(given, [-1]))
+            if importance_sampling
+            else self._drawn(batch_size)
+        )
         fading = self._normalized(fading)
         bits, sent = self._payload.draw(batch_size) if fading.bits is None else [tf.cast(fading.bits, self.rdtype)] * 2
         h = fading.h
@@ -302,7 +313,7 @@ class BaseLink(Layer, keras.Model):
             turns = tf.cast(oscillator_turns(self.grid, self.impairments, batch_size), self.cdtype)
             fading = fading._replace(turns=tf.reshape(turns, [-1, *[1] * len(self._pairs), turns.shape[1], 1]))
             h = tf.ensure_shape(h * fading.turns, h.shape)
-        return Frames(bits, sent, *self._transmit(sent, h, no), h, no), fading
+        return Frames(bits, sent, *self._transmit(sent, h, no, fading.noise), h, no), fading
 
     def frames(self, batch_size: int | tf.Tensor, snr_db: Any) -> Frames:
         """The `Frames` that `simulate` would detect from the same random state."""
@@ -336,12 +347,12 @@ class BaseLink(Layer, keras.Model):
 
         A receiver's own floor can be too rare to show in a short run, so there all frames count.
         """
-        if fading.is_aimed_at is None:
+        if fading.is_faded is None:
             return tf.zeros_like(no, tf.bool)
         wrong = tf.abs(trial.bits - tf.cast(trial.bits_hat > 0, trial.bits.dtype))
         erred = tf.reduce_sum(wrong, axis=list(range(1, wrong.shape.rank))) > 0
         leaks = self._occupancy * self._powers.size * trial.csi_error > no
-        return (erred & ~fading.is_aimed_at) | leaks | self._has_floor
+        return (erred & ~fading.is_faded) | leaks | self._has_floor
 
     def call(self, batch_size: int | tf.Tensor, ebno_db: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """``bits, bits_hat``. Sionna names the second argument; it is the SNR under the link's definition."""

@@ -25,8 +25,8 @@ from ..mapping.scheme import SCHEME
 from ..waveform.modem import strip_prefixes
 from .base import BaseLink, Fading, Frames, Reception, has_nan
 from .codes import CustomCode, LDPCCode
-from .importance.sampler import Aim
-from .importance.tilts import Cells
+from .importance.proposals import Cells
+from .importance.sampler import ErrorModel
 from .kinds.codes import Coded
 from .kinds.ofdm import OFDM, check_turbo
 from .ofdm_equalizers import across_antennas, canceller, whole_symbols
@@ -144,12 +144,12 @@ class OFDMLink(BaseLink):
         with _sionna_precision(self.precision):
             self._make_blocks(pilots)
 
-    def _aim(self) -> Aim:
+    def _error_model(self) -> ErrorModel:
         size = self.grid.num_delay_bins
         if self.code is not None:
-            return Aim.coded(self._payload.num_info_bits / (self._data_symbols.size * size), self._occupancy)
+            return ErrorModel.coded(self._payload.num_info_bits / (self._data_symbols.size * size), self._occupancy)
         middles = self.grid.sample_times()[self._data_symbols * size + size // 2]
-        return Aim.uncoded(min_distance(standard_points(self.modulation)), Cells(middles, size))
+        return ErrorModel.uncoded(min_distance(standard_points(self.modulation)), Cells(middles, size))
 
     def _make_blocks(self, pilots: list[int]) -> None:
         grid = self.grid
@@ -188,11 +188,13 @@ class OFDMLink(BaseLink):
         kernel = np.exp(-2j * np.pi * np.outer(np.arange(self.num_taps), np.arange(size) - size // 2) / size)
         return mean.joined() @ tf.constant(kernel, self.cdtype), tf.reduce_sum(interference, axis=2, keepdims=True)
 
-    def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor, noise: Any) -> tuple[tf.Tensor, tf.Tensor]:
         grid, receive, transmit = self.grid, self._pairs[:1], self._pairs[1:]
         with _sionna_precision(self.precision):
             x = self._grid_mapper(self._mapper(fold(sent, len(transmit)))[:, None, None])
-            r = self.apply_taps(tf.reshape(self._modulator(x), [-1, *transmit, grid.num_time_samples]), h, no=no)
+            r = self._through_channel(
+                tf.reshape(self._modulator(x), [-1, *transmit, grid.num_time_samples]), h, no, noise
+            )
             return tf.reshape(x, [-1, *transmit, *grid.shape]), tf.reshape(
                 self._demodulator(r), [-1, *receive, *grid.shape]
             )

@@ -29,7 +29,7 @@ from ..waveform.modem import OTFSDemodulator, OTFSModulator
 from ..waveform.pilots import EmbeddedPilot
 from .base import BaseLink, Fading, Frames, Reception, has_nan
 from .codes import CustomCode, LDPCCode
-from .importance.sampler import Aim
+from .importance.sampler import ErrorModel
 from .kinds.codes import Coded
 from .payload import LLR_LIMIT
 from .turns import Turns
@@ -146,10 +146,10 @@ class OTFSLink(BaseLink):
         self._occupancy = scheme.occupancy
         self._has_floor = self._takes_turns or getattr(detector, "has_floor", False)  # turns can fail to find the taps
 
-    def _aim(self) -> Aim:
+    def _error_model(self) -> ErrorModel:
         if self.code is None:
-            return Aim.uncoded(min_distance(scheme_points(self.scheme)), self.scheme)
-        return Aim.coded(self._payload.num_info_bits / self.scheme.num_data_units, self._occupancy)
+            return ErrorModel.uncoded(min_distance(scheme_points(self.scheme)), self.scheme)
+        return ErrorModel.coded(self._payload.num_info_bits / self.scheme.num_data_units, self._occupancy)
 
     def _check_detector(self) -> None:
         detector, name = self.detector, type(self.detector).__name__
@@ -218,9 +218,9 @@ class OTFSLink(BaseLink):
         h, err_var = estimator(y, no=no, **decided)
         return unfold(h, self._pairs), self._over_receivers(estimator.effective_noise(no, err_var))
 
-    def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor, noise: Any) -> tuple[tf.Tensor, tf.Tensor]:
         x = self.mapper(sent)
-        return x, self.demodulator(self.apply_taps(self.modulator(x), h, no=no))
+        return x, self.demodulator(self._through_channel(self.modulator(x), h, no, noise))
 
     def _detect_softly(self, y: tf.Tensor, h: tf.Tensor, **more: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor | bool]:
         """`_detect`, with LLRs even from a detector that is set to return bits."""

@@ -12,9 +12,10 @@ from tests import reference
 from tests.support import SMALL, assert_mean, error_rates, random_paths, standard_error
 
 TINY = so.DelayDopplerGrid(4, 4)
+BPSK_TRUTH = 7.8e-7  # +- 5%
 
 
-def tilted(scheme, channel, count, snr_db, **options):
+def weighted_frames(scheme, channel, count, snr_db, **options):
     """Frames and their weights, with no receiver."""
     link = so.Link(scheme, channel, lambda y, h, no: None, "symbol", **options)
     frames, fading = link._frames(count, snr_db, True)
@@ -25,9 +26,9 @@ def energies(frames):
     return np.mean(np.sum(np.abs(frames.h.numpy()[:, frames.h.shape[1] - frames.x[0].numpy().size :]) ** 2, 2), 1)
 
 
-def test_weights_undo_the_tilts_of_gains_geometry_and_bits():
+def test_weights_undo_the_proposal_of_gains_geometry_and_bits():
     scheme = so.IndexModulation(TINY, "doppler")
-    frames, weight = tilted(scheme, random_paths(TINY), 6000, 15.0)
+    frames, weight = weighted_frames(scheme, random_paths(TINY), 6000, 15.0)
     plain = so.Link(scheme, random_paths(TINY), lambda y, h, no: None).frames(30_000, 0.0)
     assert 1 < weight.max() <= 5 and np.median(energies(frames)) < 0.5 * np.median(energies(plain))
     assert_mean(weight, 1.0)
@@ -41,7 +42,7 @@ def test_the_chance_of_a_deep_fade_of_a_tdl_meets_its_closed_form(profile, snr_d
     """The mean of exp(-theta energy), from the covariance of all taps at all samples."""
     channel, theta = so.GaussianTDL(profile, 1e-6, 4e9, 500 / 3.6), 10 ** (snr_db / 10) / 2
     grid = so.DelayDopplerGrid(8, 2, prefix_length=8)
-    frames, weight = tilted(so.IndexModulation(grid, "none"), channel, 3000, snr_db)
+    frames, weight = weighted_frames(so.IndexModulation(grid, "none"), channel, 3000, snr_db)
     tdl, times = channel.model, 2 * np.pi * channel.max_doppler * np.arange(16) / grid.bandwidth
     pulses = np.vectorize(reference.raised_cosine)(
         np.arange(frames.h.shape[2]) - 2 - grid.bandwidth * tdl.delays.numpy()[:, None], 0.4
@@ -68,7 +69,7 @@ def test_ofdm_meets_rayleigh_and_rice_at_60_db():
 
 
 def test_ml_on_a_small_frame_meets_an_independent_simulation():
-    """It gave 3.4e-6 +- 12%. Aiming at the frame's energy alone finds a third of that."""
+    """It gave 3.4e-6 +- 12%. Fading the frame's energy alone finds a third of that."""
     scheme = so.IndexModulation(TINY, "doppler")
     link = so.Link(scheme, random_paths(TINY), so.MLDetector(scheme, hard_out=True), "symbol")
     run = tf.function(lambda: link.simulate(1024, 26.0, importance_sampling=True), jit_compile=True)
@@ -76,7 +77,41 @@ def test_ml_on_a_small_frame_meets_an_independent_simulation():
     assert abs(np.mean(rates) - 3.4e-6) < 3 * np.hypot(standard_error(np.ravel(rates)), 0.06 * 3.4e-6) < 1.9e-6
 
 
-def test_a_coded_link_is_aimed_at_its_outages():
+def test_error_events_include_the_tone_that_two_moved_units_make():
+    """Units 0 and 1 of a row vanish, and units 2 and 3 appear with the opposite sign."""
+    found = likely_differences(so.IndexModulation(TINY, "unit", num_active=2), 4000, np.random.default_rng(0)).values
+    tone = np.r_[np.ones(4), np.zeros(12)]
+    assert np.any(np.isclose(np.abs(found @ tone), 4 * 0.5**0.5) & (np.count_nonzero(found, axis=1) == 4))
+
+
+def test_listing_the_competing_codewords_meets_an_independent_simulation():
+    """`benchmarks.small_frames` gives the BER. No frame in error may carry much of it."""
+    grid = so.DelayDopplerGrid(4, 2)
+    scheme = so.IndexModulation(grid, "none", modulation="bpsk")
+    link = so.Link(scheme, random_paths(grid), so.MLDetector(scheme, hard_out=True), "symbol")
+    run = tf.function(lambda: link.simulate(1024, 30.0, importance_sampling=True), jit_compile=True)
+    rates = np.ravel([error_rates(*trial[:2]) * trial.weight.numpy() for trial in (run() for _ in range(6))])
+    assert abs(rates.mean() - BPSK_TRUTH) < 3 * standard_error(rates) < 0.4 * BPSK_TRUTH
+
+
+@pytest.mark.parametrize("options", [{"k_factor_db": 3.0}, {"num_paths": 8}])
+def test_weights_undo_the_mean_shift_of_the_noise(options):
+    """Towards its nearest codeword, the noise passes half the distance with the chance that Q gives."""
+    grid = so.DelayDopplerGrid(2, 1, prefix_length=8)
+    scheme = so.IndexModulation(grid, "none", modulation="bpsk")
+    frames, weight = weighted_frames(scheme, random_paths(grid, **options), 3000, 8.0)
+    matrices = np.array([reference.dense_channel(grid, h) for h in frames.h.numpy()])
+    x, y = frames.x.numpy()[:, 0], frames.y.numpy()[:, 0]
+    noise, half = y - np.einsum("fsu,fu->fs", matrices, x), matrices[..., 0] * x[:, :1]
+    size = np.linalg.norm(half, axis=1)
+    crosses = -np.sum(noise.conj() * half, axis=1).real > size**2
+    assert crosses.mean() > 0.1
+    assert_mean(weight, 1.0)
+    excess = weight * (crosses - stats.norm.sf(size * np.sqrt(2 * 10**0.8)))
+    assert abs(excess.mean()) < 4 * standard_error(excess) < 0.5 * np.mean(weight * crosses)
+
+
+def test_a_coded_link_draws_its_outages():
     """On one flat path the BLER is near the chance of an SNR under 1 to 2, which is that over the mean SNR."""
     grid = so.DelayDopplerGrid(16, 4)
     link = so.OFDMLink(grid, random_paths(grid, 1, 0, 0), snr="symbol", code=so.LDPCCode(0.5, 10))
@@ -121,7 +156,7 @@ SCHEMES = st.sampled_from(
 @given(SCHEMES, st.sampled_from([2, 5, 20]), st.sampled_from([0, 1000]), st.sampled_from([-20.0, 25.0, 150.0]))
 def test_weights_are_bounded_and_average_one(scheme, num_paths, speed_kmh, snr_db):
     channel = random_paths(scheme.grid, num_paths, speed_kmh, power_profile=[0, *range(1, num_paths)])
-    frames, weight = tilted(scheme, channel, 400, snr_db + np.arange(400) % 2)
+    frames, weight = weighted_frames(scheme, channel, 400, snr_db + np.arange(400) % 2)
     assert np.isfinite(frames.y).all() and np.all((weight >= 0) & (weight <= 5))
     # A weight's variance is at most 4, since none exceeds 5.
     assert abs(weight.mean() - 1) < stats.norm.isf(1e-5) * 2 / np.sqrt(weight.size)
@@ -136,6 +171,6 @@ def test_likely_differences_are_those_of_real_frames(rng):
     assert len(found) > 400 and np.all([np.abs(real - one).min() < 2e-3 for one in found[::20]])
 
 
-def test_a_channel_that_is_not_gaussian_is_refused_with_the_mend():
+def test_a_channel_that_is_not_gaussian_is_refused_with_the_fix():
     with pytest.raises(ValueError, match="RandomPaths or GaussianTDL, not StandardChannel"):
         so.OFDMLink(SMALL, so.StandardChannel("TDL-C", 1e-7, 4e9, 1.0)).simulate(1, 0.0, importance_sampling=True)

@@ -1,3 +1,4 @@
+import functools
 import shutil
 import tomllib
 
@@ -53,11 +54,33 @@ def test_points_are_marked_as_old_mixed_or_new(old_ep):
     assert "correction" not in new and old.endswith("counted before the correction of EP")
 
 
-def test_old_importance_sampling_is_marked_where_it_could_read_low():
-    def is_marked(**tables):
-        return bool(outdated([2], settings(sweep={"importance_sampling": True}, **tables)))
+def is_marked_since(revision, importance_sampling=True, **tables):
+    system = so.load_scenario(tables | {"sweep": {"importance_sampling": importance_sampling}}).curves[0].systems[None]
+    return bool(outdated([revision], system.settings, system.sizes()))
 
-    assert not is_marked() and not outdated([2], settings(waveform={"kind": "ofdm"}))
+
+@pytest.mark.parametrize(
+    ("size", "scheme", "is_marked"),
+    [
+        (4, {"kind": "unit", "num_active": 2}, True),
+        (4, {"kind": "unit", "num_active": 1}, True),
+        (8, {"kind": "unit", "num_active": 3}, True),
+        (8, {"kind": "delay", "subframe_doppler_bins": 2}, True),
+        (8, {"kind": "unit", "num_active": 1}, False),
+        (4, {"kind": "delay", "num_active": 2}, False),
+        (4, {"kind": "doppler"}, False),
+        (4, {"kind": "none"}, False),
+        (32, {"kind": "unit", "num_active": 2}, False),
+    ],
+)
+def test_importance_sampling_is_marked_where_it_missed_error_events(size, scheme, is_marked):
+    tables = {"grid": {"num_delay_bins": size, "num_doppler_bins": size}, "scheme": scheme}
+    assert is_marked_since(3, **tables) == is_marked and not is_marked_since(3, False, **tables)
+
+
+def test_old_importance_sampling_is_marked_where_it_could_read_low():
+    is_marked = functools.partial(is_marked_since, 2)
+    assert not is_marked() and not is_marked(False, waveform={"kind": "ofdm"})
     assert (
         is_marked(grid={"num_delay_bins": 4})
         and is_marked(waveform={"kind": "ofdm"})

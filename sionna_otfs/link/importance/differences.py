@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import comb
 
 from ...mapping.constellation import min_distance, scheme_points
 from ...mapping.scheme import IndexModulation
+from .limits import has_many_near_codewords
 
 _SIDE = 4  # bins each way, unless a subframe is larger
 _MAX_STEPS = 32  # between neighbouring points
@@ -16,7 +18,9 @@ class Differences(NamedTuple):
     """Scaled so that the least between two points has an energy of 1."""
 
     values: np.ndarray  # [difference, unit of the window]
-    log_counts: np.ndarray  # roughly: the chance that a frame has such a rival, times the bits in which they differ
+    log_counts: (
+        np.ndarray
+    )  # roughly: the chance that a frame has such a competing codeword, times the bits in which they differ
 
 
 def window_shape(scheme: IndexModulation) -> tuple[int, int]:
@@ -43,6 +47,13 @@ def _phases(shape: tuple[int, int], count: int, rng: np.random.Generator) -> np.
     return np.exp(2j * np.pi * (eighths / 8 + 1e-3))  # the offset breaks ties in rounding alike for all units
 
 
+def _supports(shape: tuple[int, int], count: int, rng: np.random.Generator) -> np.ndarray:
+    """``[count, row, column]``: all or most of the units on some rows and columns."""
+    rows, columns = (rng.random((count, side)) < rng.choice([0.3, 1.0], (count, 1)) for side in shape)
+    crossings = rows[:, :, None] & columns[:, None]
+    return crossings & (rng.random(crossings.shape) < rng.choice([0.6, 1.0], (count, 1, 1)))
+
+
 def _nearest(targets: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.argmin(np.abs(targets[..., None] - values), axis=-1)
 
@@ -54,9 +65,7 @@ def _of_symbols(scheme: IndexModulation, points: np.ndarray, count: int, rng: np
     steps, counts = np.unique(steps[steps != 0], return_counts=True)
     shortest = np.argsort(np.abs(steps), kind="stable")[:_MAX_STEPS]
     steps, chances = steps[shortest], counts[shortest] / points.size
-    rows, columns = (rng.random((count, side)) < rng.choice([0.3, 1.0], (count, 1)) for side in shape)
-    is_wrong = rows[:, :, None] & columns[:, None]
-    is_wrong &= rng.random(is_wrong.shape) < rng.choice([0.6, 1.0], (count, 1, 1))
+    is_wrong = _supports(shape, count, rng)
     chosen = _nearest(_phases(shape, count, rng) * rng.choice([1, 2**0.5], (count, 1, 1)), steps)
     touched = np.count_nonzero(is_wrong.reshape(count, -1) @ (blocks.reshape(-1, 1) == np.unique(blocks)), axis=1)
     log_counts = np.sum(is_wrong * np.log(chances[chosen]), axis=(1, 2)) + touched * np.log(scheme.occupancy)
@@ -75,12 +84,37 @@ def _of_indices(scheme: IndexModulation, points: np.ndarray, count: int, rng: np
     return Differences(sent * (blocks == pairs[:, 0]) - decided * (blocks == pairs[:, 1]), np.full(count, log_count))
 
 
+def _of_several_indices(
+    scheme: IndexModulation, points: np.ndarray, count: int, most: int, rng: np.random.Generator
+) -> Differences:
+    """From 2 to `most` blocks vanish and as many appear, on some rows and columns and with phases that go together."""
+    blocks = _blocks(scheme)
+    in_block = blocks.reshape(-1, 1) == np.unique(blocks)
+    is_touched = _supports(blocks.shape, count, rng).reshape(count, -1) @ in_block
+    moves, odd = np.divmod(is_touched.sum(axis=1), 2)
+    ranks = np.argsort(np.argsort(rng.random(is_touched.shape) - is_touched, axis=1), axis=1)
+    signs = (np.where(ranks < moves[:, None], 1, -1) * is_touched)[:, blocks]
+    inner = points[np.argsort(np.abs(points), kind="stable")[:_MAX_STEPS]]
+    values = signs * inner[_nearest(signs * _phases(blocks.shape, count, rng) * abs(inner[0]), inner)]
+    legal = (odd == 0) & (moves >= 2) & (moves <= most)
+    moves = moves[legal]
+    wrong_bits = moves * (1 + scheme.block_size * scheme.num_bits_per_symbol / 2)
+    # Any half of the touched blocks may be the one that was sent.
+    log_chance = np.log(scheme.occupancy) - scheme.block_size * np.log(points.size)
+    return Differences(values[legal], np.log(wrong_bits * comb(2 * moves, moves) / 2) + moves * log_chance)
+
+
 def likely_differences(scheme: IndexModulation, count: int, rng: np.random.Generator) -> Differences:
-    """Up to `count`, no two of which differ only in their phase."""
+    """From `count` draws or twice as many, and no two of which differ only in their phase."""
     points = scheme_points(scheme)[0] / np.sqrt(min_distance(scheme_points(scheme)))
     moving = round(_INDEX_SHARE * count) * (scheme.num_slots < scheme.num_blocks)
     found = [_of_symbols(scheme, points, count - moving, rng)]
     found += [_of_indices(scheme, points, moving, rng)] if moving else []
+    most = (
+        (_blocks(scheme).max() + 1) // scheme.num_blocks * min(scheme.num_slots, scheme.num_blocks - scheme.num_slots)
+    )
+    if most > 1 and has_many_near_codewords(scheme.block_size, scheme.grid.num_units):
+        found.append(_of_several_indices(scheme, points, count, most, rng))
     values, log_counts = map(np.concatenate, zip(*found))
     values = values.reshape(len(values), -1)
     first = values[np.arange(len(values)), np.argmax(values != 0, axis=1)]

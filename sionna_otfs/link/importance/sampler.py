@@ -1,8 +1,9 @@
-"""The mixture that a link's channels are drawn from.
+"""The proposal distribution that a link's channels are drawn from.
 
-Errors are expected to fall like ``exp(-exponent energy)``, for the energy that the frame receives, or a pair of
-frames, or one OFDM unit. The mixture is *aimed* at those fades. A *bridge* of milder tilts leads from there to the
-true law, so that errors which need less of a fade show up on the way. A poor aim costs variance, never bias.
+Errors are expected to fall like ``exp(-exponent energy)``, for the energy that the frame receives, or the difference
+of two codewords, or one OFDM unit. The proposal is a mixture that draws deep fades of those more often than they
+occur. It also draws milder fades, so that errors which need less of a fade show up. A poor proposal costs variance,
+never bias.
 """
 
 import math
@@ -16,22 +17,26 @@ from ...channel.paths import Paths
 from ...channel.taps import PathsToTaps
 from ...mapping.logdomain import label_bits
 from ...mapping.scheme import IndexModulation
-from .rivals import Stretches, find_rivals
-from .sources import Draw, ProcessSource, Shapes, pick, source_of
-from .tilts import Cells, CellTilts, FormTilts, energy_form, image_forms
+from .codewords import CodewordProposal
+from .events import Segments, find_events
+from .limits import lists_codewords
+from .proposals import CellProposals, Cells, FormProposals, energy_form, image_forms
+from .sources import ANY_FADE, WHOLE_FADE, Draw, ProcessSource, Shapes, pick, source_of
 
-_PLAIN = 0.2  # the share of frames that keep the true law. It caps every weight at 5
-# Of the other frames: the share of each step of the bridge, and that of pairs or units if there are any.
-_BRIDGE, _LOCAL = np.full(4, 0.05), 0.4
-_AIMED = {0.25: 0.2, 0.5: 0.3, 1.0: 0.3, 2.0: 0.2}  # tilts of the frame's energy over the exponent, and their parts
-_LOCAL_TILT = 0.8  # half the exponent is best for an event on its own, and all of it for many that share a fade
-_STRAY = 1e-3  # the aim's density over the true one, below which a frame is outside it
-_MAX_RIVALS, _RIVAL_WORK = 32, 2**11  # of rivals times coefficients squared, where each frame has its own shapes
-_SAMPLE_BY_SAMPLE = 72  # units, up to which a stretch for each sample costs no more than eight stretches do
+_PLAIN = 0.2  # the share of frames that keep the true distribution. It caps every weight at 5
+# Of the other frames, the share of `CodewordProposal` where there is one. It suits ML, and the rest any detector.
+_CODEWORDS = 0.6
+# Of the frames that are left: the share of each mild fade, and that of error events or units if there are any.
+_MILD, _LOCAL = np.full(4, 0.05), 0.4
+_DEEP = {0.25: 0.2, 0.5: 0.3, 1.0: 0.3, 2.0: 0.2}  # fades of the whole frame: multiples of the exponent, and shares
+_LOCAL_STRENGTH = 0.8  # half the exponent is best for an event on its own, and all of it for many that share a fade
+_UNFADED = 1e-3  # the deep fades' density over the true one, below which a frame counts as not faded
+_MAX_EVENTS, _EVENT_WORK = 32, 2**11  # of events times coefficients squared, where each frame has its own shapes
+_SAMPLE_BY_SAMPLE = 72  # units, up to which a segment for each sample costs no more than eight segments do
 _OUTAGE_GAP, _OUTAGE_DIVERSITY = 2.0, 3.0
 
 
-class Aim(NamedTuple):
+class ErrorModel(NamedTuple):
     """What a link knows of its errors.
 
     Attributes
@@ -44,13 +49,13 @@ class Aim(NamedTuple):
     local: IndexModulation | Cells | None
 
     @classmethod
-    def uncoded(cls, min_distance: float, local: IndexModulation | Cells) -> "Aim":
+    def uncoded(cls, min_distance: float, local: IndexModulation | Cells) -> "ErrorModel":
         """Chernoff's bound on the nearest symbols."""
         return cls(min_distance / 4, local)
 
     @classmethod
-    def coded(cls, bits_a_unit: float, unit_energy: float) -> "Aim":
-        """A code fails some 3 dB above the capacity's limit. The tilt takes a few paths' energy down to that."""
+    def coded(cls, bits_a_unit: float, unit_energy: float) -> "ErrorModel":
+        """A code fails some 3 dB above the capacity's limit. A few paths must fade down to that."""
         return cls(_OUTAGE_DIVERSITY * unit_energy / (_OUTAGE_GAP * (2**bits_a_unit - 1)), None)
 
 
@@ -60,95 +65,113 @@ class Sampled(NamedTuple):
     h: tf.Tensor
     paths: Paths | None
     weight: tf.Tensor
-    is_aimed_at: tf.Tensor
-    bits: tf.Tensor | None = None  # that the frames must carry, if they are tilted too
+    is_faded: tf.Tensor
+    bits: tf.Tensor | None = None  # that the frames must carry, if the proposal draws them too
+    noise: tf.Tensor | None = None  # [batch, time sample]: likewise, for a noise variance of 1
 
 
 def plain_frames(batch_size: tf.Tensor) -> tf.Tensor:
-    """``[batch]``: True for those that keep the true law."""
+    """``[batch]``: True for those that keep the true distribution."""
     return config.tf_rng.uniform([batch_size], dtype=tf.float64) < _PLAIN
 
 
 class _Family(NamedTuple):
-    tilts: FormTilts | CellTilts
+    proposals: FormProposals | CellProposals
     log_shares: tf.Tensor  # [frame or 1, member]
-    is_aimed: np.ndarray  # [member]
+    is_deep: np.ndarray  # [member]
+
+    def terms(self, coefficients: tf.Tensor) -> tf.Tensor:
+        """``[frame, member]``: each one's share times its density over the true one."""
+        return tf.exp(tf.minimum(self.log_shares + self.proposals.log_ratios(coefficients), 600.0))
 
 
 class Sampler:
     """Draws from `channel`, which must be Gaussian."""
 
-    def __init__(self, channel: Any, to_taps: PathsToTaps, aim: Aim) -> None:
-        grid, self._aim, self._source = to_taps.grid, aim, source_of(channel, to_taps)
-        # The fastest two paths turn against each other by a third of a cycle in a stretch.
+    def __init__(self, channel: Any, to_taps: PathsToTaps, errors: ErrorModel) -> None:
+        grid, self._errors, self._source = to_taps.grid, errors, source_of(channel, to_taps)
+        # The fastest two paths turn against each other by a third of a cycle in a segment.
         count = max(8, math.ceil(6 * channel.max_doppler / grid.doppler_resolution))
-        stretches = Stretches(grid, grid.num_units if grid.num_units <= max(_SAMPLE_BY_SAMPLE, count) else count)
-        self._times, self._rivals, self._constant_forms = stretches.middles, None, None
+        segments = Segments(grid, grid.num_units if grid.num_units <= max(_SAMPLE_BY_SAMPLE, count) else count)
+        self._times, self._events, self._constant_forms = segments.middles, None, None
+        self._codewords: CodewordProposal | None = None
         with tf.init_scope():
-            if isinstance(aim.local, IndexModulation) and self._source.size > 1:
-                most = min(_MAX_RIVALS, _RIVAL_WORK * (16 if self._source.is_constant else 1) // self._source.size**2)
-                self._rivals = find_rivals(aim.local, stretches, most, self._source.typical(self._times))
+            if isinstance(errors.local, IndexModulation) and self._source.size > 1:
+                most = min(_MAX_EVENTS, _EVENT_WORK * (16 if self._source.is_constant else 1) // self._source.size**2)
+                self._events = find_events(errors.local, segments, most, self._source.typical(self._times))
+                if self._events and lists_codewords(errors.local.block_size, grid.num_units, errors.local.num_bits):
+                    self._codewords = CodewordProposal(errors.local, to_taps.num_taps)
             if isinstance(self._source, ProcessSource):  # XLA would take minutes to fold these
                 self._constant_forms = self._forms(self._source.shapes()).numpy()
 
     def _forms(self, shapes: Shapes) -> tf.Tensor:
-        """``[frame or 1, 1 + rival, K, K]``: the frame's energy, and then each rival's."""
+        """``[frame or 1, 1 + event, K, K]``: the frame's energy, and then each error event's."""
         if self._constant_forms is not None:
             return tf.constant(self._constant_forms)
         energy = energy_form(shapes, self._times)[:, None]
-        if self._rivals is None:
+        if self._events is None:
             return energy
-        return tf.concat([energy, image_forms(shapes, self._times, self._rivals.signals)], axis=1)
+        return tf.concat([energy, image_forms(shapes, self._times, self._events.signals)], axis=1)
 
-    def _of_forms(self, shapes: Shapes, exponent: tf.Tensor, bridge: tf.Tensor) -> _Family:
-        forms, num_rivals = self._forms(shapes), 0 if self._rivals is None else len(self._rivals.signals)
-        strengths = tf.concat([bridge, exponent * [*_AIMED, *[_LOCAL_TILT] * num_rivals]], axis=1)
-        members = tf.gather(forms, [0] * (len(_BRIDGE) + len(_AIMED)) + list(range(1, 1 + num_rivals)), axis=1)
-        tilts = FormTilts(members * tf.cast(strengths, tf.complex128)[..., None, None], shapes.has_direct)
-        aimed = (1 - _BRIDGE.sum() - _LOCAL * bool(num_rivals)) * np.array(list(_AIMED.values()))
-        log_shares = tf.constant(np.log([[*_BRIDGE, *aimed]]))
-        if self._rivals is not None:  # each by its part in the union bound on this channel
-            parts = tf.nn.log_softmax(self._rivals.log_counts + tilts.log_chances[:, -num_rivals:])
+    def _of_forms(self, shapes: Shapes, exponent: tf.Tensor, mild: tf.Tensor) -> _Family:
+        forms, num_events = self._forms(shapes), 0 if self._events is None else len(self._events.signals)
+        strengths = tf.concat([mild, exponent * [*_DEEP, *[_LOCAL_STRENGTH] * num_events]], axis=1)
+        members = tf.gather(forms, [0] * (len(_MILD) + len(_DEEP)) + list(range(1, 1 + num_events)), axis=1)
+        proposals = FormProposals(members * tf.cast(strengths, tf.complex128)[..., None, None], shapes.has_direct)
+        deep = (1 - _MILD.sum() - _LOCAL * bool(num_events)) * np.array(list(_DEEP.values()))
+        log_shares = tf.constant(np.log([[*_MILD, *deep]]))
+        if self._events is not None:  # each by its share of the union bound on this channel
+            parts = tf.nn.log_softmax(self._events.log_counts + proposals.log_chances[:, -num_events:])
             log_shares = tf.concat([log_shares + 0 * parts[:, :1], np.log(_LOCAL) + parts], axis=1)
-        return _Family(tilts, log_shares, np.arange(members.shape[1]) >= len(_BRIDGE))
+        return _Family(proposals, log_shares, np.arange(members.shape[1]) >= len(_MILD))
 
     def _family(self, shapes: Shapes, exponent: tf.Tensor) -> _Family:
-        steps = np.arange(1, len(_BRIDGE) + 1) / (len(_BRIDGE) + 1)
-        bridge = (1 + min(_AIMED) * exponent) ** steps - 1
-        if not isinstance(self._aim.local, Cells):
-            return self._of_forms(shapes, exponent, bridge)
-        tilts = CellTilts(shapes, self._aim.local, tf.concat([bridge, _LOCAL_TILT * exponent], axis=1))
-        log_shares = tf.constant(np.log([[*_BRIDGE, 1 - _BRIDGE.sum()]]))
-        return _Family(tilts, log_shares, np.arange(len(_BRIDGE) + 1) == len(_BRIDGE))
+        steps = np.arange(1, len(_MILD) + 1) / (len(_MILD) + 1)
+        mild = (1 + min(_DEEP) * exponent) ** steps - 1
+        if not isinstance(self._errors.local, Cells):
+            return self._of_forms(shapes, exponent, mild)
+        proposals = CellProposals(shapes, self._errors.local, tf.concat([mild, _LOCAL_STRENGTH * exponent], axis=1))
+        log_shares = tf.constant(np.log([[*_MILD, 1 - _MILD.sum()]]))
+        return _Family(proposals, log_shares, np.arange(len(_MILD) + 1) == len(_MILD))
 
     def _messages(self, member: tf.Tensor) -> tuple[tf.Tensor | None, tf.Tensor | float]:
-        """Few messages have the rivals that fade most easily, so in a tiny frame a rival's member draws the bits too.
+        """Few messages admit the error events that fade most easily, so in a tiny frame a member draws the bits too.
 
-        The second result is each member's density of those bits over the true one.
+        The second result is each member's density of those bits over the true one. `CodewordProposal` comes last.
         """
-        if self._rivals is None or self._rivals.messages is None:
+        if self._events is None or self._events.messages is None:
             return None, 1.0
-        ratios = np.pad(self._rivals.messages, [(len(_BRIDGE) + len(_AIMED), 0), (0, 0)], constant_values=1)
-        count = ratios.shape[1]
+        ratios = np.pad(self._events.messages, [(len(_MILD) + len(_DEEP), 0), (0, 0)], constant_values=1)
+        ratios, count = ratios if self._codewords else ratios[:-1], ratios.shape[1]
         bounds = tf.gather(np.cumsum(ratios / count, axis=1)[:, :-1], member)
         message = tf.searchsorted(bounds, config.tf_rng.uniform([tf.shape(member)[0], 1], dtype=tf.float64))[:, 0]
         return tf.gather(label_bits(count.bit_length() - 1), message), tf.gather(ratios.T, message)
 
     def _exponent(self, no: tf.Tensor) -> tf.Tensor:
-        return tf.minimum(self._aim.sensitivity / tf.cast(no, tf.float64), 1e9)
+        return tf.minimum(self._errors.sensitivity / tf.cast(no, tf.float64), 1e9)
 
-    def _weighted(self, draw: Draw, coefficients: tf.Tensor, terms: tf.Tensor, family: _Family) -> Sampled:
+    def _weighted(self, draw: Draw, coefficients: tf.Tensor, terms: tf.Tensor, is_deep: np.ndarray) -> Sampled:
         """`terms` are ``[frame, member]``: each one's share times its density over the true one."""
-        weight = 1 / (_PLAIN + (1 - _PLAIN) * draw.favour * tf.reduce_sum(terms, axis=1))
-        return Sampled(*draw.channel(coefficients), weight, tf.reduce_sum(terms * family.is_aimed, axis=1) > _STRAY)
+        weight = 1 / (_PLAIN + (1 - _PLAIN) * draw.geometry_ratio * tf.reduce_sum(terms, axis=1))
+        return Sampled(*draw.channel(coefficients), weight, tf.reduce_sum(terms * is_deep, axis=1) > _UNFADED)
 
     def __call__(self, batch_size: tf.Tensor, no: tf.Tensor) -> Sampled:
         """`no` is ``[batch]``, or ``[1]`` if it is the same for all."""
         exponent, is_plain = self._exponent(no), plain_frames(batch_size)
-        draw = self._source.draw(is_plain, exponent, for_energy=not isinstance(self._aim.local, Cells))
+        overlaps = () if isinstance(self._errors.local, Cells) else ANY_FADE if self._codewords else WHOLE_FADE
+        draw = self._source.draw(is_plain, exponent, overlaps)
         family = self._family(draw.shapes, exponent[:, None])
-        member = pick(family.log_shares, batch_size)
-        coefficients = tf.where(is_plain[:, None], draw.white, family.tilts.draw(draw.white, member))
-        bits, ratios = self._messages(tf.where(is_plain, 0, member))
-        terms = ratios * tf.exp(tf.minimum(family.log_shares + family.tilts.log_ratios(coefficients), 600.0))
-        return self._weighted(draw, coefficients, terms, family)._replace(bits=bits)
+        member, is_listed = pick(family.log_shares, batch_size), tf.zeros_like(is_plain)
+        if self._codewords:
+            is_listed = ~is_plain & (config.tf_rng.uniform([batch_size], dtype=tf.float64) < _CODEWORDS)
+        coefficients = tf.where((is_plain | is_listed)[:, None], draw.white, family.proposals.draw(draw.white, member))
+        bits, ratios = self._messages(tf.where(is_plain, 0, tf.where(is_listed, family.is_deep.size, member)))
+        if not self._codewords:
+            terms = ratios * family.terms(coefficients)
+            return self._weighted(draw, coefficients, terms, family.is_deep)._replace(bits=bits)
+        no = self._errors.sensitivity / exponent
+        coefficients, noise, ratio = self._codewords(draw.shapes, coefficients, bits, no, is_listed)
+        terms = ratios * tf.concat([(1 - _CODEWORDS) * family.terms(coefficients), _CODEWORDS * ratio[:, None]], axis=1)
+        return self._weighted(draw, coefficients, terms, np.append(family.is_deep, True))._replace(
+            bits=bits, noise=noise
+        )

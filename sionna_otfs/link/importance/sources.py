@@ -18,28 +18,33 @@ from ...detection.solver.columns import inverse_factor
 _CANDIDATES = 32  # geometries that a frame chooses from. More gained little on 4 x 4 frames at 30 dB
 _EVENLY = 0.4  # the share that picks any, for errors that do not need the whole frame to fade
 _MAX_CHOOSING_PATHS = 12  # more of them hardly ever lie close together
-_MAX_TILTED = 64  # coefficients of a process. The work grows with their cube
+_MAX_STEERED = 64  # coefficients of a process. The work grows with their cube
 _WEAKEST = 1e-4  # a coefficient's power. Beside 16 stronger ones, less matters only at error rates far below 1e-12
 _TYPICAL_CHANNELS, _TYPICAL_SHAPES = 6, 8  # enough to rank error events, in a fraction of a second
+# Along which of delay and Doppler the paths must lie close together for a fade. That of a whole frame needs both.
+# A difference of codewords that is a pulse or a tone needs only one.
+Overlaps = tuple[tuple[int, ...], ...]
+WHOLE_FADE: Overlaps = ((0, 1),)
+ANY_FADE: Overlaps = ((0, 1), (0,), (1,))
 
 
 class Shapes(NamedTuple):
-    """The taps ``h[t, p] = sum_k v_k courses(t)[k] responses[k, p]``. Both lead with an axis of frames, or of 1.
+    """The taps ``h[t, p] = sum_k v_k basis(t)[k] responses[k, p]``. Both lead with an axis of frames, or of 1.
 
-    The coefficients v are CN(0, 1), except that the last is not tilted if there is a direct path.
+    The coefficients v are CN(0, 1), except that the last is held as it is if there is a direct path.
     """
 
-    courses: Callable[[np.ndarray], tf.Tensor]  # from samples of the frame to [frame, K, sample]
+    basis: Callable[[np.ndarray], tf.Tensor]  # from samples of the frame to [frame, K, sample]
     responses: tf.Tensor  # [frame, K, P]
     has_direct: bool = False
 
 
 class Draw(NamedTuple):
-    """A batch of channels, but for the coefficients that are tilted."""
+    """A batch of channels, but for the coefficients that a proposal draws."""
 
     shapes: Shapes
-    white: tf.Tensor  # [frame, K] or [frame, rx, tx, K]: those coefficients under the true law
-    favour: tf.Tensor | float  # [frame]: how much likelier than under the true law a tilted frame has these shapes
+    white: tf.Tensor  # [frame, K] or [frame, rx, tx, K]: those coefficients under the true distribution
+    geometry_ratio: tf.Tensor | float  # [frame]: the proposal's density of these shapes over the true one
     channel: Callable[[tf.Tensor], tuple[tf.Tensor, Paths | None]]  # from the coefficients to taps and paths
 
 
@@ -50,7 +55,7 @@ def pick(log_shares: tf.Tensor, batch_size: tf.Tensor) -> tf.Tensor:
 
 
 class PathSource:
-    """Rayleigh paths. Those that lie close together fade together, so their delays and shifts are tilted too."""
+    """Rayleigh paths. Those that lie close together fade together, so the proposal also picks the geometry."""
 
     is_constant = False
 
@@ -71,36 +76,39 @@ class PathSource:
         )
 
     def typical(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The courses and responses of the strongest shapes in a few channels: the same ones every time."""
+        """The basis and responses of the strongest shapes in a few channels: the same ones every time."""
         with private_stream():
             shapes = self._shapes(*self._paths(_TYPICAL_CHANNELS)[1:])
         strongest = np.argsort(-self._channel.powers, kind="stable")[:_TYPICAL_SHAPES]
-        return shapes.courses(times).numpy()[:, strongest], shapes.responses.numpy()[:, strongest]
+        return shapes.basis(times).numpy()[:, strongest], shapes.responses.numpy()[:, strongest]
 
-    def _log_chances_of_fade(self, delay: tf.Tensor, doppler: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
+    def _log_chances_of_fade(
+        self, delay: tf.Tensor, doppler: tf.Tensor, exponent: tf.Tensor, axes: tuple[int, ...]
+    ) -> tf.Tensor:
         """``[frame, candidate]``, roughly: a bell stands in for the overlap of two paths."""
         grid, amplitudes = self._to_taps.grid, np.sqrt(self._channel.powers)
         places = delay * grid.bandwidth, doppler / grid.doppler_resolution
-        squared_gaps = tf.add_n([tf.square(x[..., None] - x[..., None, :]) for x in places])
+        squared_gaps = tf.add_n([tf.square(x[..., None] - x[..., None, :]) for x in (places[axis] for axis in axes)])
         overlaps = np.outer(amplitudes, amplitudes) / (1 + np.pi**2 / 6 * squared_gaps)
         matrices = np.eye(self.size) + exponent[:, None, None, None] * overlaps
         factors = inverse_factor(tf.reshape(matrices, [-1, self.size, self.size]), 1.0)
         return tf.reshape(2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(factors)), axis=1), [-1, _CANDIDATES])
 
-    def draw(self, is_plain: tf.Tensor, exponent: tf.Tensor, for_energy: bool) -> Draw:
-        """With `for_energy`, a tilted frame picks its geometry from several, by the chance that all of it fades."""
-        batch_size, favour = tf.shape(is_plain)[0], 1.0
-        if for_energy and 1 < self.size <= _MAX_CHOOSING_PATHS:
+    def draw(self, is_plain: tf.Tensor, exponent: tf.Tensor, overlaps: Overlaps) -> Draw:
+        """A frame that is not plain picks its geometry from several, by the chance of a fade with those `overlaps`."""
+        batch_size, geometry_ratio = tf.shape(is_plain)[0], 1.0
+        if overlaps and 1 < self.size <= _MAX_CHOOSING_PATHS:
             fields = [tf.reshape(x, [-1, _CANDIDATES, self.size]) for x in self._paths(batch_size * _CANDIDATES)[1:]]
-            shares = tf.nn.softmax(self._log_chances_of_fade(fields[0], fields[1], exponent))
+            chances = [self._log_chances_of_fade(fields[0], fields[1], exponent, axes) for axes in overlaps]
+            shares = tf.add_n(list(map(tf.nn.softmax, chances))) / len(chances)
             log_shares = tf.math.log((1 - _EVENLY) * shares + _EVENLY / _CANDIDATES)
             chosen = tf.where(is_plain, 0, pick(log_shares, batch_size))
             delay, doppler, log_share = (tf.gather(x, chosen, batch_dims=1) for x in (*fields, log_shares))
-            favour = _CANDIDATES * tf.exp(log_share)
+            geometry_ratio = _CANDIDATES * tf.exp(log_share)
         else:
             _, delay, doppler = self._paths(batch_size)
 
-        return self._draw(self._shapes(delay, doppler), delay, doppler)._replace(favour=favour)
+        return self._draw(self._shapes(delay, doppler), delay, doppler)._replace(geometry_ratio=geometry_ratio)
 
     def draw_array(self, batch_size: tf.Tensor, transmit: np.ndarray) -> Draw:
         """The shapes are those of each frame, each of the `transmit` antennas, and each receive antenna."""
@@ -128,30 +136,30 @@ class ProcessSource:
 
     def __init__(self, channel: GaussianTDL, to_taps: PathsToTaps) -> None:
         self._process, self._dtype = channel.process(to_taps), to_taps.cdtype
-        courses, responses, direct, _ = self._process
-        powers = np.outer(np.mean(courses**2, axis=0), np.sum(responses**2, axis=0)).ravel()
+        basis, responses, direct, _ = self._process
+        powers = np.outer(np.mean(basis**2, axis=0), np.sum(responses**2, axis=0)).ravel()
         self._order = np.argsort(-powers, kind="stable")
-        self._num_tilted = int(np.clip(np.count_nonzero(powers > _WEAKEST), min(powers.size, 16), _MAX_TILTED))
-        in_time, in_delay = np.divmod(self._order[: self._num_tilted], responses.shape[1])
-        self._courses, self._responses = courses.T[in_time] + 0j, responses.T[in_delay] + 0j
+        self._num_steered = int(np.clip(np.count_nonzero(powers > _WEAKEST), min(powers.size, 16), _MAX_STEERED))
+        in_time, in_delay = np.divmod(self._order[: self._num_steered], responses.shape[1])
+        self._basis, self._responses = basis.T[in_time] + 0j, responses.T[in_delay] + 0j
         if direct is not None:
-            self._courses, self._responses = (np.vstack(pair) for pair in zip((self._courses, self._responses), direct))
-        self.size = len(self._courses)
+            self._basis, self._responses = (np.vstack(pair) for pair in zip((self._basis, self._responses), direct))
+        self.size = len(self._basis)
 
     def shapes(self) -> Shapes:
         responses, has_direct = tf.constant(self._responses[None]), self._process.direct is not None
-        return Shapes(lambda at: tf.constant(self._courses[None, :, at]), responses, has_direct)
+        return Shapes(lambda at: tf.constant(self._basis[None, :, at]), responses, has_direct)
 
     def typical(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `PathSource.typical`."""
-        count = min(self._num_tilted, _TYPICAL_SHAPES)
-        return self._courses[None, :count, times], self._responses[None, :count]
+        count = min(self._num_steered, _TYPICAL_SHAPES)
+        return self._basis[None, :count, times], self._responses[None, :count]
 
-    def draw(self, is_plain: tf.Tensor, exponent: tf.Tensor, for_energy: bool) -> Draw:
+    def draw(self, is_plain: tf.Tensor, exponent: tf.Tensor, overlaps: Overlaps) -> Draw:
         return self.draw_array(tf.shape(is_plain)[0], np.zeros(1, int))
 
     def draw_array(self, batch_size: tf.Tensor, transmit: np.ndarray) -> Draw:
-        white, count, antennas = self._process.white(batch_size, "double"), self._num_tilted, self._process.antennas
+        white, count, antennas = self._process.white(batch_size, "double"), self._num_steered, self._process.antennas
 
         def channel(coefficients: tf.Tensor) -> tuple[tf.Tensor, None]:
             ordered = tf.cast(tf.concat([coefficients[..., :count], white[..., count:]], axis=-1), self._dtype)
@@ -162,8 +170,8 @@ class ProcessSource:
         direct = np.ones(self.size - count)  # what mixing turns into a 1 on every pair of antennas
         if antennas:
             direct = np.outer(*(np.linalg.solve(x, np.ones(len(x))) for x in antennas.factors()))[..., None] * direct
-        tilted = tf.concat([white[..., :count], tf.zeros_like(white[..., : direct.shape[-1]]) + direct], axis=-1)
-        return Draw(self.shapes(), tilted, 1.0, channel)
+        steered = tf.concat([white[..., :count], tf.zeros_like(white[..., : direct.shape[-1]]) + direct], axis=-1)
+        return Draw(self.shapes(), steered, 1.0, channel)
 
 
 def source_of(channel: Any, to_taps: PathsToTaps) -> PathSource | ProcessSource:

@@ -56,7 +56,7 @@ def _on_the_solver(tally: Tally) -> Note | None:
 
 def notes(settings: Settings, sizes: dict[str, Any], tally: Tally) -> list[Note]:
     """Of a point that has frames."""
-    age = outdated(tally.revisions, settings)
+    age = outdated(tally.revisions, settings, sizes)
     found = [
         _on_the_estimate(settings, tally),
         _on_the_power(settings, sizes, tally),

@@ -184,7 +184,7 @@ class Results:
 
         def marked(curve: CurveResult) -> CurveResult:
             points = ((point, system) for system in curve.systems for point in system.points)
-            is_old = any(outdated(point.tally.revisions, system.settings) for point, system in points)
+            is_old = any(outdated(point.tally.revisions, system.settings, system.sizes) for point, system in points)
             return replace(curve, label=curve.label + _MARK) if is_old else curve
 
         return replace(self, curves=list(map(marked, self.curves)))

@@ -98,7 +98,7 @@ def _cautions(curve: Curve, old: CurveResult, prints: Fingerprints) -> Iterator[
                 f"It stays on the pilot symbols {former.settings['waveform']['pilot_symbols']} with which it was "
                 "begun. The default now follows the Doppler shift, and would give more."
             )
-        for correction in corrections_since(min(_revisions(stored), default=REVISION), stored.settings):
+        for correction in corrections_since(min(_revisions(stored), default=REVISION), stored.settings, stored.sizes):
             yield f"It has counts from before the correction of {correction.name}. Their points are marked."
         for table, fingerprint in prints.of(system).items():
             if _revisions(stored) and not is_comparable(stored.plugins.get(table), fingerprint):

@@ -6,13 +6,18 @@ A change that alters a result for the same settings raises `REVISION` and adds a
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
+from ...link.importance.limits import has_many_near_codewords, lists_codewords
+
 Settings = dict[str, dict[str, Any]]
 
-REVISION = 3
+REVISION = 4
 
 
 class Correction(NamedTuple):
-    """One algorithm as it has been since `revision`, and whether the counts of a system depend on it."""
+    """One algorithm as it has been since `revision`, and whether the counts of a system depend on it.
+
+    `concerns` gets the system's settings, with its sizes as one more table.
+    """
 
     revision: int
     name: str
@@ -31,6 +36,25 @@ def _errs_outside_fades(settings: Settings) -> bool:
     return is_small or _uses("waveform", "ofdm")(settings) or not _uses("csi", "perfect")(settings)
 
 
+def _has_many_near_codewords(settings: Settings) -> bool:
+    """Up to revision 3, importance sampling left out the error events in which several small blocks move at once."""
+    scheme, antennas = settings.get("scheme", {}), settings.get("antennas", {})
+    if not settings["link"].get("importance_sampling") or "kind" not in scheme or not _uses("code", "none")(settings):
+        return False
+    if antennas.get("num_tx", 1) * antennas.get("num_rx", 1) > 1 or settings["channel"].get("num_paths") == 1:
+        return False
+    units = settings["grid"]["num_delay_bins"] * settings["grid"]["num_doppler_bins"]
+    width, height = scheme["subframe_delay_bins"], scheme["subframe_doppler_bins"]
+    block = {"delay": height, "doppler": width}.get(scheme["kind"], 1)
+    if lists_codewords(block, units, settings["sizes"]["num_info_bits"]):
+        return True
+    # The events are sought in a window of 4 x 4 units, or of one subframe if that is larger.
+    rows, columns = (min(4, settings["grid"][f"num_{axis}_bins"]) for axis in ("doppler", "delay"))
+    subframes, active = max(1, rows // height) * max(1, columns // width), scheme["num_active"]
+    moves = subframes * min(active, width * height // block - active)
+    return scheme["kind"] not in ("none", "dual") and moves > 1 and has_many_near_codewords(block, units)
+
+
 def _misses_tones(settings: Settings) -> bool:
     """Up to revision 2, the union bound seldom drew the pairs that carry it on a small frame."""
     is_bound = _uses("detector", "union_bound")(settings)
@@ -46,19 +70,20 @@ CORRECTIONS = (
     Correction(2, "the LS estimator", _uses("csi", "ls")),
     Correction(3, "importance sampling", _errs_outside_fades),
     Correction(3, "the union bound", _misses_tones),
+    Correction(4, "importance sampling", _has_many_near_codewords),
 )
 
 
-def corrections_since(revision: int, settings: Settings) -> list[Correction]:
+def corrections_since(revision: int, settings: Settings, sizes: dict[str, Any]) -> list[Correction]:
     """What has been corrected in a system after `revision`."""
-    return [one for one in CORRECTIONS if one.revision > revision and one.concerns(settings)]
+    return [one for one in CORRECTIONS if one.revision > revision and one.concerns(settings | {"sizes": sizes})]
 
 
-def outdated(revisions: Collection[int], settings: Settings) -> str | None:
+def outdated(revisions: Collection[int], settings: Settings, sizes: dict[str, Any]) -> str | None:
     """What is wrong with counts that come from these revisions, if anything."""
-    since_oldest = corrections_since(min(revisions, default=REVISION), settings)
+    since_oldest = corrections_since(min(revisions, default=REVISION), settings, sizes)
     if not since_oldest:
         return None
-    is_mixed = since_oldest != corrections_since(max(revisions), settings)
+    is_mixed = since_oldest != corrections_since(max(revisions), settings, sizes)
     names = " and ".join(dict.fromkeys(one.name for one in since_oldest))
     return f"{'mixes counts from before and after' if is_mixed else 'counted before'} the correction of {names}"

@@ -1,4 +1,4 @@
-"""Laws that are the true one times ``exp(-energy)``, for the energy that some part of a frame receives.
+"""Proposal distributions that are the true one times ``exp(-energy)``, for the energy that part of a frame receives.
 
 A family of them is a mixture. It draws coefficients, and gives each member's density over the true one.
 """
@@ -20,7 +20,7 @@ _MAX_OWN_FACTOR = 65  # rows, up to which elimination beats XLA's blocked Choles
 
 def energy_form(shapes: Shapes, times: np.ndarray) -> tf.Tensor:
     """``[frame, K, K]``: the A for which ``v^H A v`` is the taps' power, averaged over `times`."""
-    first, second = (tf.matmul(tf.math.conj(x), x, transpose_b=True) for x in (shapes.courses(times), shapes.responses))
+    first, second = (tf.matmul(tf.math.conj(x), x, transpose_b=True) for x in (shapes.basis(times), shapes.responses))
     return first * second / times.size
 
 
@@ -29,7 +29,7 @@ def image_forms(shapes: Shapes, times: np.ndarray, signals: np.ndarray) -> tf.Te
     count, num_times, rows, num_taps = signals.shape
     size = shapes.responses.shape[1]
     images = tf.reshape(shapes.responses, [-1, num_taps]) @ tf.constant(signals.reshape(-1, num_taps).T)
-    images = tf.reshape(images, [-1, size, count, num_times, rows]) * shapes.courses(times)[:, :, None, :, None]
+    images = tf.reshape(images, [-1, size, count, num_times, rows]) * shapes.basis(times)[:, :, None, :, None]
     images = tf.transpose(tf.reshape(images, [-1, size, count, num_times * rows]), [0, 2, 1, 3])
     return tf.matmul(tf.math.conj(images), images, transpose_b=True)
 
@@ -45,20 +45,33 @@ def _inverse_factors(matrices: tf.Tensor) -> tf.Tensor:
     return tf.reshape(factors, [-1, *matrices.shape[1:]])
 
 
+def log_chances(lower: dict[tuple[int, int], Split], has_direct: bool) -> tf.Tensor:
+    """`FormProposals.log_chances` of very many small forms, which are given entry by entry of their lower triangle."""
+    entries, size, product = dict(lower), max(lower)[0] + 1, 1.0
+    for step in range(size - has_direct):  # Gaussian elimination of I + A
+        pivot = 1 + tf.maximum(entries[step, step].re, 0.0)
+        product *= pivot
+        for row in range(step + 1, size):
+            for column in range(step + 1, row + 1):
+                update = entries[column, step].conj_times(entries[row, step]).scaled(1 / pivot)
+                entries[row, column] = entries[row, column].minus(update)
+    return -tf.math.log(product) - (entries[size - 1, size - 1].re if has_direct else 0.0)
+
+
 def _rows(x: tf.Tensor, chosen: tf.Tensor) -> tf.Tensor:
     """For each frame, its chosen member of ``x[frame or 1, member, ...]``."""
     first = tf.range(tf.shape(chosen)[0]) % tf.shape(x)[0] * x.shape[1]
     return tf.gather(tf.reshape(x, [-1, *x.shape[2:]]), first + chosen)
 
 
-class FormTilts:
+class FormProposals:
     """Members ``CN(0, (I + A)^-1)``, one for each of ``forms[frame, member, K, K]``. Fewer forms than frames repeat.
 
     A direct path is a last coefficient that is held as it is, which gives the others a mean.
 
     Attributes
     ----------
-    log_chances : ``[frame or 1, member]``: of the mean of ``exp(-v^H A v)`` under the true law.
+    log_chances : ``[frame or 1, member]``: of the mean of ``exp(-v^H A v)`` under the true distribution.
     """
 
     def __init__(self, forms: tf.Tensor, has_direct: bool) -> None:
@@ -94,18 +107,18 @@ class Cells(NamedTuple):
     num_branches: int = 1  # frames in a row that fade on the same unit
 
 
-class CellTilts:
+class CellProposals:
     """For each of ``strengths[frame or 1, member]``, an even mixture of the fades of single `cells`."""
 
     def __init__(self, shapes: Shapes, cells: Cells, strengths: tf.Tensor) -> None:
         size, num_taps = cells.num_subcarriers, shapes.responses.shape[2]
         kernel = np.exp(-2j * np.pi * np.outer(np.arange(num_taps), np.arange(size)) / size)
-        self._courses, self._spectra = shapes.courses(cells.times), shapes.responses @ tf.constant(kernel)
+        self._basis, self._spectra = shapes.basis(cells.times), shapes.responses @ tf.constant(kernel)
         self._strengths, self._count, self._branches = strengths, cells.times.size * size, cells.num_branches
         self._is_random = (np.arange(shapes.responses.shape[1]) < shapes.responses.shape[1] - shapes.has_direct) + 0.0
 
-    def _by_cell(self, courses: tf.Tensor, spectra: tf.Tensor) -> tf.Tensor:
-        return tf.reshape(tf.matmul(courses, spectra, transpose_a=True), [-1, 1, self._count])
+    def _by_cell(self, basis: tf.Tensor, spectra: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(tf.matmul(basis, spectra, transpose_a=True), [-1, 1, self._count])
 
     def draw(self, white: tf.Tensor, member: tf.Tensor) -> tf.Tensor:
         strength, groups = _rows(self._strengths, member)[:, None], tf.shape(member) // self._branches
@@ -114,7 +127,7 @@ class CellTilts:
                 tf.linalg.matrix_transpose(x),
                 tf.repeat(config.tf_rng.uniform(groups, 0, x.shape[2], tf.int32), self._branches),
             )
-            for x in (self._courses, self._spectra)
+            for x in (self._basis, self._spectra)
         )
         gains = course * spectrum * self._is_random
         mean = tf.reduce_sum((course * spectrum - gains) * white, axis=1, keepdims=True)
@@ -126,9 +139,9 @@ class CellTilts:
 
     def log_ratios(self, coefficients: tf.Tensor) -> tf.Tensor:
         """``[frame, member]``. Branches share theirs evenly."""
-        energies = power(self._by_cell(self._courses * coefficients[..., None], self._spectra))
+        energies = power(self._by_cell(self._basis * coefficients[..., None], self._spectra))
         variances, direct = (
-            self._by_cell(power(self._courses) * part[:, None], power(self._spectra))
+            self._by_cell(power(self._basis) * part[:, None], power(self._spectra))
             for part in (self._is_random, 1 - self._is_random)
         )
         strengths = self._strengths[..., None]
