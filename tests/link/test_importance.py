@@ -105,7 +105,7 @@ def test_weights_undo_the_mean_shift_of_the_noise(options):
     noise, half = y - np.einsum("fsu,fu->fs", matrices, x), matrices[..., 0] * x[:, :1]
     size = np.linalg.norm(half, axis=1)
     crosses = -np.sum(noise.conj() * half, axis=1).real > size**2
-    assert crosses.mean() > 0.1
+    assert crosses.mean() > 5 * np.mean(weight * crosses)
     assert_mean(weight, 1.0)
     excess = weight * (crosses - stats.norm.sf(size * np.sqrt(2 * 10**0.8)))
     assert abs(excess.mean()) < 4 * standard_error(excess) < 0.5 * np.mean(weight * crosses)
