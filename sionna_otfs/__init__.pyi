@@ -12,6 +12,7 @@ from .channel.impairments.layers import PhaseNoise as PhaseNoise
 from .channel.impairments.settings import Impairments as Impairments
 from .channel.kinds.base import ChannelKind as ChannelKind
 from .channel.kinds.base import Span as Span
+from .channel.measured import ProfileSet as ProfileSet
 from .channel.measured import load_paths as load_paths
 from .channel.measured import paths_from_rt as paths_from_rt
 from .channel.paths import FixedPaths as FixedPaths

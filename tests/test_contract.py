@@ -78,6 +78,7 @@ SOURCES = {
         lambda **o: random_paths(GRID, 2, power_profile=[2, 1], fractional_delay=False, grid=GRID, **o),
         [],
     ),
+    "ProfileSet": (lambda **o: so.ProfileSet([[1], [2]], [[0], [1e-6]], 5, direct=[[True], [False]], **o), []),
     "FixedPaths": (lambda **o: so.FixedPaths([[1j], [2]], [[0], [1e-6]], [[5], [6]], **o), []),
     "PhaseNoise": (lambda **o: Walk(GRID, 100.0, **o), []),
     "OTFSLink": (

@@ -1,19 +1,101 @@
-"""Measured and ray-traced paths as channels."""
+"""Measured and ray-traced paths, and measured power-delay profiles, as channels."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
+from sionna.phy import config
 
 from ..core.grid import DelayDopplerGrid
+from ..core.layer import register
 from ..core.values import instance, real
 from .antennas import Antennas
+from .base import Channel
 from .files.content import ChannelFile, normalized
+from .files.names import Renaming
 from .files.reader import Motion, PathReader
-from .paths import FixedPaths, RandomPaths
+from .paths import FixedPaths, Paths, RandomPaths, with_summary
 from .sionna_models.draws import antennas_of
+from .span import SPEED_OF_LIGHT
+
+
+@register
+class ProfileSet(Channel):
+    """Power-delay profiles, of which each frame draws one. Its paths then fade as those of `RandomPaths` do.
+
+    Parameters
+    ----------
+    power : ``[num_profiles, L]``: each path's mean power, which is used as given. A path of no power is padding.
+    delay : In seconds, of the same shape.
+    doppler : Each path's largest shift in hertz, or one for all. For a direct path it is the shift itself.
+    direct : True for a path of constant size and random phase. By default all paths are Rayleigh.
+    antennas : `Antennas`. All of them meet the same profile.
+
+    Input
+    -----
+    batch_size : int
+
+    Output
+    ------
+    paths : `Paths`
+
+    Examples
+    --------
+    >>> channel = so.ProfileSet(power=[[0.5, 0.5], [0.9, 0.1]], delay=[[0, 1e-6], [0, 2e-6]], doppler=200.0)
+    >>> channel.max_delay, channel(8).gain.shape.as_list()
+    (2e-06, [8, 2])
+    """
+
+    source: ChannelFile | None = None  # set by `load_paths`
+
+    def __init__(
+        self,
+        power: Any,
+        delay: Any,
+        doppler: Any,
+        *,
+        direct: Any = None,
+        antennas: Antennas | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision=precision, **kwargs)
+        given = [np.atleast_2d(np.asarray(field, float)) for field in (power, delay, doppler, direct)]
+        if any(field.ndim > 2 or field.shape not in ((1, 1), given[0].shape) for field in given) or not given[0].size:
+            shapes = ", ".join(str(field.shape) for field in given[:3])
+            raise ValueError(f"power, delay and doppler must have one shape [num_profiles, num_paths], not {shapes}.")
+        self.power, self.delay, self.doppler, marks = map(np.array, np.broadcast_arrays(*given))
+        if not np.isfinite([self.power, self.delay, self.doppler]).all() or min(self.power.min(), self.delay.min()) < 0:
+            raise ValueError("power and delay must be finite and not negative, and doppler finite. Powers are linear.")
+        self.direct, self.antennas = marks > 0, antennas
+        self.max_delay, self.max_doppler = float(self.delay.max()), float(np.abs(self.doppler).max())
+        # Paths of equal powers, whose largest Doppler shift is 1 Hz.
+        self._unit = RandomPaths(self.power.shape[1], SPEED_OF_LIGHT, 1.0, 0.0, antennas=antennas, precision=precision)
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self.source is None else with_summary(self, self.source)
+
+    __str__ = __repr__
+
+    def call(self, batch_size: int | tf.Tensor) -> Paths:
+        count, pairs = self.power.shape[1], self.antennas.shape if self.antennas else ()
+        rows = config.tf_rng.uniform([batch_size, *[1] * len(pairs)], 0, len(self.power), dtype=tf.int32)
+        size, delay, doppler = (
+            tf.gather(tf.constant(field, self.rdtype), rows)
+            for field in (np.sqrt(self.power), self.delay, self.doppler)
+        )
+        gain, zeros, cosine = self._unit(batch_size)
+        gain *= math.sqrt(count)
+        if self.direct.any():
+            waves = tf.reshape(self._unit.plane_wave(batch_size * count), [-1, count, *pairs])
+            waves = tf.cast(tf.transpose(waves, [0, *range(2, 2 + len(pairs)), 1]), self.cdtype)
+            is_direct = tf.gather(self.direct, rows)
+            gain, cosine = tf.where(is_direct, waves, gain), tf.where(is_direct, tf.ones_like(cosine), cosine)
+        return Paths(gain * tf.cast(size, self.cdtype), delay + zeros, doppler * cosine)
 
 
 def _motion(carrier_frequency: float | None, speed: float | None, velocity: Sequence[float] | None) -> Motion:
@@ -29,16 +111,24 @@ def _motion(carrier_frequency: float | None, speed: float | None, velocity: Sequ
 
 def file_model(
     source: ChannelFile, precision: str | None = None, antennas: Antennas | None = None
-) -> FixedPaths | RandomPaths:
-    """The path model for what a file gave. Only a power-delay profile takes `antennas`."""
-    model: FixedPaths | RandomPaths
+) -> FixedPaths | RandomPaths | ProfileSet:
+    """The path model for what a file gave. Only power-delay profiles take `antennas`."""
+    model: FixedPaths | RandomPaths | ProfileSet
+    options: dict[str, Any] = {"antennas": antennas, "precision": precision}
     if source.motion is None:
-        model = FixedPaths(source.gain, source.delay, source.doppler, precision=precision)
+        own = source.antennas or Antennas()
+        shape = -1, *(own.shape if source.antennas else ()), source.gain.shape[1]
+        fields = (field.reshape(shape) for field in (source.gain, source.delay, source.doppler))
+        model = FixedPaths(*fields, num_users=own.num_users, precision=precision)
+    elif source.is_random_paths:
+        powers, scattered = source.gain[0] ** 2, slice(None if source.direct is None else -1)
+        if source.direct is not None:
+            options["k_factor_db"] = 10 * np.log10(powers[-1] / powers[scattered].sum())
+            options["direct_doppler"] = source.doppler[0, -1]
+        options |= {"delays": source.delay[0, scattered].tolist(), "power_profile": powers[scattered].tolist()}
+        model = RandomPaths(len(options["delays"]), *source.motion, **options)
     else:
-        delays, powers = source.delay[0].tolist(), (source.gain[0] ** 2).tolist()
-        model = RandomPaths(
-            len(delays), *source.motion, delays=delays, power_profile=powers, antennas=antennas, precision=precision
-        )
+        model = ProfileSet(source.gain**2, source.delay, source.doppler, direct=source.direct, **options)
     model.source = source
     return model
 
@@ -52,15 +142,17 @@ def load_paths(
     carrier_frequency: float | None = None,
     speed: float | None = None,
     velocity: Sequence[float] | None = None,
+    columns: Mapping[str, str] | None = None,
     precision: str | None = None,
-) -> FixedPaths | RandomPaths:
+) -> FixedPaths | RandomPaths | ProfileSet:
     """Read paths from a CSV, .xlsx, .npz, .mat or HDF5 file. Print the result to see how it was read.
 
     Columns, or arrays, carry their unit in their name: ``delay_s``, ``_ms``, ``_us``, ``_ns`` or ``_bins``;
     ``doppler_hz``, ``_khz`` or ``_bins``; and either a complex ``gain``, or ``gain_real`` and ``gain_imag``, or
     ``gain_db`` with ``phase_deg`` or ``phase_rad``. A ``channel`` column, or arrays of shape
     ``[channel, path]``, give a set of channels from which each frame draws one. Delays and powers alone are a
-    power-delay profile, and give `RandomPaths`. Whatever has to be guessed earns a warning.
+    power-delay profile, and give `RandomPaths`, or a `ProfileSet` if there are several. The files of MATLAB,
+    DeepMIMO, QuaDRiGa and Sionna RT are read by their own names and axes. Whatever has to be guessed earns a warning.
 
     Parameters
     ----------
@@ -71,10 +163,11 @@ def load_paths(
     carrier_frequency : In hertz, for a file without Doppler shifts.
     speed : Of the receiver in metres per second, for a power-delay profile.
     velocity : Of the receiver, as (x, y, z) in metres per second, for a file with angles of arrival.
+    columns : From a heading of the file to what it stands for, such as ``{"Tau": "delay_ns"}``, or to ``"ignore"``.
     """
     motion = _motion(carrier_frequency, speed, velocity)
     grid = None if grid is None else instance("grid", grid, DelayDopplerGrid)
-    reader = PathReader(file)
+    reader = PathReader(file, Renaming(columns))
     if reader.has_doppler and motion != Motion():
         raise ValueError(
             f"{file} has its own Doppler shifts, so {motion.settings} would have no effect. "

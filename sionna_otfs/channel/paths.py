@@ -64,7 +64,7 @@ def _per_path(name: str, values: Sequence[float], num_paths: int) -> np.ndarray:
     return array
 
 
-def _with_summary(layer: Layer, source: ChannelFile) -> str:
+def with_summary(layer: Layer, source: ChannelFile) -> str:
     return f"<{type(layer).__name__} name={layer.name}\n{textwrap.indent(repr(source), '  ')}>"
 
 
@@ -164,7 +164,7 @@ class RandomPaths(Channel):
             raise ValueError("direct_doppler needs a direct path. Pass k_factor_db too.")
 
     def __repr__(self) -> str:
-        return super().__repr__() if self.source is None else _with_summary(self, self.source)
+        return super().__repr__() if self.source is None else with_summary(self, self.source)
 
     __str__ = __repr__
 
@@ -298,7 +298,7 @@ class FixedPaths(Channel):
         self.max_delay, self.max_doppler = float(self.delay.max()), float(np.abs(self.doppler).max())
 
     def __repr__(self) -> str:
-        return _with_summary(self, self.source or ChannelFile(*self.by_pair()[:3]))
+        return with_summary(self, self.source or ChannelFile(*self.by_pair()[:3]))
 
     def by_pair(self) -> Paths:
         """The arrays, with a row for each pair of antennas of each channel."""

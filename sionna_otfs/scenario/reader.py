@@ -13,12 +13,12 @@ from ..core.text import one_line
 from .axis import not_an_axis
 from .curves import Budget, Curve, Scenario, is_label
 from .errors import ScenarioError, ScenarioWarning
-from .ignored import ignored_keys, why_idle
 from .registry import TABLE_NAMES, Factories, Registry
 from .resolve import Resolver, Settings
 from .system import System
 from .tables import MAX_CURVES, Sweep
 from .text.dictionaries import as_toml
+from .text.ignored import ignored_keys, why_idle
 from .text.slips import text_slips, unit_slips
 from .text.source import locate, parse
 

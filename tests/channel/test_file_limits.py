@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+import sionna_otfs as so
 from tests.channel.writers import read, save_mat73
 
 PATHS = {"gain": [0.8, 0.6], "delay_ns": [0, 100], "doppler_hz": [5, -5]}
@@ -17,7 +18,9 @@ HUGE = 2**28  # doubles: 2 GiB
 
 @pytest.fixture(autouse=True)
 def _little_memory():
-    import openpyxl  # noqa: F401  so that importing it is not counted
+    import openpyxl  # noqa: F401  so that importing these is not counted
+
+    so.load_paths  # noqa: B018
 
     tracemalloc.start()
     yield
@@ -44,9 +47,9 @@ def huge(name):
     return matrix(name, 6, (1, HUGE), struct.pack("<II", 9, 8 * HUGE), 8 * HUGE)
 
 
-def structure(name, fields):
+def structure(name, fields, missing=8 * HUGE):
     names = element(5, struct.pack("<i", 16)) + element(1, b"".join(key.encode().ljust(16, b"\0") for key in fields))
-    return matrix(name, 2, (1, 1), names + b"".join(fields.values()), 8 * HUGE)
+    return matrix(name, 2, (1, 1), names + b"".join(fields.values()), missing)
 
 
 def mat_with(tmp_path, variables, *packed):
@@ -66,15 +69,36 @@ def test_a_huge_matlab_variable_is_refused_if_wanted_and_else_not_read(tmp_path)
         assert read(mat_with(tmp_path, variables, huge(b"samples"), huge(b"rx"), other)).gain.tolist() == [[0.8, 0.6]]
 
 
+def test_a_table_or_string_beside_the_paths_is_passed_over(tmp_path):
+    parts = element(6, struct.pack("<II", 17, 0)), *(element(1, text) for text in (b"routes", b"MCOS", b"table"))
+    table = element(14, b"".join(parts) + matrix(b"", 13, (6, 1), element(6, bytes(24))))
+    for variables in (PATHS, {"chan": PATHS}):
+        assert read(mat_with(tmp_path, variables, table)).ignored == ("routes",)
+    with pytest.raises(ValueError, match=r"routes is a MATLAB object.*table2struct"):
+        read(mat_with(tmp_path, {}, table))
+
+
 def test_a_huge_field_of_a_struct(tmp_path):
     fields = {name: vector(b"", values) for name, values in PATHS.items()}
-    assert read(mat_with(tmp_path, {}, structure(b"s", fields | {"raw": huge(b"")}))).gain.tolist() == [[0.8, 0.6]]
-    with pytest.raises(ValueError, match="2,048 MiB of other data ahead of its paths"):
-        read(mat_with(tmp_path, {}, structure(b"s", {"raw": huge(b"")} | fields)))
-    with pytest.raises(ValueError, match=r"s\.gain holds 268,435,456 numbers"):
-        read(mat_with(tmp_path, {}, structure(b"s", fields | {"gain": huge(b"")})))
+    assert read(mat_with(tmp_path, {}, structure(b"s", fields, 0))).gain.tolist() == [[0.8, 0.6]]
+    for others in ({"raw": huge(b"")}, {"gain": huge(b"")}):
+        with pytest.raises(ValueError, match=r"s unpacks to 2,048 MiB, over the limit of 512 MiB.*-v7.3"):
+            read(mat_with(tmp_path, {}, structure(b"s", fields | others)))
     with pytest.raises(ValueError, match="gain has 268,435,456 elements"):
         read(mat_with(tmp_path, {"delay_ns": 0}, matrix(b"gain", 1, (1, HUGE), b"")))
+
+
+@pytest.mark.parametrize(
+    ("field", "cause"),
+    [
+        (matrix(b"", 1, (1, HUGE), b""), "Unable to allocate"),  # a few bytes that ask for 2 GiB
+        (matrix(b"", 6, (1, 1), element(0xFFF, bytes(8))), ""),  # a type of number that SciPy looks up unchecked
+    ],
+    ids=["size", "type"],
+)
+def test_what_scipy_does_with_a_damaged_struct_stays_in_its_own_process(field, cause, tmp_path):
+    with pytest.raises(ValueError, match=f"damaged or cut short .{cause}"):
+        so.load_paths(mat_with(tmp_path, {}, structure(b"s", {"gain": field}, 0)))
 
 
 def test_a_huge_dataset_of_version_7_3(tmp_path):

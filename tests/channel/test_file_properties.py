@@ -171,14 +171,15 @@ def test_a_damaged_file_gets_a_result_or_one_line(form, tmp_path, seed):
     chance = random.Random(seed)
     path, _ = write(tmp_path, form, chance)
     whole = path.read_bytes()
-    for _ in range(8):
+    is_for_scipy = form in ("6.mat", "7.mat")  # each of these takes a process. Version 4 is read in plain Python
+    for _ in range(1 if is_for_scipy else 8):
         path.write_bytes(damaged(whole, chance))
         try:
-            found = read(path, GRID, speed=SPEED, carrier_frequency=CARRIER)
+            found = read(path, GRID, is_for_scipy, speed=SPEED, carrier_frequency=CARRIER)
         except ValueError as error:
             # Every refusal of ours ends as a sentence, which NumPy's own errors do not.
             assert str(path) in str(error) and len(str(error).splitlines()) == 1
-            assert str(error).endswith((".", "doppler_hz"))
+            assert str(error).endswith(".")
         else:
             assert np.isfinite([found.gain, found.delay, found.doppler]).all() and found.delay.min() >= 0
             assert "mean power" in repr(found)

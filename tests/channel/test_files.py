@@ -132,7 +132,7 @@ def test_a_guessed_grouping_is_said(heading, labels, message, tmp_path):
         (f"phase_deg,{HEAD}\n1.57,1,0,0\n-3.1,1,5,0\n0.2,1,9,0\n", "If those are radians"),
     ],
 )
-def test_doubts_are_said(content, message, tmp_path):
+def test_what_may_be_misread_earns_a_warning(content, message, tmp_path):
     with pytest.warns(ChannelFileWarning, match=message):
         load(tmp_path, content)
 
@@ -376,7 +376,8 @@ def test_a_set_of_channels_keeps_its_fading_when_normalised(tmp_path):
         (f"phase_deg,{HEAD}\n0,1j,0,0\n", "Line 2: phase_deg is 0. That is not the phase"),
         ("power,delay_ns\n1,0\n", "power names no unit"),
         ("power_db,delay_ns,doppler_mhz\n1,0,0\n", "doppler_mhz names no unit"),
-        ("channel,power_db,delay_ns\n1,0,0\n2,0,0\n", "2 channels but no phases"),
+        ('{\n "los": 0,\n "delays": [0.0, 10.0],\n "powers": [-15.5, 0.0]\n}', "It is JSON"),
+        ("a,tau,doppler_hz\n1,310,0\n", "tau reaches 310, which cannot be seconds"),
         (f"delay_us,{HEAD}\n0,1,0,0\n", "'delay_us' and 'delay_ns' both give the delay"),
         (CLEAN.replace("1250.5", "-5"), "Line 3: delay_ns is -5. Shift"),
         (CLEAN.replace("1250.5", "12 5"), "Line 3: delay_ns is '12 5'"),

@@ -1,11 +1,13 @@
 """The channels that a file gave, and an account of how it was read."""
 
 import hashlib
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from ..antennas import Antennas, described
 from .columns import listed
 
 
@@ -32,11 +34,14 @@ class ChannelFile:
     Attributes
     ----------
     gain, delay, doppler : ``[channel, path]``, in seconds and hertz, filled up with paths of no gain. For a
-        power-delay profile, the root of each path's mean power and the largest Doppler shift.
+        power-delay profile, the root of each path's mean power and the largest Doppler shift. With antennas, each
+        channel has a row for each pair of them.
     motion : For a power-delay profile, the carrier frequency and the speed that it fades at.
     used : The heading that gave each quantity.
     ignored : The other headings.
     notes : What else was left out, and what was assumed.
+    direct : For a profile with Rice factors, which paths are direct. Those have a fixed size and Doppler shift.
+    antennas : Those that the arrays have axes for.
     """
 
     gain: np.ndarray
@@ -47,10 +52,22 @@ class ChannelFile:
     ignored: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     regrouped: bool = False
+    direct: np.ndarray | None = None
+    antennas: Antennas | None = None
 
     @property
     def is_profile(self) -> bool:
         return self.motion is not None
+
+    @property
+    def is_random_paths(self) -> bool:
+        """Whether it is one profile with one largest Doppler shift, and at most one direct path, which comes first."""
+        if not self.is_profile or len(self.gain) > 1:
+            return False
+        direct = np.zeros(self.gain.shape, bool) if self.direct is None else self.direct
+        if direct.any() and (direct.sum() > 1 or not 1e-9 < self.gain[direct][0] ** 2 < 1 - 1e-9):  # K within 90 dB
+            return False
+        return bool(np.ptp(self.doppler[~direct]) == 0 and (self.delay[direct] == self.delay[~direct].min()).all())
 
     @cached_property
     def digest(self) -> str:
@@ -64,19 +81,24 @@ class ChannelFile:
             digest.update(array.tobytes())
         if self.regrouped:
             digest.update(str(self.gain.shape).encode())
+        if self.direct is not None or self.antennas:
+            ends = self.antennas and (*self.antennas.shape, self.antennas.num_users)
+            digest.update(f"{self.direct is not None and self.direct.tolist()} {ends}".encode())
         return digest.hexdigest()
 
     def facts(self) -> dict[str, str]:
         """The summary, by subject."""
         present = self.gain != 0 if self.gain.any() else np.ones(self.gain.shape, bool)
         counts, delay, doppler = present.sum(axis=1), 1e9 * self.delay[present], self.doppler[present]
-        power = float(mean_power(self.gain.astype(complex)))
+        power, largest = float(mean_power(self.gain.astype(complex))), np.abs(doppler).max()
         paths = _span(counts.min(), counts.max(), "path" + "s" * int(counts.max() != 1))
-        channels = f"{len(counts):,} channel{'s' * (len(counts) != 1)}"
+        number = len(counts) // (math.prod(self.antennas.shape) if self.antennas else 1)
+        channels = f"{number:,} {'power-delay profile' if self.is_profile else 'channel'}{'s' * (number != 1)}"
         facts = {
-            "paths": f"a power-delay profile of {paths}, fading" if self.is_profile else f"{channels} of {paths}",
+            "paths": f"{channels} of {paths}{', fading' * self.is_profile}",
+            "antennas": f"{described(self.antennas.shape)}, {self.antennas.num_users} user(s)" if self.antennas else "",
             "delays": _span(delay.min(), delay.max(), "ns"),
-            "Doppler shifts": _span(-doppler.max() if self.is_profile else doppler.min(), doppler.max(), "Hz"),
+            "Doppler shifts": _span(*(-largest, largest) if self.is_profile else (doppler.min(), doppler.max()), "Hz"),
             "mean power": f"{power:.4g}" + (f" ({round(10 * np.log10(power), 1) + 0:g} dB)" if power else ""),
             "columns used": ", ".join(text + f" as {name}" * (text != name) for name, text in self.used.items()),
             "ignored": listed(self.ignored, most=20),

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +14,9 @@ UNITS = {
     **dict.fromkeys(("phase", "azimuth", "zenith", "elevation"), _ANGLE),
 }
 POWERS = ("gain_db", "power_db", "power_dbm", "loss_db", "power_linear")
+FADING = ("tap_k_factor_db", "tap_k_factor_linear", "max_doppler_hz", "direct_doppler_hz")  # of a power-delay profile
+# Switches and texts of MATLAB's channels, which also say how a profile fades.
+_SETTINGS = ("dopplerspectrum", "fadingdistribution", "hasloscluster", "normalizepathgains", "delayprofile")
 
 
 def with_units(quantity: str) -> list[str]:
@@ -27,6 +30,10 @@ _ROLES = {
     "phase": [*with_units("phase"), "phase"],
     "delay": [*with_units("delay"), "delay_bins", "delay"],
     "doppler": [*with_units("doppler"), "doppler_bins", "doppler"],
+    "range_rate": ["range_rate_mps"],
+    "k_factor": list(FADING[:2]),
+    "max_doppler": ["max_doppler_hz"],
+    "direct_doppler": ["direct_doppler_hz"],
     "azimuth": [*with_units("azimuth"), "azimuth"],
     "tilt": [*with_units("zenith"), *with_units("elevation"), "zenith", "elevation"],
 }
@@ -70,6 +77,7 @@ _PATTERNS = {
     "loss_db": "(?:loss|attenuation)(?:in)?db",
     "power_linear": f"(?:{_MEAN}powers?|pdp)(?:lin|linear|w|watts?)",
     "power": "powers?|pdp",
+    **{name: name.replace("_", "") for name in (*FADING, "range_rate_mps")},
     **{
         f"{quantity}_{unit}": f"(?:{stem})(?:in)?(?:{_UNIT_SPELLINGS[unit]})"
         for quantity, stem in _STEMS.items()
@@ -84,29 +92,43 @@ _LIKE_CHANNEL = re.compile(
     f"(?:channel)?(?:reali[sz]ation|snapshot|drop|trial|frame|link|user|ue|rx|receiver){_NUMBERED}"
 )
 _LIKE_PHASE = re.compile(f"{_PREFIX}(?:gain)?(?:(?:phase)?angles?|ang|arg|argument|ph|phi|theta)(?:deg|rad|radians)?")
+_OF_FADING = re.compile(
+    "kfactor|^k(db)?$|rice|rician|^(has|is)?los(?!s)|lineofsight|directpath|doppler|fading|speed|velocity|carrier|corr"
+    "|angles|antennas|shadow|delayprofile|normalizepathgains"
+)
+_IGNORED = "ignored "  # before a heading that the user has set aside
 
 
-class Dialect(NamedTuple):
-    """Names whose units a well-known program fixes. They count only where all of `marks` stand together."""
+class Program(NamedTuple):
+    """A well-known program, which fixes the units of its `names`. They count only where all `marks` stand together."""
 
-    source: str
+    name: str
     marks: set[str]
     names: dict[str, str]
+    rows_are_channels: bool = False  # even where a row, or an element of a struct array, is a single path
 
 
-_DIALECTS = (
-    Dialect(
+_PROGRAMS = (
+    Program(
         "MATLAB's OTFS example",
         {"pathgains", "pathdelays"},
         {"pathdelays": "delay_bins", "pathdopplers": "doppler_bins", "pathdopplerfreqs": "doppler_hz"},
     ),
-    Dialect(
+    Program(
         "MATLAB's fading channels",
         {"averagepathgains", "pathdelays"},
-        {"averagepathgains": "power_db", "pathdelays": "delay_s"},
+        {
+            "averagepathgains": "power_db",
+            "pathdelays": "delay_s",
+            "kfactor": "tap_k_factor_linear",
+            "kfactorfirsttap": "tap_k_factor_db",
+            "kfactorfirstcluster": "tap_k_factor_db",
+            "maximumdopplershift": "max_doppler_hz",
+            "directpathdopplershift": "direct_doppler_hz",
+        },
     ),
-    Dialect("the Monash scripts", {"gi", "li", "ki"}, {"gi": "gain", "li": "delay_bins", "ki": "doppler_bins"}),
-    Dialect(
+    Program("the Monash scripts", {"gi", "li", "ki"}, {"gi": "gain", "li": "delay_bins", "ki": "doppler_bins"}),
+    Program(
         "DeepMIMO 4",
         {"power", "phase", "delay", "aoaaz"},
         {
@@ -117,8 +139,9 @@ _DIALECTS = (
             "aoaaz": "azimuth_deg",
             "aoael": "zenith_deg",  # in spite of its name, it counts from the vertical
         },
+        rows_are_channels=True,
     ),
-    Dialect(
+    Program(
         "DeepMIMO 2 and 3",
         {"power", "phase", "toa", "doaphi"},
         {
@@ -127,9 +150,13 @@ _DIALECTS = (
             "toa": "delay_s",
             "doaphi": "azimuth_deg",
             "doatheta": "zenith_deg",
+            "dopplervel": "range_rate_mps",
         },
+        rows_are_channels=True,
     ),
-    Dialect("Sionna RT", {"phir", "thetar"}, {"phir": "azimuth_rad", "thetar": "zenith_rad"}),
+    Program("Sionna RT", {"phir", "thetar"}, {"phir": "azimuth_rad", "thetar": "zenith_rad"}),
+    Program("Sionna", {"a", "delay"}, {"a": "gain", "delay": "delay_s", "doppler": "doppler_hz"}),
+    Program("QuaDRiGa", {"coeff", "delay"}, {"delay": "delay_s"}, rows_are_channels=True),
 )
 
 
@@ -149,11 +176,11 @@ def is_unit(cell: str) -> bool:
     return bool(re.fullmatch("|".join([*_UNIT_SPELLINGS.values(), "s|db[mw]?|linear"]), _letters(cell)))
 
 
-def _meanings(headings: Sequence[str]) -> tuple[list[str | None], list[Dialect]]:
+def _meanings(headings: Sequence[str]) -> tuple[list[str | None], list[Program]]:
     keys = [_letters(heading) for heading in headings]
-    dialects = [dialect for dialect in _DIALECTS if dialect.marks.issubset(keys)]
-    fixed = {key: name for dialect in dialects for key, name in dialect.names.items()}
-    return [fixed.get(key) or getattr(_SPELLINGS.fullmatch(key), "lastgroup", None) for key in keys], dialects
+    programs = [program for program in _PROGRAMS if program.marks.issubset(keys)]
+    fixed = {key: name for program in programs[::-1] for key, name in program.names.items()}
+    return [fixed.get(key) or getattr(_SPELLINGS.fullmatch(key), "lastgroup", None) for key in keys], programs
 
 
 def likeness(headings: Sequence[str]) -> tuple[int, int]:
@@ -178,17 +205,34 @@ class Selection:
     used : The heading for each name, such as ``"Delay (ns)"`` for ``"delay_ns"``.
     labels : The headings that tell channels apart.
     ignored : All others.
-    dialect : The program whose units are assumed, if any.
+    program : Whose units are assumed. Its name is empty if there is none.
+    settings : The heading of each switch or text that says how a power-delay profile fades.
     """
 
     used: dict[str, str]
     labels: list[str]
     ignored: list[str]
-    dialect: str | None
+    program: Program
+    settings: dict[str, str]
 
     def name(self, role: str) -> str | None:
         """The name that fills a role, such as ``"delay_ns"`` for ``"delay"``."""
         return next((name for name in _ROLES[role] if name in self.used), None)
+
+    def heading(self, role: str) -> str:
+        """The heading that fills a role, or an empty text."""
+        return self.used.get(self.name(role) or "", "")
+
+    @property
+    def is_profile(self) -> bool:
+        """Whether the file has powers and no phases."""
+        return self.name("gain") in POWERS and self.name("phase") is None
+
+    @property
+    def unused_statistics(self) -> list[str]:
+        """The ignored headings that may change the statistics of the channel."""
+        pattern = _OF_FADING if self.is_profile else re.compile("doppleracc")
+        return [text for text in self.ignored if pattern.search(_letters(text)) and not text.startswith(_IGNORED)]
 
     @property
     def possible_phases(self) -> list[str]:
@@ -203,7 +247,9 @@ class Selection:
     def starting_with(self, word: str) -> list[str]:
         """The ignored headings that may be this quantity in a unit that is not known."""
         return [
-            text for text in self.ignored if re.match(f"{_PREFIX}{word}(?!.*(spread|max|res|vel|acc))", _letters(text))
+            text
+            for text in self.ignored
+            if re.match(f"{_PREFIX}{word}(?!.*(spread|spectr|max|res|vel|acc))", _letters(text))
         ]
 
 
@@ -212,9 +258,12 @@ def is_channel(heading: str) -> bool:
     return bool(_CHANNEL.fullmatch(_letters(heading)))
 
 
-def select(headings: Sequence[str]) -> Selection:
-    """Choose a heading for each role. Nothing but the names is looked at, so that the rest need not be read."""
-    meanings, dialects = _meanings(headings)
+def select(headings: Sequence[str], has_settings: bool = False) -> Selection:
+    """Choose a heading for each role. Nothing but the names is looked at, so that the rest need not be read.
+
+    Only a file of variables `has_settings`. In a table, a column of that name is ignored with a warning.
+    """
+    meanings, programs = _meanings(headings)
     chosen: dict[str, tuple[str, str]] = {}
     for role, names in _ROLES.items():
         ranked = sorted(
@@ -222,7 +271,9 @@ def select(headings: Sequence[str]) -> Selection:
             for place, (name, heading) in enumerate(zip(meanings, headings))
             if name is not None and name in names
         )
-        needless = {
+        is_profile = chosen.get("gain", ("",))[0] in POWERS and "phase" not in chosen
+        needless = dict.fromkeys(("k_factor", "max_doppler", "direct_doppler"), not is_profile) | {
+            "range_rate": "doppler" in chosen,
             "gain_imag": chosen.get("gain", ("",))[0] != "gain_real",
             "phase": "gain_imag" in chosen,
             "azimuth": "doppler" in chosen,
@@ -241,5 +292,44 @@ def select(headings: Sequence[str]) -> Selection:
     if repeated := [heading for heading in labels if labels.count(heading) > 1]:
         raise ValueError(f"Two columns are named {repeated[0]!r}. Remove one.")
     keys = set(map(_letters, used.values()))
-    source = next((dialect.source for dialect in dialects if keys & dialect.names.keys()), None)
-    return Selection(used, labels, [text for text in headings if text not in (*used.values(), *labels)], source)
+    program = next((one for one in programs if keys & one.names.keys()), Program("", set(), {}))
+    settings = {
+        _letters(text): text for text in headings if _letters(text) in _SETTINGS and is_profile and has_settings
+    }
+    ignored = [text for text in headings if text not in (*used.values(), *labels, *settings.values())]
+    return Selection(used, labels, ignored, program, settings)
+
+
+class Renaming:
+    """The user's own word on what some headings stand for. It gives them our names, before anything else is read."""
+
+    def __init__(self, columns: Mapping[str, str] | None = None, setting: str = "columns") -> None:
+        known = {name for names in _ROLES.values() for name in names} - _UNITLESS | {"channel", "ignore"}
+        if not isinstance(columns or {}, Mapping) or not all(isinstance(heading, str) for heading in columns or {}):
+            raise ValueError(f'{setting} must map headings to names, as in {{"Tau": "delay_ns"}}, not {columns!r}.')
+        self._names, self._setting = {}, setting
+        for heading, name in (columns or {}).items():
+            if not isinstance(name, str) or name not in known:
+                fix = "The file's heading comes first, and our name second." if heading in known else ""
+                fix = fix or f"The names are {', '.join(sorted(known))}."
+                raise ValueError(f"{setting} maps {heading!r} to {name!r}, which is no name of a quantity. {fix}")
+            self._names[self._key(heading)] = _IGNORED + heading if name == "ignore" else name
+        self.advice = f"Or say what the file's own names stand for, with {setting}."
+        self.notes = [
+            f"{heading} is taken for {name}." for heading, name in (columns or {}).items() if name != "ignore"
+        ]
+
+    @staticmethod
+    def _key(heading: str) -> str:
+        return "".join(unicodedata.normalize("NFKC", heading[:200]).casefold().split()).lstrip("#%")
+
+    def __call__(self, headings: Iterable[str]) -> list[str]:
+        return [self._names.get(self._key(heading), heading) if self._names else heading for heading in headings]
+
+    def check(self, names: Selection) -> None:
+        """Refuse a renaming that has had no effect."""
+        for heading, name in self._names.items():
+            if name not in (names.ignored if name.startswith(_IGNORED) else (*names.used.values(), *names.labels)):
+                problem = 'another column takes its place. Map that one to "ignore"' if name in names.ignored else ""
+                problem = problem or "the file has no such heading beside its paths"
+                raise ValueError(f"{self._setting} names {heading!r}, but {problem}.")

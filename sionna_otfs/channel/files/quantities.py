@@ -1,11 +1,12 @@
 """From columns in the file's units to gains, delays, Doppler shifts and directions."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .columns import Columns, listed
-from .names import POWERS, UNITS, is_channel, plain_name, with_units
+from .names import FADING, POWERS, UNITS, is_channel, plain_name, with_units
 
 # No delay in bins or nanoseconds is this small, and nearly every delay in seconds is.
 _LIKE_SECONDS = 1e-3
@@ -24,6 +25,7 @@ class Quantities:
     delay, doppler : In seconds and hertz, or in bins. A file need not have Doppler shifts.
     arrival : ``[path, 3]``: unit vectors from the receiver to where each path comes from, if the file has angles.
     channel : Which channel each path belongs to.
+    others : By name, the file's range rates and what it says of the fading, in its own units.
     """
 
     gain: np.ndarray
@@ -31,7 +33,7 @@ class Quantities:
     doppler: np.ndarray | None
     arrival: np.ndarray | None
     channel: np.ndarray
-    is_profile: bool
+    others: dict[str, np.ndarray]
 
 
 def _refuse(columns: Columns, wrong: np.ndarray, name: str, problem: str) -> None:
@@ -71,11 +73,11 @@ def _angle(columns: Columns, name: str | None, quantity: str) -> np.ndarray:
     given = np.abs(np.nan_to_num(columns.values[name or ""].real.astype(float)))
     heading = columns.names.used[name or ""]
     if name == f"{quantity}_rad" and given.max() > _LIKE_DEGREES:
-        columns.doubts.append(
+        columns.warnings.append(
             f"{heading} reaches {given.max():g} radians. If those are degrees, name it {quantity}_deg."
         )
     elif name == "phase_deg" and given.max() <= 2 * np.pi and np.count_nonzero(given % 1) > 2:
-        columns.doubts.append(
+        columns.warnings.append(
             f"{heading} stays within {given.max():g} degrees. If those are radians, name it phase_rad."
         )
     return angle
@@ -92,8 +94,8 @@ def _size(columns: Columns, name: str) -> np.ndarray:
     return values if name == "gain" else 10 ** (values / 20)
 
 
-def _gain(columns: Columns) -> tuple[np.ndarray, bool]:
-    """The gains, and whether they are only the roots of powers."""
+def _gain(columns: Columns) -> np.ndarray:
+    """Complex, or for a power-delay profile the roots of the powers."""
     names = columns.names
     name, phase = names.name("gain"), names.name("phase")
     if name == "power":
@@ -104,15 +106,15 @@ def _gain(columns: Columns) -> tuple[np.ndarray, bool]:
             f"The file has {listed([*names.used.values(), *names.ignored])}."
         )
     if name == "gain_real":
-        return _real(columns, name) + 1j * _real(columns, "gain_imag"), False
+        return _real(columns, name) + 1j * _real(columns, "gain_imag")
     given = columns.values[name]
     is_complex = name == "gain" and bool(np.nan_to_num(given.imag).any())
     if name == "gain" and not is_complex and not (given.real > 0).any() and (given.real < -1).sum() > 1:
-        columns.doubts.append(f"{names.used[name]} is read as amplitudes. If it is in decibels, name it gain_db.")
+        columns.warnings.append(f"{names.used[name]} is read as amplitudes. If it is in decibels, name it gain_db.")
     if phase is not None:
         turn = np.exp(1j * _angle(columns, phase, "phase"))
         if not is_complex:
-            return _size(columns, name) * turn, False
+            return _size(columns, name) * turn
         mismatch = np.abs(given - np.abs(given) * turn) > 0.02 * np.abs(given)  # a degree, for rounded phases
         _refuse(columns, mismatch, phase, "That is not the phase of its complex gain. Remove one of the two.")
     if not is_complex and (others := names.possible_phases):
@@ -120,7 +122,7 @@ def _gain(columns: Columns) -> tuple[np.ndarray, bool]:
             f"{others[0][:40]!r} may hold the phase or the imaginary part of {names.used[name]}. Name it phase_deg, "
             "phase_rad or gain_imag if so, aoa_deg if it is an angle of arrival, or else remove it."
         )
-    return (_size(columns, name), True) if name in POWERS else (given.astype(complex), False)
+    return _size(columns, name) if name in POWERS else given.astype(complex)
 
 
 def _delay(columns: Columns) -> np.ndarray:
@@ -131,7 +133,9 @@ def _delay(columns: Columns) -> np.ndarray:
         problem = f"{heading} counts {name[6:]}, but reaches only {longest:g}. If those are seconds, name it delay_s."
         if name == "delay_bins":
             raise ValueError(problem)
-        columns.doubts.append(problem)
+        columns.warnings.append(problem)
+    if name == "delay_s" and plain_name(heading) == "delay" and longest >= 1:
+        raise ValueError(f"{heading} reaches {longest:g}, which cannot be seconds. Name it with its unit, as delay_ns.")
     return delay
 
 
@@ -147,8 +151,8 @@ def _arrival(columns: Columns) -> np.ndarray | None:
         quantity = tilt.split("_")[0]
         elevation = _angle(columns, tilt, quantity).astype(float)
         elevation = elevation if quantity == "elevation" else np.pi / 2 - elevation
-        mend = "An elevation runs from -90 to 90 degrees, and a zenith angle from 0 to 180. Name it by which it is."
-        _refuse(columns, np.abs(elevation) > np.pi / 2 + 1e-3, tilt, mend)
+        fix = "An elevation runs from -90 to 90 degrees, and a zenith angle from 0 to 180. Name it by which it is."
+        _refuse(columns, np.abs(elevation) > np.pi / 2 + 1e-3, tilt, fix)
     return np.stack([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)], 1)
 
 
@@ -156,7 +160,9 @@ def _real_paths(columns: Columns, gain: np.ndarray, delay: np.ndarray) -> np.nda
     """Which entries are no padding: that is NaN in DeepMIMO, and no gain at a delay of -1 in Sionna RT."""
     real = ~((np.isnan(delay) & (np.isnan(gain) | (gain == 0))) | ((delay < 0) & (gain == 0)))
     for name, values in columns.values.items():
-        is_silent = (values == -np.inf) & (name in POWERS[:3])
+        is_silent = ((values == -np.inf) & (name in POWERS[:3])) | (np.isinf(values) & (name in FADING[:2]))
+        if name in FADING[1:3]:
+            _refuse(columns, real & (values.real < 0), name, "It cannot be negative.")
         _refuse(columns, real & ~np.isfinite(values) & ~is_silent, name, "Give a finite number, or remove that path.")
         _refuse(columns, real & (np.abs(values.astype(complex)) > _TOO_LARGE) & ~is_silent, name, "Check its unit.")
     _refuse(columns, real & ~(np.abs(gain) <= _TOO_LARGE), columns.names.name("gain") or "", "Check its unit.")
@@ -167,37 +173,40 @@ def _real_paths(columns: Columns, gain: np.ndarray, delay: np.ndarray) -> np.nda
         raise ValueError("It holds no path, only padding.")
     if not real.all():
         columns.notes.append(f"Left out as padding: {np.count_nonzero(~real):,} of the {real.size:,} entries.")
-        before, after = (len(np.unique(channel)) for channel in (columns.channel, columns.channel[real]))
+        channel = columns.channel // math.prod(columns.antennas)
+        before, after = len(np.unique(channel)), len(np.unique(channel[real]))
         if after < before:
-            columns.doubts.append(f"{before - after} of the {before} channels have no path. They are left out.")
+            columns.warnings.append(f"{before - after} of the {before} channels have no path. They are left out.")
     return real
 
 
 def _remark_on_names(columns: Columns) -> None:
     names = columns.names
-    if names.dialect is not None:
-        remarks = columns.doubts if names.dialect.startswith("DeepMIMO") else columns.notes  # whose names are common
+    if unused := names.unused_statistics:
+        columns.warnings.append(f"These may change the channel's statistics, but are not used: {listed(unused)}.")
+    if program := names.program.name:
+        remarks = columns.warnings if program.startswith("DeepMIMO") else columns.notes  # whose names are common
         read_as = listed(f"{heading} as {name}" for name, heading in names.used.items())
-        remarks.append(f"The names are those of {names.dialect}, so it is read with {read_as}.")
+        remarks.append(f"The names are those of {program}, so it is read with {read_as}.")
     if names.labels and columns.channel.any():
         columns.regrouped |= [plain_name(label) for label in names.labels] != ["channel"]
         if not is_channel(names.labels[0]):
-            columns.doubts.append(f"Each {' with '.join(names.labels)} is read as a channel of its own.")
+            columns.warnings.append(f"Each {' with '.join(names.labels)} is read as a channel of its own.")
 
 
 def quantities(columns: Columns) -> Quantities:
-    """Convert and check the columns. Their notes and doubts grow by what that takes."""
+    """Convert and check the columns. Their notes and warnings grow by what that takes."""
     if not columns.channel.size:
         raise ValueError("It holds no path.")
     names = columns.names
     _remark_on_names(columns)
     with np.errstate(all="ignore"):  # whatever is not finite is refused with its place
-        (gain, is_profile), delay = _gain(columns), _delay(columns)
+        gain, delay = _gain(columns), _delay(columns)
         has_doppler = names.name("doppler") or names.starting_with("doppler")
         doppler = _scaled(columns, names.name("doppler"), "doppler") if has_doppler else None
         arrival = _arrival(columns)
         real = _real_paths(columns, gain, delay)
-    if is_profile and (doppler is not None or arrival is not None):
+    if names.is_profile and (doppler is not None or arrival is not None or names.name("range_rate")):
         raise ValueError(f"{missing(columns, 'phase')} For a fading channel, keep only the delays and powers.")
     kept = slice(None) if real.all() else real
     return Quantities(
@@ -206,5 +215,5 @@ def quantities(columns: Columns) -> Quantities:
         None if doppler is None else doppler[kept],
         None if arrival is None else arrival[kept],
         columns.channel[kept],
-        is_profile,
+        {name: _real(columns, name)[kept].astype(float) for name in (*FADING, "range_rate_mps") if name in names.used},
     )

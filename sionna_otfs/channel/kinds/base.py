@@ -121,7 +121,7 @@ class ChannelKind(Kind):
         if system.settings["link"]["importance_sampling"] and not system.span.is_gaussian:
             raise ValueError(
                 f"Importance sampling needs Gaussian path gains, which channel.kind={system.kind('channel')!r} does "
-                "not give. Use random, epa, eva, etu, a TDL or a power-delay profile, or set "
+                "not give. Use random, epa, eva, etu, a TDL or one power-delay profile, or set "
                 "sweep.importance_sampling = false."
             )
 

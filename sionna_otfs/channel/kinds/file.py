@@ -7,6 +7,7 @@ from pydantic import AfterValidator
 
 from ...core.keys import Range, key
 from ...core.kind import System
+from ..antennas import Antennas
 from ..files.content import ChannelFile
 from .base import Carrier, ChannelKind, Span, Speed
 from .delivered import power_facts
@@ -27,9 +28,10 @@ def _content(system: System) -> ChannelFile:
 
 
 class File(ChannelKind):
-    """Measured or ray-traced paths, or a power-delay profile."""
+    """Measured or ray-traced paths, or power-delay profiles."""
 
     file: Annotated[str, AfterValidator(_file_name)] = key(..., "Relative to the scenario")
+    columns: dict[str, str] | None = key(None, 'What the file\'s headings stand for, such as `{ Tau = "delay_ns" }`')
     normalize: bool = key(False, "Scale all gains by one factor, to a mean power of 1")
     normalize_delays: bool = key(False, "Count each channel's delays from its first path")
     carrier_frequency_ghz: Carrier | None = key(None, "For a file without Doppler shifts")
@@ -45,12 +47,33 @@ class File(ChannelKind):
 
     def span(self, system: System) -> Span:
         file = _content(system)
-        return Span(float(file.delay.max()), float(np.abs(file.doppler).max()), file.gain.shape[1], file.is_profile)
+        largest = float(file.delay.max()), float(np.abs(file.doppler).max())
+        return Span(*largest, file.gain.shape[1], file.is_random_paths)
 
     def takes_antennas(self, system: System) -> bool:
-        return _content(system).is_profile
+        return _content(system).is_profile or _content(system).antennas is not None
+
+    def check(self, system: System) -> None:
+        file, asked = _content(system), system.antennas or Antennas()
+        if (own := file.antennas) and (own.shape, own.num_users) != (asked.shape, asked.num_users):
+            raise ValueError(
+                f"{self.file} has axes for antennas. Set antennas = {{num_tx = {own.num_tx}, num_rx = {own.num_rx}, "
+                f"num_users = {own.num_users}}}, or save the paths of one pair."
+            )
+        if file.direct is not None and system.waveform.traits(system)["is_bound"]:
+            raise ValueError(
+                f'The union bound takes no direct path, and {self.file} has one. Use detector.kind = "genie".'
+            )
+        super().check(system)
 
     def idle(self, name: str, system: System) -> str | None:
+        file = _content(system)
+        if file.antennas and name.startswith("antennas.") and name.endswith(("correlation", "shared_doppler")):
+            return f"{self.file} has the paths of each pair of antennas"
+        if name == "channel.normalize" and file.is_profile and not self.normalize:
+            return "power-delay profiles are always scaled to a mean power of 1"
+        if name == "channel.carrier_frequency_ghz" and "max_doppler_hz" in file.used and self.speed_kmh is None:
+            return f"{self.file} has its own largest Doppler shift"
         of_motion = ("channel.carrier_frequency_ghz", "channel.heading_deg", "channel.climb_deg")
         return "nothing moves" if name in of_motion and self.speed_kmh == 0 else super().idle(name, system)
 

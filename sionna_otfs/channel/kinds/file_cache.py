@@ -8,6 +8,7 @@ from typing import Any
 from ...core.grid import DelayDopplerGrid
 from ..files.content import ChannelFile
 from ..files.limits import MAX_ENTRIES
+from ..files.names import Renaming
 from ..files.reader import Motion, PathReader
 from ..span import MAX_TAPS, taps_needed
 
@@ -22,7 +23,8 @@ def _motion(channel: Settings) -> Motion:
     if any(channel[key] is not None for key in _DIRECTION):
         heading, climb = (math.radians(channel[key] or 0) for key in _DIRECTION)
         direction = math.cos(heading) * math.cos(climb), math.sin(heading) * math.cos(climb), math.sin(climb)
-    names = "channel.speed_kmh and channel.carrier_frequency_ghz", "channel.heading_deg"
+    carrier_key = "channel.carrier_frequency_ghz"
+    names = f"channel.speed_kmh and {carrier_key}", "channel.heading_deg", carrier_key
     return Motion(carrier and carrier * 1e9, speed and speed / 3.6, direction, *names)
 
 
@@ -42,20 +44,21 @@ class FileChannels:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._readers: dict[str, PathReader] = {}
+        self._readers: dict[tuple[str, str], PathReader] = {}
         self._channels: dict[tuple[Any, ...], ChannelFile] = {}
 
-    def _reader(self, name: str) -> PathReader:
-        if name not in self._readers:
+    def _reader(self, channel: Settings) -> PathReader:
+        name = channel["file"]
+        if (key := (name, str(channel["columns"]))) not in self._readers:
             path = self._folder / name
             if "\\" in name and not os.path.exists(path):  # a scenario from Windows
                 path = self._folder / name.replace("\\", "/")
-            self._readers[name] = PathReader(path)
-        return self._readers[name]
+            self._readers[key] = PathReader(path, Renaming(channel["columns"], "channel.columns"))
+        return self._readers[key]
 
     def idle_keys(self, channel: Settings) -> dict[str, str]:
         """The keys of the table that its file has no use for, and why."""
-        reader = self._reader(channel["file"])
+        reader = self._reader(channel)
         if reader.has_doppler:
             keys = "speed_kmh", "carrier_frequency_ghz", *_DIRECTION
             return dict.fromkeys(keys, f"{channel['file']} has its own Doppler shifts")
@@ -63,10 +66,10 @@ class FileChannels:
 
     def channels(self, channel: Settings, grid_table: Settings) -> ChannelFile:
         """What the file gives under the settings of [channel] and [grid]."""
-        reader = self._reader(channel["file"])
+        reader = self._reader(channel)
         grid = _bin_grid(reader, channel, grid_table) if reader.in_bins else None
         options = grid, _motion(channel), channel["normalize"], channel["normalize_delays"]
-        if (key := (channel["file"], *options)) not in self._channels:
+        if (key := (reader, *options)) not in self._channels:
             if sum(held.gain.size for held in self._channels.values()) >= _MAX_HELD_ENTRIES:
                 raise ValueError(
                     f"The curves and points together hold over {_MAX_HELD_ENTRIES:,} paths from files. "

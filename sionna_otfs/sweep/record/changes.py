@@ -10,7 +10,7 @@ from ...scenario.tables import FIXED_TABLES, Sweep
 from .revisions import Settings
 
 # Chunks only bound the memory, and a file's digest tells what it holds wherever it lies.
-_IDLE = ("detector.chunk_size", "channel.file", "link.values_a_frame")
+_IDLE = ("detector.chunk_size", "channel.file", "channel.columns", "link.values_a_frame")
 _NAMES = {
     "link.seed": "seed",
     "link.precision": "precision",

@@ -40,7 +40,8 @@ def _system_change(old: SystemResult, new: System, revision: int, over: str | No
         return "one is a scenario's curve, and the other a model of your own"
     before, after = (new.as_of(revision, one.settings) for one in (old, new))
     if change := next(differences(before, after, over), None):
-        return change
+        is_file = change.startswith("the digest") and "columns" not in old.settings["channel"]
+        return change + ". The file has changed, or an earlier release misread it" * is_file
     for table, fingerprint in prints.of(new).items():
         if is_comparable(old.plugins.get(table), fingerprint) and old.plugins[table] != fingerprint:
             return f"the {table} {new.kind(table)!r} has other code, or holds other values or another model"
@@ -98,7 +99,8 @@ def _cautions(curve: Curve, old: CurveResult, prints: Fingerprints) -> Iterator[
                 f"It stays on the pilot symbols {former.settings['waveform']['pilot_symbols']} with which it was "
                 "begun. The default now follows the Doppler shift, and would give more."
             )
-        for correction in corrections_since(min(_revisions(stored), default=REVISION), stored.settings, stored.sizes):
+        settings = stored.settings if system.file is None else system.settings
+        for correction in corrections_since(min(_revisions(stored), default=REVISION), settings, stored.sizes):
             yield f"It has counts from before the correction of {correction.name}. Their points are marked."
         for table, fingerprint in prints.of(system).items():
             if _revisions(stored) and not is_comparable(stored.plugins.get(table), fingerprint):
@@ -124,7 +126,7 @@ def _continued(curve: Curve, old: CurveResult, prints: Fingerprints) -> tuple[Cu
         ]
         line_up(asked)
         own.points, own.plugins = list(points.values()), prints.of(system)
-        if not all(job.done for job in asked):
+        if system.file is not None or not all(job.done for job in asked):  # an equal digest clears a file's mark
             own.settings = system.settings
         jobs += asked
     return CurveResult(curve.label, asdict(curve.budget), list(systems.values()), old.revision, curve.plot), jobs

@@ -61,7 +61,18 @@ def _misses_tones(settings: Settings) -> bool:
     return is_bound and settings["grid"]["num_delay_bins"] * settings["grid"]["num_doppler_bins"] <= 256
 
 
+def _may_be_misread(settings: Settings) -> bool:
+    """Up to revision 3, a file of arrays could lose its Rice factor and Doppler shift, or have its axes mistaken.
+
+    A record has the key `columns` once a later revision has read its file, and has found the same channels in it.
+    """
+    channel = settings.get("channel", {})
+    is_table = str(channel.get("file")).lower().endswith((".csv", ".tsv", ".txt", ".xlsx"))
+    return channel.get("kind") == "file" and "columns" not in channel and not is_table
+
+
 CORRECTIONS = (
+    Correction(4, "the reading of channel files", _may_be_misread),
     Correction(3, "EP", _uses("detector", "ep")),
     Correction(2, "LMMSE", _uses("detector", "lmmse")),
     Correction(2, "MMSE-ML", _uses("detector", "mmse_ml")),

@@ -60,12 +60,12 @@ class Numbers:
         if not text:
             raise ValueError(f"Line {line}: {name} is empty. Fill it in, or remove the row.")
         if text.startswith("("):
-            mend = ". Write it without brackets, and with a minus if negative."
+            fix = ". Write it without brackets, and with a minus if negative."
         elif re.fullmatch(r"[-+]?\d[\d.,]*[.,]\d+[.,]\d+", text):
-            mend = ". Write it without separators of thousands."
+            fix = ". Write it without separators of thousands."
         else:
-            mend = ", which is not a number such as 0.5 or 1+2i."
-        raise ValueError(f"Line {line}: {name} is {text[:40]!r}{mend}")
+            fix = ", which is not a number such as 0.5 or 1+2i."
+        raise ValueError(f"Line {line}: {name} is {text[:40]!r}{fix}")
 
     def check_marks(self) -> None:
         """Refuse a comma or a point that could be either a decimal mark or a separator of thousands."""

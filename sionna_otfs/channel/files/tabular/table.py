@@ -13,7 +13,7 @@ from .cells import Numbers, count_numbers, number, trimmed
 from .labels import TOTAL, Grouping, Labels
 
 MAX_TITLE_ROWS = 200
-NO_HEADINGS = "No row names the columns. Start with one such as: gain,delay_ns,doppler_hz"
+NO_HEADINGS = "No row names the columns. Start with one such as gain,delay_ns,doppler_hz. "
 # Spreadsheets show a failed formula as #N/A or #DIV/0!, and a narrow cell as ####. Those are no comments.
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|NV\b|[A-Z/0]+[!?]|#{2,}[,;\t]))")
 _RULE = re.compile(r"[:+]*[-=]{3}[-=:+ ]*|```\w*")  # Markdown's and other ruled lines
@@ -100,26 +100,26 @@ class _Table:
         self._numbers.check_marks()
         lines, names = self._lines, self._names
         values = {name: np.array(parts).view(complex) for name, parts in self._parts.items()}
-        columns = Columns(names, values, self._labels.channels(), lambda path: f"Line {lines[path]}")
+        columns = Columns(names, values, self._labels.channels(), lines)
         names.ignored += [f"column {place + 1}, which has no heading" for place in sorted(self._unnamed)]
         if self._footer:
-            columns.doubts.append(f"The text from line {self._footer[0]} on is left out.")
+            columns.warnings.append(f"The text from line {self._footer[0]} on is left out.")
         if self._labels.first_empty is not None:
-            columns.doubts.append(
+            columns.warnings.append(
                 f"{listed(names.labels)} is empty on line {self._labels.first_empty}. Such rows are read as part of "
                 "the channel above them, as merged cells are."
             )
         columns.regrouped = self._labels.first_empty is not None
         if len(lines) > 2:
-            self._doubt_rows(columns)
+            self._check_rows(columns)
         return columns
 
-    def _doubt_rows(self, columns: Columns) -> None:
+    def _check_rows(self, columns: Columns) -> None:
         """Say if the rows may be something else than the paths of the channels that they are read as."""
         delay, values = columns.values.get(self._names.name("delay") or ""), columns.values.values()
         with np.errstate(all="ignore"):
             if len(values) > 2 and all(np.isclose(x[:-1].sum(), x[-1], rtol=1e-6, atol=0) for x in values):
-                columns.doubts.append(
+                columns.warnings.append(
                     f"Line {self._lines[-1]} is the sum of the rows above it, but is read as a path. "
                     "If it is a row of totals, remove it."
                 )
@@ -131,7 +131,7 @@ class _Table:
         is_labelled = self._names.labels and not self._labels.all_empty
         if (headings or restarts) and not is_labelled:
             where = f"in step with {headings[0][:40]!r}" if headings else f"on line {self._lines[falls.argmax() + 1]}"
-            columns.doubts.append(
+            columns.warnings.append(
                 f"All rows are read as one channel, but the delays start anew {where}. "
                 "If there are several channels, label them in a column named channel."
             )
@@ -149,5 +149,5 @@ def read_table(above: list[Row], headings: list[str], below: Iterator[Row], usua
     if titles := [line for line, cells in above if any(map(trimmed, cells))]:
         columns.notes.append(f"Left out above the headings: line {listed(titles)}.")
     if numeric := [line for line, cells in above if count_numbers(cells[:1000]) >= max(2, len(columns.values))]:
-        columns.doubts.append(f"Line {numeric[0]} looks like a path, but stands above the headings. It is left out.")
+        columns.warnings.append(f"Line {numeric[0]} looks like a path, but stands above the headings. It is left out.")
     return columns

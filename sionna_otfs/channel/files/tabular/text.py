@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from ..columns import Columns, listed
 from ..limits import check_entries, check_padding
-from ..names import is_channel, likeness
+from ..names import Renaming, is_channel, likeness
 from .cells import count_numbers
 from .table import MAX_TITLE_ROWS, NO_HEADINGS, Row, heading_rank, is_comment, read_table
 
@@ -75,16 +75,16 @@ def _rows(lines: Iterator[Line], delimiter: str) -> Iterator[Row]:
         raise ValueError(f"Line {taken[0]} has a cell of over {csv.field_size_limit():,} characters. Shorten it.")
 
 
-def _find_headings(top: list[Line]) -> tuple[str, int]:
+def _find_headings(top: list[Line], renaming: Renaming) -> tuple[str, int]:
     """The delimiter, and the line that names the columns."""
     ranked = [
         (rank, delimiter, number)
         for delimiter in _DELIMITERS
         for number, line in top
-        if delimiter in _spaced(line, delimiter) and (rank := heading_rank(_cells(line, delimiter)))
+        if delimiter in _spaced(line, delimiter) and (rank := heading_rank(renaming(_cells(line, delimiter))))
     ]
     if not ranked:
-        raise ValueError(NO_HEADINGS)
+        raise ValueError(NO_HEADINGS + renaming.advice)
     # Where another delimiter will do, the spaces are those within headings such as "gain real".
     delimited = {number for _, delimiter, number in ranked if delimiter != " "}
     ranked = [
@@ -107,12 +107,14 @@ def _check_padding(text: str, delimiter: str, headings: list[str]) -> None:
     check_padding(len(labels), max(labels.values(), default=0))
 
 
-def read_csv(text: str) -> Columns:
+def read_csv(text: str, renaming: Renaming) -> Columns:
     """The table in `text`, whatever its delimiter."""
+    if re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
+        raise ValueError("It is JSON, which fixes no units. Save it as CSV, with headings such as delay_ns,power_db.")
     check_entries(count := text.count("\n"), f"It has {count:,} lines")
     top = list(itertools.islice(_lines(text), MAX_TITLE_ROWS))
-    delimiter, start = _find_headings(top)
-    headings = _cells(top[start - 1][1], delimiter)
+    delimiter, start = _find_headings(top, renaming)
+    headings = renaming(_cells(top[start - 1][1], delimiter))
     first = next(
         (line for _, line in _lines(text, start) if line.strip(f"{delimiter} \n") and not is_comment(line)), ""
     )
@@ -137,7 +139,7 @@ def read_csv(text: str) -> Columns:
     if comments:
         columns.notes.append(f"Left out as comments: line {listed(comments)}.")
     if row_like and not likeness(headings[:1])[1]:  # in a column of text, the mark may be part of the cell
-        columns.doubts.append(
+        columns.warnings.append(
             f"Line {row_like[0]} is left out as a comment. If it is a path, put its first cell in quotes."
         )
     return columns

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from ..columns import Columns, listed
-from ..damage import reading
-from ..limits import MAX_TEXT_BYTES
-from ..names import holds_channel
+from ..limits import MAX_TEXT_BYTES, reading
+from ..names import Renaming, holds_channel
 from .table import MAX_TITLE_ROWS, NO_HEADINGS, Row, heading_rank, is_comment, read_table
 
 _MAX_ROWS = 2**20  # Excel's own limit
@@ -43,7 +42,7 @@ def _read_sheet(sheet: Any, top: list[Row], start: int) -> Columns:
     return columns
 
 
-def read_workbook(file: IO[bytes], archive: zipfile.ZipFile) -> Columns:
+def read_workbook(file: IO[bytes], archive: zipfile.ZipFile, renaming: Renaming) -> Columns:
     """The one sheet that holds paths. A formula counts with the value that was saved for it."""
     import openpyxl  # slow to import
 
@@ -58,12 +57,12 @@ def read_workbook(file: IO[bytes], archive: zipfile.ZipFile) -> Columns:
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
         found = []
         for sheet in sheets:
-            top = list(itertools.islice(_rows(sheet), MAX_TITLE_ROWS))
+            top = [(line, renaming(cells)) for line, cells in itertools.islice(_rows(sheet), MAX_TITLE_ROWS)]
             if ranked := [(rank, -line) for line, cells in top if (rank := heading_rank(cells))]:
                 found.append((sheet, top, -max(ranked)[1]))
         found = [(sheet, top, start) for sheet, top, start in found if holds_channel(top[start - 1][1])] or found[:1]
         if not found:
-            raise ValueError(NO_HEADINGS)
+            raise ValueError(NO_HEADINGS + renaming.advice)
         if len(found) > 1:
             raise ValueError(
                 f"The sheets {listed(sheet.title for sheet, *_ in found)} all hold paths. "

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ..core.keys import plain
-from .curves import Curve
-from .resolve import Resolver
-from .system import System
+from ...core.keys import plain
+from ..curves import Curve
+from ..resolve import Resolver
+from ..system import System
 
 # Where these change no count, the curve is still that of the value which was set. So they make a poor x axis, but
 # mislead nobody: a channel that does not move is the same on every carrier.
