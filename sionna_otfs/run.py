@@ -51,7 +51,8 @@ def _report(jobs: list[Job], over: str | None, progress: Progress) -> None:
     for job in jobs:
         if job.skipped:
             skipped.setdefault(job.label, []).append(job)
-        for note in notes(job.system.settings, job.system.sizes(), job.point.tally) if job.point.tally.frames else []:
+        tally, abandoned = job.point.tally, job.point.abandoned.frames
+        for note in notes(job.system.settings, job.system.sizes(), tally, abandoned) if tally.frames else []:
             if note.advice:
                 amiss.setdefault((job.label, note.advice), []).append((job, note.text))
     for label, own in skipped.items():

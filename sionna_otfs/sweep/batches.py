@@ -26,7 +26,7 @@ from .tasks import Task
 Simulator = Callable[[float, int], Tally]
 
 _lock = threading.Lock()  # Sionna has one random generator for the whole process
-_compiled: dict[tuple[str, str], Simulator] = {}
+_compiled: dict[tuple[str, str, bool], Simulator] = {}
 
 
 @contextlib.contextmanager
@@ -67,14 +67,15 @@ def built(system: System) -> Any:
     return model
 
 
-def _link_simulator(system: System, link: BaseLink) -> Simulator:
+def _link_simulator(system: System, link: BaseLink, is_plain: bool) -> Simulator:
     sizes, size = system.sizes(), system.batch_size
+    is_weighted = system.settings["link"]["importance_sampling"] and not is_plain
     is_index = np.resize(link.scheme.index_bit_mask(), sizes["num_info_bits"]) if sizes["num_index_bits"] else False
 
     # Only a user's own code may need AutoGraph, which takes seconds.
     @tf.function(jit_compile=True, input_signature=[tf.TensorSpec([], tf.float64)], autograph=bool(system.plugins))
     def run(snr_db: tf.Tensor) -> Outcome:
-        trial, doubts = link._simulate(size, snr_db, system.settings["link"]["importance_sampling"])
+        trial, doubts = link._simulate(size, snr_db, is_weighted)
         decided = tf.cast(trial.bits_hat > 0, trial.bits.dtype)
         ones = tf.reduce_sum(tf.reshape(decided, [size, -1]), axis=1)
         ones = tf.where(has_nan(trial.bits_hat), tf.constant(np.nan, ones.dtype), ones)
@@ -109,19 +110,23 @@ def _model_simulator(system: System, model: Any) -> Simulator:
     return simulate
 
 
-def _new_simulator(system: System) -> Simulator:
+def _new_simulator(system: System, is_plain: bool) -> Simulator:
     model = built(system)
     if system.sizes()["is_bound"]:  # each of its estimates stands for a frame
         return lambda snr_db, frames: Tally(frames, bit_rate=Sums.of(model(snr_db)[:frames]), max_weight=1.0)
-    return _link_simulator(system, model) if isinstance(model, BaseLink) else _model_simulator(system, model)
+    return _link_simulator(system, model, is_plain) if isinstance(model, BaseLink) else _model_simulator(system, model)
+
+
+def _key(task: Task) -> tuple[str, str, bool]:
+    return task.run_id, task.system.key, task.is_plain
 
 
 def _simulator(task: Task) -> Simulator:
-    key = task.run_id, task.system.key
-    if key not in _compiled:
-        _compiled.clear()  # a worker stays on one system until it is done
+    if (key := _key(task)) not in _compiled:
+        if any(other[:2] != key[:2] for other in _compiled):
+            _compiled.clear()  # a worker stays on one system until it is done
         gc.collect()
-        simulator = _new_simulator(task.system)
+        simulator = _new_simulator(task.system, task.is_plain)
         if not task.frames:
             return simulator
         simulator(40.0, 1)  # so that compiling is not charged to a point's time budget
@@ -133,7 +138,7 @@ def simulate(task: Task) -> Tally | None:
     """The counts of the task's frames. A task of no frames only checks that the system can be built."""
     settings = task.system.settings
     with borrowed_config(task.system):
-        if task.is_repeat and (task.run_id, task.system.key) not in _compiled:
+        if task.is_repeat and _key(task) not in _compiled:
             return None
         simulator = _simulator(task)
         if not task.frames:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
-from .statistics import Sums, Tally, UserTally
+from .statistics import UNFADED_WEIGHT, Sums, Tally, UserTally
 
 _TOO_MANY_ONES = 128  # in a row, for any detector that looks at its input
 _OUT_OF_RANGE = 'Check the power of the channel and the SNR, or set precision = "double".'
@@ -70,5 +70,6 @@ def counted(system: System, outcome: Outcome, blocks: int, is_index: np.ndarray 
         max_weight=float(weight.max()),
         unsolved_frames=int(np.count_nonzero(outcome.unsolved)),
         unaimed_frames=int(np.count_nonzero(outcome.unaimed)),
+        unfaded_rate=Sums.of(weight * (weight >= UNFADED_WEIGHT) * errors / wrong.shape[1]),
         users=tuple(UserTally(int(own.sum()), Sums.of(weight * own.mean(axis=1))) for own in users),
     )

@@ -52,7 +52,9 @@ def work(jobs: list[Job], pool: Pool, progress: Watcher, save: Callable[[], None
                 continue
             is_repeat = compiled.pop(worker, None) == job.system.key
             system = replace(job.system, file=None, plugins={}) if is_repeat else packed[job.system.key]
-            task = Task(run_id, job.label, system, job.point.snr_db, batch, frames, is_repeat=is_repeat)
+            task = Task(
+                run_id, job.label, system, job.point.snr_db, batch, frames, is_repeat=is_repeat, is_plain=job.is_plain
+            )
             running[worker] = pool.submit(worker, task), job, task
             running[worker][0].add_done_callback(lambda _, worker=worker: finished.put(worker))
         progress.update(jobs, len(workers))

@@ -3,6 +3,9 @@
 A point takes its batches strictly in order and stops at the first that meets its budget. Batches that ran
 beyond that are dropped, so the counts do not depend on the workers or on interruptions. For the same reason,
 under a target error rate a point begins only when those at lower SNRs have ended above the target.
+
+If its counts show an error floor, a point gives up importance sampling and starts again as a plain run. That too is
+decided batch by batch, in order.
 """
 
 import itertools
@@ -27,9 +30,21 @@ class Job:
         self.waiting = False  # for the points below it
         self.above: Job | None = None
         self._early: dict[int, Tally] = {}
+        self._outdated: set[int] = set()  # running batches that are weighted, though the point has turned plain
         # A cut batch counts only at the frame cap. Under a higher cap it is run again.
         cut_short = point.tail.frames and point.tally.frames < budget.max_frames
         point.stopped_by = stop_reason(budget, point.whole if cut_short else point.tally)
+        self._leave_floor()
+
+    def _leave_floor(self) -> None:
+        if not self.done and self.point.whole.shows_floor:
+            vars(self.point).update(abandoned=self.point.whole, whole=Tally(), tail=Tally())
+            self._early, self._outdated = {}, set(self.running)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the point has given up importance sampling."""
+        return self.point.abandoned.frames > 0
 
     @property
     def done(self) -> bool:
@@ -57,7 +72,9 @@ class Job:
     def finish(self, batch: int, tally: Tally | None) -> None:
         """Take a batch's counts, or None if it was lost."""
         self.running.discard(batch)
-        if tally is not None:
+        if batch in self._outdated:
+            self._outdated.remove(batch)
+        elif tally is not None:
             self._early[batch] = replace(tally, revisions=(REVISION,))
         while not self.done and self._position in self._early:
             point, tally = self.point, self._early.pop(self._position)
@@ -66,6 +83,7 @@ class Job:
             )
             # One update, so that Ctrl-C cannot leave a batch counted twice.
             vars(point).update(whole=whole, tail=tail, stopped_by=stop_reason(self.budget, whole + tail))
+            self._leave_floor()
         self.hand_on()
 
     def hand_on(self) -> None:

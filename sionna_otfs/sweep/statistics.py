@@ -9,7 +9,10 @@ import numpy as np
 FEW_FRAMES = 10  # fewer effective frames than this behind an estimate earn a warning
 _TAIL = 0.025
 _BEYOND_PEAK = 2  # weights have a heavy tail. With 1, nine intervals in ten held the truth for EP and for LMMSE
-_BRIDGED = 3  # the revision since which weights lie at every level, so that a heavy tail shows as few effective frames
+_GRADED = 3  # the revision since which weights lie at every level, so that a heavy tail shows as few effective frames
+# A frame of this weight or more has not faded. If such frames carry half of an estimate, plain sampling has the
+# smaller variance. One error of that kind may be luck, so on its own it must carry nine tenths.
+UNFADED_WEIGHT, _FLOOR_SHARE, _LONE_FLOOR_SHARE = 2.0, 0.5, 0.9
 
 
 @dataclass(frozen=True)
@@ -64,15 +67,16 @@ def interval(
     max_weight: float = 1.0,
     worst_rate: float = 0.5,
     unseen_rate: float = 0.0,
-    is_bridged: bool = False,
+    is_weighted: bool = False,
 ) -> Interval:
     """A 95% interval for the mean over frames of a weighted error rate.
 
     The ends are quantiles of gamma distributions with the sample's mean and variance, which follow the skew
     of bursts. The upper end adds one more frame, as bad as the worst seen. With k frames in error, all k
     were milder than the median with probability 2^-k, so by that share the added frame is the worst possible.
-    With `is_bridged`, k is their effective number, and the added frame is twice the worst. Where frames of full
+    With `is_weighted`, k is their effective number, and the added frame is twice the worst. Where frames of full
     weight may err unseen, at a rate of `unseen_rate` each, it is at least one of those.
+    Where nearly all frames err, weights can lift their mean over 1 by chance. It is then taken as 1.
     """
     if not sums.hits:
         bound = min(1.0, max_weight * -np.expm1(np.log(2 * _TAIL) / frames))  # no bit errs unless its frame does
@@ -81,11 +85,12 @@ def interval(
     variance = (sums.squares / frames - mean**2) / (frames - 1) if frames > 1 else 0.0
     if variance <= 1e-12 * mean**2:  # frames that are all alike show no spread of their own
         variance = (mean * min(1.0, 2 / frames)) ** 2
-    peak, seen = (_BEYOND_PEAK * sums.peak, sums.effective_frames) if is_bridged else (sums.peak, sums.hits)
+    peak, seen = (_BEYOND_PEAK * sums.peak, sums.effective_frames) if is_weighted else (sums.peak, sums.hits)
     worst = max(peak, unseen_rate * max_weight)
+    mean = min(mean, 1.0)
     extra = (worst + max(0.0, worst_rate * max_weight - worst) * 0.5**seen) / frames
     high = _gamma_quantile(mean + extra, variance + extra**2, 1 - _TAIL)
-    return Interval(mean, _gamma_quantile(mean, variance, _TAIL), min(high, 1.0) if mean <= 1 else high)
+    return Interval(mean, _gamma_quantile(mean, variance, _TAIL), min(high, 1.0))
 
 
 @dataclass(frozen=True)
@@ -117,6 +122,7 @@ class Tally:
     seconds: float = 0.0
     unsolved_frames: int = 0  # on which the detector's solver gave up
     unaimed_frames: int = 0  # which show a cause of errors that importance sampling does not seek
+    unfaded_rate: Sums = field(default_factory=Sums)  # the part of `bit_rate` from frames of `UNFADED_WEIGHT` or more
     revisions: tuple[int, ...] = ()  # of the algorithms that made the counts
     users: tuple[UserTally, ...] = ()  # if there are several
 
@@ -127,11 +133,24 @@ class Tally:
         sums["users"] = tuple(a + b for a, b in zip_longest(self.users, other.users, fillvalue=UserTally()))
         return Tally(**sums)
 
-    def _interval(self, sums: Sums, worst_rate: float) -> Interval:
+    def _unseen_rate(self, sums: Sums) -> float:
         """An error that importance sampling has missed is taken to be as bad as the mean block in error."""
-        burst = sums.total / self.block_rate.total if self.unaimed_frames and self.block_rate.total else 0.0
-        is_bridged = self.max_weight != 1 and max(self.revisions, default=_BRIDGED) >= _BRIDGED
-        return interval(sums, self.frames, self.max_weight, worst_rate, burst, is_bridged)
+        return sums.total / self.block_rate.total if self.unaimed_frames and self.block_rate.total else 0.0
+
+    @property
+    def shows_floor(self) -> bool:
+        """Whether the errors come from frames that have not faded, which importance sampling makes rarer."""
+        share = _FLOOR_SHARE if self.unfaded_rate.hits > 1 else _LONE_FLOOR_SHARE
+        return self.unfaded_rate.total > share * self.bit_rate.total
+
+    @property
+    def may_hide_floor(self) -> bool:
+        """Whether there is reason to expect errors in frames that have not faded, and one would double the estimate."""
+        return self.max_weight > 1 and self._unseen_rate(self.bit_rate) * self.max_weight > self.bit_rate.total
+
+    def _interval(self, sums: Sums, worst_rate: float) -> Interval:
+        is_weighted = self.max_weight != 1 and max(self.revisions, default=_GRADED) >= _GRADED
+        return interval(sums, self.frames, self.max_weight, worst_rate, self._unseen_rate(sums), is_weighted)
 
     @property
     def ber(self) -> Interval:

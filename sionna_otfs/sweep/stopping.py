@@ -1,13 +1,20 @@
 """The rules that stop a point."""
 
+import math
+
 from ..scenario.curves import Budget
 from .statistics import Tally
+
+
+def _error_target(budget: Budget, tally: Tally) -> float:
+    """The frames in error that stop a point. Errors in deep fades say nothing of a floor, however many they are."""
+    return math.inf if tally.shows_floor or tally.may_hide_floor else budget.target_frame_errors or math.inf
 
 
 def stop_reason(budget: Budget, tally: Tally) -> str | None:
     """The key that stops a point with these counts, if any does."""
     if tally.frames >= budget.min_frames:
-        if budget.target_frame_errors and tally.bit_rate.hits >= budget.target_frame_errors:
+        if tally.bit_rate.hits >= _error_target(budget, tally):
             return "target_frame_errors"
         if budget.relative_precision and tally.relative_precision <= budget.relative_precision:
             return "relative_precision"
@@ -31,8 +38,8 @@ def reached_target(budget: Budget, tally: Tally) -> str | None:
 def expected_frames(budget: Budget, tally: Tally) -> float:
     """Where a point that has begun will probably stop."""
     limits = [float(budget.max_frames)]
-    if budget.target_frame_errors and tally.bit_rate.hits:
-        limits.append(max(budget.min_frames, tally.frames * budget.target_frame_errors / tally.bit_rate.hits))
+    if tally.bit_rate.hits:
+        limits.append(max(budget.min_frames, tally.frames * _error_target(budget, tally) / tally.bit_rate.hits))
     if budget.relative_precision:
         limits.append(
             max(budget.min_frames, tally.frames * (tally.relative_precision / budget.relative_precision) ** 2)

@@ -24,3 +24,4 @@ class Task:
     frames: int
     version: str = VERSION
     is_repeat: bool = False
+    is_plain: bool = False  # without importance sampling, whatever the system's settings say

@@ -54,13 +54,22 @@ def _on_the_solver(tally: Tally) -> Note | None:
     )
 
 
-def notes(settings: Settings, sizes: dict[str, Any], tally: Tally) -> list[Note]:
-    """Of a point that has frames."""
+def _on_a_floor(tally: Tally, abandoned: int) -> Note | None:
+    if abandoned:
+        return Note(f"plain sampling: after {abandoned} weighted frames the errors showed a floor")
+    if tally.may_hide_floor:
+        return Note("a floor may lie above the estimate")
+    return None
+
+
+def notes(settings: Settings, sizes: dict[str, Any], tally: Tally, abandoned: int = 0) -> list[Note]:
+    """Of a point that has frames. It may have given up importance sampling after `abandoned` others."""
     age = outdated(tally.revisions, settings, sizes)
     found = [
         _on_the_estimate(settings, tally),
         _on_the_power(settings, sizes, tally),
         _on_the_solver(tally),
+        _on_a_floor(tally, abandoned),
         Note(age) if age else None,  # a run warns of this as it begins
     ]
     return [note for note in found if note is not None]

@@ -54,12 +54,16 @@ _UnlessEmpty = Annotated[Tally, Field(exclude_if=lambda tally: not tally.frames)
 
 @dataclass
 class PointResult:
-    """The counts at one SNR. A last batch that `max_frames` cut short is kept apart, to be run again whole."""
+    """The counts at one SNR. A last batch that `max_frames` cut short is kept apart, to be run again whole.
+
+    `abandoned` holds the counts of importance sampling that showed an error floor. The others are then plain.
+    """
 
     snr_db: float
     whole: _UnlessEmpty = field(default_factory=Tally)
     tail: _UnlessEmpty = field(default_factory=Tally)
     stopped_by: str | None = None
+    abandoned: _UnlessEmpty = field(default_factory=Tally)
 
     @property
     def tally(self) -> Tally:
@@ -108,7 +112,7 @@ def _row(label: str, system: SystemResult, point: PointResult) -> dict[str, Any]
         "spectral_efficiency": sizes["spectral_efficiency"],
         "effective_frames": effective,
         "stopped_by": point.stopped_by or "unfinished",
-        "note": "; ".join(note.text for note in notes(settings, sizes, tally)),
+        "note": "; ".join(note.text for note in notes(settings, sizes, tally, point.abandoned.frames)),
     }
     if sizes["is_bound"]:
         return row
