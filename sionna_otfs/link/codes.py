@@ -1,14 +1,19 @@
 """Channel codes for the links. A frame holds as many whole codewords as fit; random bits fill the rest."""
 
+import contextlib
 import functools
+import io
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..core.values import Value, integer
-from .kinds.codes import LDPC
+from .kinds.codes import LDPC, MAX_RATE
 
 _KEYS = LDPC.defaults()
+# By the largest k, the most parity bits n - k from which 20 iterations cannot recover the punctured information bits,
+# even without noise. It is from erasure decoding of each of the standard's graphs, and concerns only rates over 0.9.
+_TOO_FEW_PARITY_BITS = {18: 1, 30: 2, 48: 3, 60: 4, 78: 5, 96: 6, 120: 7, 180: 10, 256: 14}
 
 
 class CodeSize(NamedTuple):
@@ -31,7 +36,7 @@ class LDPCCode(Value):
 
     Parameters
     ----------
-    rate : From 1/5 to 0.92.
+    rate : From 1/5 to 0.95, as Sionna's encoder takes. The standard's highest is 948/1024.
     num_iter : The decoder's limit of iterations. In a link that returns bits, a codeword stops once its checks hold.
     codeword_length : n. By default a frame is cut into as few codewords as the standard allows.
 
@@ -53,11 +58,20 @@ class LDPCCode(Value):
         """The layout in a frame of `num_bits`."""
         most = 8448 if self.rate > 0.334 else 3824  # only the smaller base graph goes below rate 1/3
         n = self.codeword_length or num_bits // math.ceil(num_bits * self.rate / most)
-        k = max(round(n * self.rate), math.ceil(n / 5))
+        k = min(max(round(n * self.rate), math.ceil(n / 5)), math.floor(n * MAX_RATE))
+        if k > most and self.rate >= 1 / 3:  # a given length, which the larger base graph serves from exactly 1/3
+            k, most = max(k, math.ceil(n / 3)), 8448
+        elif 4 * k <= n:
+            most = 3840
         if not 12 <= k <= most:
             raise ValueError(
                 f"Rate {self.rate:g} on {n} coded bits gives k={k}, and 5G LDPC needs 12 to {most} at this rate. "
                 "Change the frame or codeword_length."
+            )
+        if n - k <= next((few for largest, few in _TOO_FEW_PARITY_BITS.items() if k <= largest), 0):
+            raise ValueError(
+                f"Rate {self.rate:g} on {n} coded bits leaves {n - k} parity bits, too few for 5G LDPC's decoder even "
+                "without noise. Use a rate of 0.9 or less, or a codeword of 300 bits or more."
             )
         return CodeSize(_check_fit(n, num_bits), k, n)
 
@@ -67,7 +81,8 @@ class LDPCCode(Value):
 
         from .ldpc import StoppingDecoder
 
-        encoder = ldpc.LDPC5GEncoder(size.k, size.n, precision=precision)
+        with contextlib.redirect_stdout(io.StringIO()):  # it prints a remark on each rate over 948/1024
+            encoder = ldpc.LDPC5GEncoder(size.k, size.n, precision=precision)
         options = {"num_iter": self.num_iter, "hard_out": False, "precision": precision}
         final = (
             StoppingDecoder(encoder, self.num_iter, precision) if hard_out else ldpc.LDPC5GDecoder(encoder, **options)

@@ -11,15 +11,27 @@ from sionna.phy import mapping
 from ..core.layer import Layer, register
 from ..core.values import instance
 from . import combinations
-from .modulations import Modulation, bits_per_symbol, checked_modulation, is_square, name_of, ring
+from .modulations import (
+    CROSS,
+    Modulation,
+    bits_per_symbol,
+    checked_modulation,
+    cross,
+    gray_places,
+    is_square,
+    name_of,
+    ring,
+)
 from .posterior import SubframePosterior, Subframes
 from .scheme import SCHEME, IndexModulation
 
 
 def standard_points(modulation: Modulation) -> np.ndarray:
-    """Points of unit mean energy, in the order of their labels. BPSK and QAM are Sionna's."""
+    """Points of unit mean energy, in the order of their labels. BPSK and square QAM are Sionna's."""
     if not isinstance(modulation, str):
         return np.array(modulation) @ [1, 1j]
+    if modulation in CROSS:
+        return cross(bits_per_symbol(modulation))
     if not is_square(modulation):
         return ring(2 ** bits_per_symbol(modulation))
     if modulation == "bpsk":
@@ -36,7 +48,7 @@ def min_distance(points: np.ndarray) -> float:
 def _second_mode(modulation: Modulation) -> np.ndarray:
     """As many points again, around the first and no closer to any point than those are to each other."""
     first = standard_points(modulation)
-    if not is_square(modulation):
+    if not is_square(modulation) and modulation not in CROSS:
         gap = np.sqrt(min_distance(first))
         return ring(first.size) * max(np.abs(first).max() + gap, gap / (2 * np.sin(np.pi / first.size)))
     if first.size == 2:
@@ -44,16 +56,16 @@ def _second_mode(modulation: Modulation) -> np.ndarray:
     if first.size == 4:
         return (1 + np.sqrt(3)) / np.sqrt(2) * np.array([1, 1j, -1j, -1])
     step = np.abs(first.real).min()
-    side = round(np.sqrt(first.size))
+    side = math.ceil(np.sqrt(first.size))
     axis = np.arange(1 - 2 * side, 2 * side, 2)
-    outer = np.array([complex(a, b) for a in axis for b in axis if max(abs(a), abs(b)) > side])
+    outer = np.ravel(axis[:, None] + 1j * axis)
+    outer = outer[~np.isin(outer, np.round(first / step))]
     energy = outer.real**2 + outer.imag**2
     quadrant = (outer.real > 0) & (outer.imag > 0)
     nearest = outer[quadrant][np.argsort(energy[quadrant], kind="stable")[: first.size // 4]]
     rim = np.concatenate([nearest * turn for turn in (1, 1j, -1, -1j)])
     rim = rim[np.lexsort((np.abs(rim), np.round(np.angle(rim), 9)))]
-    order = np.arange(first.size)
-    return step * rim[np.argsort(order ^ (order >> 1))]  # Gray labels along the ring
+    return step * rim[gray_places(first.size)]  # Gray labels along the ring
 
 
 def scheme_points(scheme: IndexModulation) -> np.ndarray:

@@ -4,8 +4,12 @@ from typing import Any
 
 import numpy as np
 
-SQUARE = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}  # their bits. Their points factor into I and Q
-NAMED = SQUARE | {f"{2**bits}psk": bits for bits in range(3, 7)}
+# By name, the bits of a symbol. The square constellations factor into I and Q.
+SQUARE = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "1024qam": 10}
+CROSS = {"32qam": 5, "128qam": 7}
+NAMED = dict(sorted((SQUARE | CROSS).items(), key=lambda item: item[1])) | {
+    f"{2**bits}psk": bits for bits in range(3, 7)
+}
 _MAX_BITS = 10
 _SAME = 1e-6  # of the RMS amplitude: a distance that single precision cannot resolve
 
@@ -62,7 +66,27 @@ def name_of(modulation: Modulation) -> str:
     return modulation if isinstance(modulation, str) else f"{len(modulation)} points"
 
 
+def gray_places(size: int) -> np.ndarray:
+    """For each label, its place in the reflected Gray code."""
+    places = np.arange(size)
+    return np.argsort(places ^ (places >> 1))
+
+
 def ring(size: int) -> np.ndarray:
     """Phase-shift keying with Gray labels, from label 0 at the point 1, anticlockwise."""
-    places = np.arange(size)
-    return np.exp(2j * np.pi * np.argsort(places ^ (places >> 1)) / size)
+    return np.exp(2j * np.pi * gray_places(size) / size)
+
+
+def cross(bits: int) -> np.ndarray:
+    """Cross QAM of unit mean energy, with the quasi-Gray labels of J. G. Smith (1975). It has no true Gray labels.
+
+    It starts from a rectangle that is twice as wide as high, with Gray labels: the first bits for the real part, and
+    the others for the imaginary part. The outer eighth at each side then moves above and below the rest.
+    """
+    height = 2 ** (bits // 2)
+    re, im = np.meshgrid(*(2 * gray_places(size) - (size - 1) for size in (2 * height, height)), indexing="ij")
+    x, y = np.abs(re), np.abs(im)
+    moved = np.where(y > height / 2, x - height + 1j * (2 * height - y), 2 * height - x + 1j * (y + height))
+    quadrant = np.where(x > 1.5 * height, moved, x + 1j * y)
+    points = np.ravel(np.sign(re) * quadrant.real + 1j * np.sign(im) * quadrant.imag)
+    return points / np.sqrt(np.mean(np.abs(points) ** 2))

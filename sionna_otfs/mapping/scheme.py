@@ -82,9 +82,9 @@ class IndexModulation(Value):
         constellation) or ``"none"`` (plain OTFS, which ignores the next three arguments).
     subframe_delay_bins, subframe_doppler_bins : The subframe's size, which must divide the grid's.
     num_active : k.
-    modulation : ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``, ``"256qam"``, or ``"8psk"`` to ``"64psk"``; any
-        2 to 1,024 complex points, in the order of their labels; or a Sionna `Constellation`. Points are scaled to a
-        mean energy of 1.
+    modulation : ``"bpsk"``, ``"qpsk"``, ``"16qam"`` to ``"1024qam"`` (32 and 128 points form a cross; 512 are not
+        offered), or ``"8psk"`` to ``"64psk"``; any 2 to 1,024 complex points, in the order of their labels; or a Sionna
+        `Constellation`. Points are scaled to a mean energy of 1.
     pilot : A `SuperimposedPilot` or an `EmbeddedPilot`. Subframes that touch its guard, or zero padding, stay empty.
 
     References

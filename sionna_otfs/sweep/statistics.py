@@ -76,7 +76,8 @@ def interval(
     were milder than the median with probability 2^-k, so by that share the added frame is the worst possible.
     With `is_weighted`, k is their effective number, and the added frame is twice the worst. Where frames of full
     weight may err unseen, at a rate of `unseen_rate` each, it is at least one of those.
-    Where nearly all frames err, weights can lift their mean over 1 by chance. It is then taken as 1.
+    Where nearly all frames err, weights can lift their mean over 1 by chance. It is then taken as 1. Only the
+    union bound, which has no weights, can exceed 1.
     """
     if not sums.hits:
         bound = min(1.0, max_weight * -np.expm1(np.log(2 * _TAIL) / frames))  # no bit errs unless its frame does
@@ -87,10 +88,10 @@ def interval(
         variance = (mean * min(1.0, 2 / frames)) ** 2
     peak, seen = (_BEYOND_PEAK * sums.peak, sums.effective_frames) if is_weighted else (sums.peak, sums.hits)
     worst = max(peak, unseen_rate * max_weight)
-    mean = min(mean, 1.0)
+    mean = mean if max_weight == 1 else min(mean, 1.0)
     extra = (worst + max(0.0, worst_rate * max_weight - worst) * 0.5**seen) / frames
     high = _gamma_quantile(mean + extra, variance + extra**2, 1 - _TAIL)
-    return Interval(mean, _gamma_quantile(mean, variance, _TAIL), min(high, 1.0))
+    return Interval(mean, _gamma_quantile(mean, variance, _TAIL), min(high, 1.0) if mean <= 1 else high)
 
 
 @dataclass(frozen=True)

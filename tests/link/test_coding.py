@@ -49,6 +49,26 @@ def test_another_sionna_code_plugs_in():
     assert error_rates(*run(8, tf.constant(-4.0))).all() and not error_rates(*run(8, tf.constant(10.0))).any()
 
 
+@pytest.mark.parametrize(
+    ("rate", "n", "k"), [("948/1024", 1024, 948), (948 / 1024, 256, 237), (0.95, 310, 294), (1 / 3, 12_001, 4001)]
+)
+def test_every_rate_of_sionnas_encoder_is_sent_and_decoded(rate, n, k, rng, capsys):
+    tables = {"grid": {"num_delay_bins": 2048}, "code": {"kind": "ldpc", "rate": rate, "codeword_length": n}}
+    code = so.load_scenario(tables | {"detector": {"kind": "genie"}}).curves[0].systems[None].code
+    (encoder, decoder, _), bits = code.blocks(code.size(n), "single"), rng.integers(2, size=(2, k)).astype("float32")
+    np.testing.assert_array_equal(decoder(40 * encoder(bits) - 20) > 0, bits)
+    assert not capsys.readouterr().out
+
+
+def test_a_codeword_that_cannot_be_decoded_without_noise_is_refused(rng):
+    encoder, bits = ldpc.LDPC5GEncoder(190, 200), rng.integers(2, size=(2, 190)).astype("float32")
+    assert error_rates(bits, ldpc.LDPC5GDecoder(encoder)(40 * encoder(bits) - 20)).all()
+    with pytest.raises(ValueError, match="leaves 10 parity bits"):
+        so.LDPCCode(0.95).size(200)
+    with pytest.raises(ValueError, match=r"at most 0.95"):
+        so.LDPCCode(0.96)
+
+
 def test_codes_that_do_not_fit():
     with pytest.raises(ValueError, match=r"at least 0.2"):
         so.LDPCCode(0.1)

@@ -1,15 +1,16 @@
-"""PSK by name, and any points."""
+"""PSK and QAM by name, and any points."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from sionna.phy import mapping
 
 import sionna_otfs as so
 from sionna_otfs.mapping.constellation import min_distance, scheme_points
 from tests import reference
-from tests.support import DOUBLE, error_rates, frames
+from tests.support import DOUBLE, assert_mean, error_rates, frames
 
 GRID = so.DelayDopplerGrid(4, 2, prefix_length=1, frame_format="zero_padding")
 ODD = [2, 1j, -1 - 1j, 0.5 - 2j]  # neither centred nor of one energy
@@ -27,6 +28,44 @@ def test_psk_has_gray_labels_and_a_second_mode_that_keeps_its_distance(size):
     assert {int(x).bit_count() for x in labels ^ np.roll(labels, 1)} == {1}
     both = scheme_points(so.IndexModulation(GRID, "dual", 1, 2, 1, f"{size}psk"))
     assert min_distance(both) == pytest.approx(min_distance(both[0]))
+
+
+@pytest.mark.parametrize(("size", "energy"), [(32, 20), (128, 82)])
+def test_cross_qam_has_its_textbook_shape_and_smiths_gray_penalty(size, energy):
+    (points,) = scheme_points(so.IndexModulation(GRID, "none", modulation=in_a_scenario(f"{size}-QAM")))
+    axis, side = np.arange(-11, 12, 2), np.sqrt(size / 2)
+    lattice = [(a, b) for a in axis for b in axis if max(abs(a), abs(b)) < 1.5 * side and min(abs(a), abs(b)) < side]
+    assert sorted((z.real, z.imag) for z in np.round(points * np.sqrt(energy), 9)) == lattice
+    is_near = np.isclose(np.abs(points[:, None] - points) ** 2, 4 / energy)
+    bits = reference.all_messages(size.bit_length() - 1)
+    penalty = np.mean(np.sum(is_near * (bits[:, None] != bits).sum(axis=2), axis=1) / is_near.sum(axis=1))
+    assert penalty == pytest.approx(7 / 6 if size == 32 else 1 + (2 * size) ** -0.5 + 1 / (3 * size))
+    both = scheme_points(so.IndexModulation(GRID, "dual", 1, 2, 1, f"{size}qam"))
+    assert min_distance(both) == pytest.approx(min_distance(both[0])) and min_distance(both) > 0.45 * 4 / energy
+
+
+def ber_in_noise(points, no):
+    """Of deciding the nearest point, from Gaussian masses of the lattice's cells. Each must go to one point."""
+    step = np.abs(points.real).min()
+    centres = step * np.arange(-39, 40, 2)
+    edges = np.r_[-np.inf, centres[:-1] + step, np.inf]
+    re, im = (np.diff(stats.norm.cdf(edges, x[:, None], np.sqrt(no / 2))) for x in (points.real, points.imag))
+    nearest = np.argmin(np.abs((centres[:, None] + 1j * centres)[..., None] - points), axis=2)
+    bits = reference.all_messages(points.size.bit_length() - 1)
+    ones = np.einsum("pa,pb,abk->pk", re, im, bits[nearest], optimize=True)
+    return np.mean(np.abs(ones - bits))
+
+
+@pytest.mark.parametrize(("modulation", "snr_db"), [("32qam", 17.0), ("128qam", 23.0), ("1024qam", 32.0)])
+def test_dense_qam_meets_its_ber_in_noise(modulation, snr_db):
+    grid, channel = so.DelayDopplerGrid(16, 4), so.FixedPaths([1], [0], [0])
+    scheme = so.IndexModulation(grid, "none", modulation=modulation)
+    expected = ber_in_noise(scheme_points(scheme)[0], 10 ** (-snr_db / 10))
+    sent = frames(scheme, 300, 10 ** (-snr_db / 10), channel, 1, 0)
+    ofdm = so.OFDMLink(grid, channel, modulation, "symbol", precursor=0)(100, snr_db)
+    # The cells at the cross's corners are shared by two points, which moves the BER by less than 2%.
+    for bits, llrs in ((sent.bits, so.IMDemapper(scheme)(sent.y, sent.no)), ofdm):
+        assert_mean(error_rates(bits, llrs), expected, slack=0.02)
 
 
 @given(st.integers(1, 5), st.integers(0, 1000))

@@ -66,6 +66,7 @@ def weighted_tally(task, plain=fakes.tally_of):
 POOLS = st.tuples(st.integers(1, 5), st.integers(0, 1000))
 
 
+@pytest.mark.filterwarnings("ignore:.*few frames")
 @settings(phases=[Phase.generate])
 @given(POOLS, st.lists(st.tuples(POOLS, st.integers(0, 15), st.sampled_from([10, 22, 24, 200])), max_size=3))
 def test_the_change_to_plain_sampling_depends_on_no_worker_interruption_or_earlier_budget(pool, interruptions):
@@ -78,7 +79,7 @@ def test_the_change_to_plain_sampling_depends_on_no_worker_interruption_or_earli
             with contextlib.suppress(KeyboardInterrupt):
                 run(out, FakePool(*earlier, patience), max_frames=most)
         rows, plain = run(out, FakePool(*pool)), run(None, FakePool(), importance_sampling=False)
-    assert [row | {"note": ""} for row in rows] == plain
+    assert [row | {"note": ""} for row in rows] == [row | {"note": ""} for row in plain]
     assert all("after 24 weighted frames" in row["note"] for row in rows)
 
 
@@ -92,6 +93,6 @@ def test_errors_in_fades_do_not_stop_a_point_that_may_hide_a_floor():
 @given(st.lists(st.floats(1e-3, 5), min_size=1, max_size=30))
 def test_a_weighted_rate_never_exceeds_one(weights):
     sums = Sums.of(np.array(weights))
-    tally = Tally(len(weights), bit_rate=sums, block_rate=sums, max_weight=max(weights))
+    tally = Tally(len(weights), bit_rate=sums, block_rate=sums, max_weight=5.0)
     for value, low, high in (tally.bler, tally.ber):
         assert 0 <= low < value <= high <= 1 and value == pytest.approx(min(np.mean(weights), 1))

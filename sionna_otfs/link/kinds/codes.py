@@ -1,11 +1,21 @@
 """The codes."""
 
+import re
 from typing import Annotated, Any
+
+from pydantic import BeforeValidator
 
 import sionna_otfs as so
 
 from ...core.keys import Count, Range, Whole, key
 from ...core.kind import Kind, Memory, System
+
+MAX_RATE = 0.95  # of Sionna's encoder, which leaves room for the standard's 948/1024 to be rounded up
+
+
+def _from_fraction(rate: Any) -> Any:
+    found = re.fullmatch(r" *(\d+\.?\d*) */ *([1-9]\d*) *", rate) if isinstance(rate, str) else None
+    return float(found[1]) / float(found[2]) if found else rate
 
 
 class CodeKind(Kind):
@@ -55,7 +65,9 @@ class Coded(CodeKind):
 class LDPC(Coded):
     """Sionna's 5G LDPC code."""
 
-    rate: Annotated[float, Range(0.2, 0.92)] = key(0.5, "")
+    rate: Annotated[float, BeforeValidator(_from_fraction), Range(0.2, MAX_RATE)] = key(
+        0.5, 'Or a fraction, such as `"948/1024"`'
+    )
     num_iter: Count = key(20, "The limit, for a codeword whose checks do not hold sooner")
     codeword_length: Count | None = key(None, "By default a frame holds as few codewords as the standard allows")
 
