@@ -94,7 +94,7 @@ def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress)
         results, jobs = resume(stored, scenario, prints, progress.note, _warn)
         if out is not None and before is not None:
             folder.keep_edited_table(out, before)
-        for text in prints.doubts():
+        for text in prints.warnings():
             _warn(text)
 
         def save(last: bool = True) -> None:

@@ -115,6 +115,17 @@ def test_a_stored_run_extends_to_the_counts_that_its_release_gave(tmp_path):
         assert (out / name.replace(".", "-old.")).read_bytes() == (run / name).read_bytes() != (out / name).read_bytes()
 
 
+def test_a_record_with_a_fingerprint_of_bytecode_resumes_with_one_warning(tmp_path):
+    run, out = DATA / "runs-0.1" / "plugin", shutil.copytree(DATA / "plugin-baf8d98", tmp_path / "out")
+    assert so.load_results(out).curves[0].systems[0].plugins["detector"].startswith("cpython-311:")
+    with pytest.warns(UserWarning, match=r"'one_tap' cannot be compared with the record.*taken to be the same"):
+        results = so.run_scenario(longer(run), out, workers=0, progress=False, **PLUGINS)
+    assert results.to_csv() == (run / "80-frames.csv").read_text()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        assert fake_run(longer(run), out, **PLUGINS).rows() == results.rows()
+
+
 @pytest.mark.filterwarnings("ignore:.*too sparse")
 def test_ofdm_stays_on_the_pilots_with_which_it_was_begun(tmp_path):
     run = DATA / "runs-0.1" / "ofdm"

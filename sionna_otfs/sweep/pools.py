@@ -22,7 +22,7 @@ import psutil
 from ..core.text import warning_line
 from ..scenario.errors import CurveError, ScenarioError
 from ..scenario.system import System
-from .shipping.parcels import Parcel
+from .shipping.payloads import Payload
 from .statistics import Tally
 from .tasks import Task
 from .worker import execute
@@ -74,9 +74,9 @@ class _RemotePool(Pool):
 
     def pack(self, systems: list[System]) -> dict[str, System]:
         plugins = {(table, one.kind(table)): plugin for one in systems for table, plugin in one.plugins.items()}
-        parcels = {name: Parcel(*name, plugin) for name, plugin in plugins.items()}
+        payloads = {name: Payload(*name, plugin) for name, plugin in plugins.items()}
         return {
-            one.key: replace(one, plugins={table: parcels[table, one.kind(table)] for table in one.plugins})
+            one.key: replace(one, plugins={table: payloads[table, one.kind(table)] for table in one.plugins})
             for one in systems
         }
 

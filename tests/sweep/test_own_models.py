@@ -8,7 +8,7 @@ from scipy.stats import norm
 from sionna.phy import Block, channel, config, mapping, utils
 
 import sionna_otfs as so
-from sionna_otfs.sweep.shipping.parcels import Parcel
+from sionna_otfs.sweep.shipping.payloads import Payload
 from tests.sweep.plugins import OneTap
 
 GRID = so.DelayDopplerGrid(8, 4, prefix_length=0)
@@ -107,7 +107,7 @@ def test_a_link_reaches_a_worker_with_every_argument():
     points.coordinates.assign_add(np.eye(2, 4))
     detector = so.MLJSAPD(scheme, max_edges=5, threshold=0.3, constellation=points, precision="double")
     link = so.Link(scheme, so.RandomPaths(max_delay=1e-6, precision="double"), detector)
-    copy = Parcel("model", "Mine", link).open()
+    copy = Payload("model", "Mine", link).open()
     assert (copy.detector.max_edges, copy.detector.threshold, copy.precision) == (5, 0.3, "double")
     np.testing.assert_array_equal(copy.mapper.constellation.points, points.points)
 

@@ -5,6 +5,7 @@ import os
 import random
 import subprocess
 import sys
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -15,7 +16,7 @@ from sionna.phy.channel import CIRDataset, tr38901
 
 import sionna_otfs as so
 from sionna_otfs.sweep.shipping.fingerprint import Fingerprints
-from sionna_otfs.sweep.shipping.parcels import Parcel
+from sionna_otfs.sweep.shipping.payloads import Payload
 from sionna_otfs.sweep.shipping.seeding import seeded
 from tests.support import SMALL
 from tests.sweep.fakes import FakePool, fake_run
@@ -59,7 +60,7 @@ def fingerprint(plugin, **options):
     scenario = so.load_scenario({"channel": {"kind": "rt", **options}}, channels={"rt": plugin})
     prints = Fingerprints()
     result = prints.of(scenario.curves[0].systems[None])["channel"]
-    assert prints.doubts() == []
+    assert prints.warnings() == []
     return result
 
 
@@ -125,7 +126,7 @@ def output(model):
 def test_a_held_model_travels_whole_and_is_told_from_another(make):
     model, twin, other = make(1), make(1), make(2)
     assert fingerprint(holding(model)) == fingerprint(holding(twin)) != fingerprint(holding(other))
-    copy = Parcel("channel", "rt", holding(other)).open()(None)
+    copy = Payload("channel", "rt", holding(other)).open()(None)
     assert copy is not other and np.array_equal(output(copy), output(other))
     assert not np.array_equal(output(copy), output(model))
 
@@ -137,9 +138,9 @@ def test_a_dataset_that_reads_an_open_file(tmp_path):
         with np.load(tmp_path / "rays.npz") as file:
             model = CIRDataset(lambda: [(file["a"], np.zeros([1, 1, 1]))], 4, 1, 1, 1, 1, 1, 1)
             prints.append(fingerprint(holding(model)))
-            parcel = Parcel("channel", "rt", holding(model))
+            payload = Payload("channel", "rt", holding(model))
     assert prints[0] == prints[1] != prints[2]
-    assert np.allclose(output(parcel.open()(None)), 2)
+    assert np.allclose(output(payload.open()(None)), 2)
 
 
 def test_a_dataset_in_a_sweep_on_a_worker(tmp_path):
@@ -154,11 +155,23 @@ def test_a_dataset_in_a_sweep_on_a_worker(tmp_path):
         run([0.5, 1j, 1.4], tmp_path, 0)
 
 
-def test_code_counts_by_what_it_does_and_alike_in_another_process():
+@pytest.fixture
+def defined(tmp_path):
+    """Runs a script from a file, or as if it were typed, and gives what it calls Mine."""
+
+    def run(text, is_typed=False):
+        path = tmp_path / f"script{len(list(tmp_path.iterdir()))}.py"
+        path.write_text("" if is_typed else text)
+        exec(compile(text, str(path), "exec"), names := {"__name__": "__main__"})
+        return names["Mine"]
+
+    return run
+
+
+@pytest.mark.parametrize("is_typed", [False, True])
+def test_code_counts_by_what_it_does_and_alike_in_another_process(is_typed, defined, tmp_path):
     def of(text):
-        names = {"__name__": "__main__"}
-        exec(text, names)
-        return fingerprint(names["Mine"])
+        return fingerprint(defined(text, is_typed))
 
     original = of(SCRIPT)
     assert of("\n\n" + SCRIPT.replace("Text.", "Other.").replace("# comment", "") + "unused = 1") == original
@@ -172,8 +185,54 @@ scenario = so.load_scenario({"channel": {"kind": "rt"}}, channels={"rt": Mine})
 print(Fingerprints().of(scenario.curves[0].systems[None])["channel"])
 """
     environment = os.environ | {"PYTHONHASHSEED": "5"}
-    printed = subprocess.check_output([sys.executable, "-c", SCRIPT + ending], env=environment, text=True)
-    assert printed.strip() == original
+    (tmp_path / "main.py").write_text(SCRIPT + ending)
+    script = ["-c", SCRIPT + ending] if is_typed else [tmp_path / "main.py"]
+    assert subprocess.check_output([sys.executable, *script], env=environment, text=True).strip() == original
+
+
+def test_source_counts_without_its_layout_and_only_if_it_is_what_runs(defined):
+    text = "import functools\n@functools.cache\ndef Mine(grid):\n    return 1 + 2\n"
+    original = fingerprint(defined(text))
+    assert fingerprint(defined(text.replace("return 1 + 2", "'Text.'\n    return (1 +\n 2)  # more"))) == original
+    assert fingerprint(defined(text.replace("1 + 2", "3"))) != original  # though it compiles to the same
+    stale = defined(text.replace("1 + 2", "4"))
+    Path(stale.__wrapped__.__code__.co_filename).write_text(text)
+    assert fingerprint(stale) != original
+    line = "Mine, frames = [lambda grid: 1, lambda grid: 2][%d], %d"
+    assert fingerprint(defined(line % (0, 64))) == fingerprint(defined(line % (0, 128)))
+    assert fingerprint(defined(line % (0, 64))) != fingerprint(defined(line % (1, 64)))
+
+
+@pytest.mark.parametrize("drawn", ["uuid.uuid4()", "uuid.uuid4().hex", "str(uuid.uuid4())"])
+def test_a_drawn_uuid_makes_no_other_plugin_and_a_written_one_does(drawn, defined):
+    text = "import uuid\nRUN = %s\nclass Mine:\n    tag = RUN\n    def __init__(self, grid):\n        print(RUN)\n"
+    assert fingerprint(defined(text % drawn)) == fingerprint(defined(text % drawn))
+    one, other = (f"uuid.UUID('12345678-1234-4234-8234-12345678901{digit}')" for digit in "23")
+    assert fingerprint(defined(text % one)) == fingerprint(defined(text % one)) != fingerprint(defined(text % other))
+
+
+def test_a_version_stands_for_the_code_but_not_for_the_weights(defined, tmp_path):
+    text = """
+import numpy as np
+class Model:
+    version = "1.0"
+    def __init__(self):
+        self.weights, self.stream = np.ones(3), (x for x in "unreadable")
+    def __call__(self, grid):
+        return None
+Mine = Model()
+"""
+
+    def run(*edit):
+        plugins = {"detectors": {"mine": OneTap}, "channels": {"rt": defined(text.replace(*edit))}}
+        return fake_run(SCENARIO, tmp_path / "out", **plugins).rows()
+
+    rows = run("", "")
+    with pytest.warns(UserWarning, match="'rt' has other code or global values, but the same version"):
+        assert run("return None", "return print('built')") == rows
+    for edit in (('"1.0"', '"1.1"'), ("np.ones", "np.zeros")):
+        with pytest.raises(so.ScenarioError, match="the channel 'rt' has other code"):
+            run(*edit)
 
 
 def test_the_users_other_modules_files_and_partial_arguments_count(tmp_path, monkeypatch):
@@ -218,7 +277,7 @@ def test_a_plugin_that_cannot_be_recognised_or_sent_says_so(tmp_path):
 
 
 def test_sionnas_generator_is_each_processs_own():
-    assert Parcel("channel", "rt", holding((config, config.tf_rng))).open()(None)[1] is config.tf_rng
+    assert Payload("channel", "rt", holding((config, config.tf_rng))).open()(None)[1] is config.tf_rng
     before = fingerprint(holding(config))
     config.tf_rng.normal([1])
     assert fingerprint(holding(config)) == before
@@ -272,8 +331,8 @@ def test_a_described_kind_travels_and_is_recognised():
 
     def print_of(kind):
         prints, scenario = Fingerprints(), so.load_scenario({"detector": {"kind": "mine"}}, detectors={"mine": kind})
-        return prints.of(scenario.curves[0].systems[None]), prints.doubts()
+        return prints.of(scenario.curves[0].systems[None]), prints.warnings()
 
     assert print_of(described(1)) == print_of(described(1)) != print_of(described(-1))
     assert print_of(described(1))[1] == []
-    assert Parcel("detector", "mine", described(1)).open()(depth=3).depth == 3
+    assert Payload("detector", "mine", described(1)).open()(depth=3).depth == 3

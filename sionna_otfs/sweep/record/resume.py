@@ -10,7 +10,7 @@ from ...scenario.curves import Curve, Scenario
 from ...scenario.errors import ScenarioError
 from ...scenario.system import System
 from ..schedule import Job, line_up
-from ..shipping.fingerprint import Fingerprints, is_comparable
+from ..shipping.fingerprint import Fingerprints, is_another, why_uncertain
 from .changes import differences
 from .results import CurveResult, PointResult, Results, SystemResult
 from .revisions import REVISION, corrections_since
@@ -43,7 +43,7 @@ def _system_change(old: SystemResult, new: System, revision: int, over: str | No
         is_file = change.startswith("the digest") and "columns" not in old.settings["channel"]
         return change + ". The file has changed, or an earlier release misread it" * is_file
     for table, fingerprint in prints.of(new).items():
-        if is_comparable(old.plugins.get(table), fingerprint) and old.plugins[table] != fingerprint:
+        if is_another(old.plugins.get(table), fingerprint):
             return f"the {table} {new.kind(table)!r} has other code, or holds other values or another model"
     return None
 
@@ -103,11 +103,8 @@ def _cautions(curve: Curve, old: CurveResult, prints: Fingerprints) -> Iterator[
         for correction in corrections_since(min(_revisions(stored), default=REVISION), settings, stored.sizes):
             yield f"It has counts from before the correction of {correction.name}. Their points are marked."
         for table, fingerprint in prints.of(system).items():
-            if _revisions(stored) and not is_comparable(stored.plugins.get(table), fingerprint):
-                yield (
-                    f"Its record cannot show whether the {table} {system.kind(table)!r} has changed, being from "
-                    "another version of sionna_otfs or of Python. It is taken to be the same."
-                )
+            if _revisions(stored) and (reason := why_uncertain(stored.plugins.get(table), fingerprint)):
+                yield f"The {table} {system.kind(table)!r} {reason}. It is taken to be the same."
 
 
 def _continued(curve: Curve, old: CurveResult, prints: Fingerprints) -> tuple[CurveResult, list[Job]]:

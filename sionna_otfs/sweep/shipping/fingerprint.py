@@ -1,27 +1,24 @@
-"""Tells one plugin from another by its code and by all that the code can reach, the same in every process.
+"""Tells one plugin from another by its source, and by the options, weights and other values that it holds.
 
-The user's functions and classes count by their instructions, so comments, docstrings and line numbers do not.
-Installed libraries count by name: their versions are in the record.
+The result is the same in every process. Installed libraries count by name, since their versions are in the record.
 """
 
-import contextlib
 import copyreg
 import dataclasses
-import dis
 import functools
 import hashlib
-import importlib
 import importlib.util
 import io
+import linecache
 import logging
 import os
+import re
 import site
 import sys
 import sysconfig
 import threading
 import types
 import uuid
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -29,6 +26,7 @@ import numpy as np
 from ...core.values import Value
 from ...scenario.system import System
 from . import captured
+from .source import file_text, named_values, source_of
 
 _LIBRARIES = (
     *{sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")},
@@ -38,25 +36,10 @@ _LIBRARIES = (
 # A text that names such a file stands for its content. Other files may be logs that the plugin writes.
 _DATA_SUFFIXES = (".csv", ".h5", ".hdf5", ".keras", ".mat", ".npy", ".npz", ".pickle", ".pkl", ".xlsx", ".xml")
 _WITHOUT_EFFECT = (logging.Logger, type(threading.Lock()), type(threading.RLock()), threading.local)
+_RANDOM_UUID = re.compile(r"[0-9a-f]{8}-?[0-9a-f]{4}-?[14][0-9a-f]{3}-?[89ab][0-9a-f]{3}-?[0-9a-f]{12}")
+_SCHEME = "source"  # the first of a fingerprint's three parts. Earlier ones, of bytecode, start with Python's version
 # A run in this process may leave caches and counters in its plugin. That makes it no other plugin.
 _before_run: dict[str, str] = {}
-
-
-def _instructions(code: types.CodeType) -> list[tuple[str, Any]]:
-    return [
-        (one.opname, code.co_consts[one.arg or 0] if one.opcode in dis.hasconst else one.argval)
-        for one in dis.get_instructions(code)
-        if one.opname not in ("NOP", "EXTENDED_ARG")
-    ]
-
-
-def _operands(code: types.CodeType, *operations: str) -> Iterator[str]:
-    """The names that these operations take in `code`, and in the functions that it defines."""
-    for operation, operand in _instructions(code):
-        if isinstance(operand, types.CodeType):
-            yield from _operands(operand, *operations)
-        elif operation in operations:
-            yield operand
 
 
 def _file_digest(name: Any) -> bytes | None:
@@ -88,14 +71,27 @@ def _without_names(config: Any, names: list[str]) -> Any:
 
 
 class _Walk:
-    """Digests objects. `unknown` collects the types of those that cannot be looked into."""
+    """Digests objects. `unknown` collects the types of those that cannot be looked into.
 
-    def __init__(self, own_package: str) -> None:
+    Without `with_code`, it leaves out the user's source and the globals that it reads.
+    """
+
+    def __init__(self, own_package: str, with_code: bool) -> None:
         self.unknown: list[str] = []
-        self._own_package = own_package
+        self._own_package, self._with_code = own_package, with_code
+        self._uuids: list[str] = []
+        self._texts: set[str] = set()
         self._seen: dict[int, tuple[Any, bytes]] = {}  # the object is held so that its id is not used again
 
+    def whole(self, item: Any) -> str:
+        """A UUID counts only if the user's files spell it out. Any other was drawn to tell one run from the next."""
+        digest, texts = self.digest(item), "".join(self._texts).lower().replace("-", "")
+        return self.digest([digest, *(text.encode() for text in self._uuids if text in texts)]).hex()
+
     def digest(self, item: Any) -> bytes:
+        if isinstance(item, uuid.UUID | str) and _RANDOM_UUID.fullmatch(str(item)):
+            self._uuids.append(str(item).replace("-", ""))
+            return b"a UUID"
         if item is None or type(item) in (bool, int, float, complex, str, bytes):
             text = item if isinstance(item, bytes) else ascii(item).encode()
             return _file_digest(item) or hashlib.sha256(type(item).__name__.encode() + text).digest()
@@ -105,7 +101,7 @@ class _Walk:
                 digest = hashlib.sha256(b"".join(map(self.digest, self._parts(item)))).digest()
             except Exception:
                 self.unknown.append(type(item).__name__)
-                digest = uuid.uuid4().bytes
+                digest = uuid.uuid4().bytes * self._with_code
             self._seen[id(item)] = item, digest
         return self._seen[id(item)][1]
 
@@ -141,9 +137,6 @@ class _Walk:
             return ["set", *sorted(map(self.digest, item))]
         if isinstance(item, types.ModuleType):
             return ["module", item.__name__]
-        if isinstance(item, types.CodeType):
-            arguments = item.co_varnames[: item.co_argcount + item.co_kwonlyargcount]
-            return [arguments, *(part for pair in _instructions(item) for part in pair)]
         if isinstance(item, types.FunctionType):
             return self._function(item)
         if isinstance(item, type):
@@ -161,30 +154,16 @@ class _Walk:
         if not self._is_users(function.__globals__.get("__name__")):
             wrapped = getattr(function, "__wrapped__", None)
             return [function.__module__, function.__qualname__, cells if wrapped is None else wrapped]
-        code, scope = function.__code__, function.__globals__
-        values = [scope[name] for name in _operands(code, "LOAD_GLOBAL", "LOAD_NAME") if name in scope]
-        modules = [one for one in (*values, *cells) if isinstance(one, types.ModuleType)] + self._imports(function)
-        attributes = list(dict.fromkeys(_operands(code, "LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")))
-        for module in modules:  # which grows by the submodules that the code names
-            if self._is_users(module.__name__):
-                found = [vars(module)[name] for name in attributes if name in vars(module)]
-                values += found
-                modules += [one for one in found if isinstance(one, types.ModuleType) and one not in modules]
-        return [code, function.__defaults__, function.__kwdefaults__, cells, values]
-
-    def _imports(self, function: types.FunctionType) -> list[types.ModuleType]:
-        """The user's modules that the function imports when it runs."""
-        package, modules = function.__globals__.get("__package__"), []
-        for name in _operands(function.__code__, "IMPORT_NAME"):
-            for full in filter(None, [name, name.partition(".")[0], package and f"{package}.{name}".rstrip(".")]):
-                if self._is_users(full):
-                    with contextlib.suppress(ImportError):
-                        modules.append(importlib.import_module(full))
-        return modules
+        held = [function.__defaults__, function.__kwdefaults__, cells]
+        if not self._with_code:
+            return held
+        self._texts.add(file_text(function))
+        return [source_of(function), *held, named_values(function, cells, self._is_users)]
 
     def _class(self, cls: type) -> list[Any]:
-        if not self._is_users(cls.__module__):
+        if not (self._with_code and self._is_users(cls.__module__)):
             return [cls.__module__.partition(".")[0], cls.__qualname__]
+        self._texts.add("".join(linecache.getlines(getattr(sys.modules.get(cls.__module__), "__file__", None) or "")))
         # Names with two underscores and no code are Python's own notes, such as the docstring.
         members = {
             name: member
@@ -236,16 +215,29 @@ class _Walk:
 
 
 def _fingerprint(plugin: Any, options: dict[str, Any]) -> tuple[str, list[str]]:
-    """The plugin's fingerprint, and the types of what could not be read of it."""
-    walk = _Walk((getattr(plugin, "__module__", None) or "").partition(".")[0])
+    """The plugin's fingerprint, and the types of what keeps it from ever matching again.
+
+    Its second part must match for a run to go on, and its third covers everything. They differ only for a plugin with
+    a `version`, which takes the place of its code in the second.
+    """
+    package, version = (getattr(plugin, "__module__", None) or "").partition(".")[0], getattr(plugin, "version", None)
     files = [digest for value in options.values() if (digest := _file_digest(value))]
-    text = f"{sys.implementation.cache_tag}:{walk.digest([plugin, files]).hex()}"
-    return text, walk.unknown
+    everything = (walk := _Walk(package, with_code=True)).whole([plugin, files])
+    if not isinstance(version, str | int | float | tuple):
+        return f"{_SCHEME}:{everything}:{everything}", walk.unknown
+    return f"{_SCHEME}:{_Walk(package, with_code=False).whole([plugin, files, repr(version)])}:{everything}", []
 
 
-def is_comparable(stored: str | None, fingerprint: str) -> bool:
-    """Whether there is a stored fingerprint, and from a Python that has the same instructions as this one."""
-    return stored is not None and stored.partition(":")[0] == fingerprint.partition(":")[0]
+def is_another(stored: str | None, fingerprint: str) -> bool:
+    """Whether a stored fingerprint shows that this is another plugin. One of an earlier release shows nothing."""
+    return stored is not None and stored.startswith(_SCHEME) and stored.split(":")[1] != fingerprint.split(":")[1]
+
+
+def why_uncertain(stored: str | None, fingerprint: str) -> str | None:
+    """For a plugin that `is_another` lets pass: why it may still have changed, if it may."""
+    if stored is None or not stored.startswith(_SCHEME):
+        return "cannot be compared with the record, which is from an earlier release of sionna_otfs"
+    return None if stored == fingerprint else "has other code or global values, but the same version"
 
 
 class Fingerprints:
@@ -254,7 +246,7 @@ class Fingerprints:
     def __init__(self, needed: bool = True) -> None:
         self._needed = needed
         self._taken: dict[tuple[Any, ...], tuple[Any, dict[str, Any], str]] = {}
-        self._doubts: dict[str, None] = {}
+        self._warnings: dict[str, None] = {}
 
     def of(self, system: System) -> dict[str, str]:
         """By table."""
@@ -269,15 +261,15 @@ class Fingerprints:
             fingerprint, unknown = _fingerprint(plugin, options)
             self._taken[key] = plugin, options, _before_run.get(fingerprint, fingerprint)
             if unknown:
-                self._doubts[
+                self._warnings[
                     f"The {table} {kind!r} holds a {unknown[0]}, which cannot be recognised again, so this run "
-                    "cannot be continued later. To allow that, make it inside the plugin."
+                    "cannot be continued later. To allow that, make it inside the plugin, or give that a version."
                 ] = None
         return self._taken[key][2]
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """A warning for each plugin whose fingerprint will never match again."""
-        return list(self._doubts)
+        return list(self._warnings)
 
     def excuse_own_changes(self) -> None:
         """Call this after a run, so that this process knows the plugins as the run has left them."""

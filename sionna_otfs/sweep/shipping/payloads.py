@@ -105,7 +105,7 @@ def _dumps(item: Any) -> bytes:
     return content.getvalue()
 
 
-class Parcel(Packed):
+class Payload(Packed):
     """A plugin as it is now. It is opened only when a link is built, where a failure can be put in words."""
 
     def __init__(self, table: str, kind: str, plugin: Any) -> None:
