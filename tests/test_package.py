@@ -17,20 +17,17 @@ PACKAGE = ROOT / "sionna_otfs"
 ORDER = "core mapping waveform channel detection estimation analysis link scenario sweep report run cli"
 
 
-def imports(path):
-    """The modules that a file imports, or reaches through a public name. Imports for types alone do not count."""
-    package, nodes = path.relative_to(PACKAGE).parts[:-1], [ast.parse(path.read_text())]
-    while nodes:
-        node = nodes.pop()
-        is_for_types = isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING"
-        nodes += [] if is_for_types else ast.iter_child_nodes(node)
+def imports(path, public_names=True):
+    """The modules that a file imports, in a function or for types too, or reaches through one of the `public_names`."""
+    package = path.relative_to(PACKAGE).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = [*package[: len(package) - node.level + 1], *filter(None, (node.module or "").split("."))]
             modules = ([*base, name.name] if PACKAGE.joinpath(*base).is_dir() else base for name in node.names)
             yield from (".".join(module) for module in modules if module != ["__version__"])
         elif isinstance(node, ast.ImportFrom):
             assert not node.module.startswith("sionna_otfs"), f"{path} must use a relative import"
-        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "so":
+        elif public_names and isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "so":
             yield getattr(so, node.attr).__module__.removeprefix("sionna_otfs.")
 
 
@@ -42,10 +39,11 @@ def test_imports_flow_one_way():
             assert ORDER.split().index(module.split(".")[0]) <= own, f"{path} imports {module}"
 
 
-def test_a_sweeps_modules_import_in_no_circle():
-    files = [path for name in ("scenario", "sweep", "report") for path in (PACKAGE / name).rglob("*.py")]
-    graph = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): set(imports(path)) for path in files}
-    assert "sweep.tasks" in graph["sweep.batches"] and len(list(TopologicalSorter(graph).static_order())) > len(files)
+def test_no_modules_import_in_a_circle():
+    files = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    # A kind reaches its layer through a public name only when it is built, which is no import of its module.
+    graph = {name: set(imports(path, public_names=False)) for name, path in files.items()}
+    assert "analysis.bound" in graph["analysis.kinds"] and set(TopologicalSorter(graph).static_order()) == set(files)
 
 
 def test_no_folder_holds_more_than_a_dozen_modules():

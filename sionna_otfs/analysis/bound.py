@@ -16,10 +16,10 @@ from ..core.values import instance, integer
 from ..detection.limits import check_union_bound
 from ..mapping.constellation import frame_energies
 from ..mapping.scheme import IndexModulation
-from .kinds import Bound
+from .keys import BoundKeys
 from .pairs import Pairs, PairSource
 
-_KEYS = Bound.defaults()
+_KEYS = BoundKeys.defaults()
 _RANK_TOLERANCE = 1e-10
 _TERMS_AT_ONCE = 2**21
 

@@ -1,23 +1,17 @@
 """The union bound as scenarios know it."""
 
 from collections.abc import Callable
-from typing import Annotated, Literal
 
 import numpy as np
 
-from ..core.keys import Range, Whole, key, spelling
 from ..core.kind import System
 from ..detection.kinds.base import DetectorKind
 from ..detection.limits import check_union_bound
+from .keys import BoundKeys
 
 
-class Bound(DetectorKind):
+class Bound(DetectorKind, BoundKeys):
     """The union bound on ML. Each drawn path geometry counts as a frame, so stop it by `relative_precision`."""
-
-    form: Annotated[Literal["approximation", "high_snr"], spelling("high_snr")] = key(
-        "approximation", "The second is the limit of the first, and is meant for fixed delays"
-    )
-    num_pairs: Annotated[Whole, Range(1, cap=2**20)] = key(64, "Pairs of frames for each geometry")
 
     is_bound = True
 

@@ -1,14 +1,12 @@
 """The description of a kind: of one detector, waveform, channel, estimator, pilot or code."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from .keys import Keys
 
-if TYPE_CHECKING:
-    from ..scenario.system import System as System
-else:
-    System = Any  # a kind is handed its system, and imports nothing of it
+# A `sionna_otfs.System`. That is made of kinds, so importing it here would close a circle.
+System: TypeAlias = Any
 
 
 class Memory(NamedTuple):

@@ -98,7 +98,7 @@ def test_two_dask_workers_and_the_loss_of_one(flat, monkeypatch):
     flat.write_text(flat.read_text().replace("= 3000", "= 640"))
     expected = so.run_scenario(flat, workers=0, progress=False).rows()
     with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
-        used, submit, kill_at = [], runner.DaskPool.submit, 30
+        used, submit = [], runner.DaskPool.submit
 
         def counting(pool, worker, task):
             used.append(worker)
@@ -111,8 +111,10 @@ def test_two_dask_workers_and_the_loss_of_one(flat, monkeypatch):
             return future
 
         monkeypatch.setattr(runner.DaskPool, "submit", counting)
-        assert so.run_scenario(flat, scheduler=cluster.scheduler_address, progress=False).rows() == expected
-        assert len(set(used)) >= 2 and len(used) > kill_at
+        for kill_at in (0, 30):  # 0 is never
+            used.clear()
+            assert so.run_scenario(flat, scheduler=cluster.scheduler_address, progress=False).rows() == expected
+            assert len(set(used)) >= 2 and len(used) > kill_at
 
 
 @pytest.fixture
