@@ -240,7 +240,7 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, 2 for something that the user can mend, or 130 after Ctrl-C, SIGTERM or SIGHUP."""
+    """Returns 0, 2 for something that the user can fix, or 130 after Ctrl-C, SIGTERM or SIGHUP."""
     arguments = _parser().parse_args(argv)
     is_debugging = getattr(arguments, "workers", None) == 0
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "0" if is_debugging else "3")  # a plugin may import TensorFlow

@@ -41,25 +41,25 @@ def _failure(failures: dict[str, CurveError], jobs: list[Job], results: Results)
 
 
 def _report(jobs: list[Job], over: str | None, progress: Progress) -> None:
-    """Name the skipped points, and warn once of each thing that is amiss on a curve."""
+    """Name the skipped points, and warn once of each thing that is wrong on a curve."""
 
     def place(job: Job) -> str:
         return f"{job.point.snr_db:g} dB{_with_x(job, over)}"
 
     skipped: dict[str, list[Job]] = {}
-    amiss: dict[tuple[str, str], list[tuple[Job, str]]] = {}
+    problems: dict[tuple[str, str], list[tuple[Job, str]]] = {}
     for job in jobs:
         if job.skipped:
             skipped.setdefault(job.label, []).append(job)
         tally, abandoned = job.point.tally, job.point.abandoned.frames
         for note in notes(job.system.settings, job.system.sizes(), tally, abandoned) if tally.frames else []:
             if note.advice:
-                amiss.setdefault((job.label, note.advice), []).append((job, note.text))
+                problems.setdefault((job.label, note.advice), []).append((job, note.text))
     for label, own in skipped.items():
         progress.note(
             f"Curve {label!r} has met sweep.{own[0].point.stopped_by}. Skipped: {', '.join(map(place, own))}."
         )
-    for (label, advice), ((job, text), *others) in amiss.items():
+    for (label, advice), ((job, text), *others) in problems.items():
         more = f" (and alike at {len(others)} more)" * bool(others)
         _warn(f"Curve {label!r} at {place(job)}{more}: {text}. {advice}")
 
@@ -147,7 +147,7 @@ def run_scenario(
     out : The folder for the record, the table and the plots. Without it nothing is saved.
     workers : Processes on this machine, each on one thread. By default one a core, up to 8. 0 runs in
         this process, which suits a debugger. There each curve's compiled program stays in memory, and
-        more threads round differently, which can turn a rare bit.
+        more threads round differently, which can flip a rare bit.
     scheduler : The address of a Dask scheduler, whose workers then do the work.
     quick : Stop each point after two batches.
     progress : Report to standard error.

@@ -201,8 +201,8 @@ class RandomPaths(Channel):
     def plane_wave(self, batch_size: int | tf.Tensor) -> tf.Tensor:
         """``[batch, 1]`` or ``[batch, rx, tx, 1]``, complex128: the direct path's gain, but for its power."""
         antennas = self.antennas or Antennas()
-        turns = config.tf_rng.uniform([3, batch_size, 1, antennas.num_users], dtype=tf.float64)
-        own, arrival, departure = tf.unstack(tf.repeat(turns, antennas.tx_per_user, axis=3))
+        cycles = config.tf_rng.uniform([3, batch_size, 1, antennas.num_users], dtype=tf.float64)
+        own, arrival, departure = tf.unstack(tf.repeat(cycles, antennas.tx_per_user, axis=3))
         rows, columns = np.arange(antennas.num_rx)[:, None], np.arange(antennas.num_tx) % antennas.tx_per_user
         angles = np.pi * (2 * own + tf.cos(np.pi * arrival) * rows + tf.cos(np.pi * departure) * columns)
         shape = [-1, *(antennas.shape if self.antennas else ()), 1]

@@ -32,14 +32,21 @@ class Kind(Keys):
     """
 
     def check(self, system: System) -> None:
-        """Raise a `ValueError`, with the mend, for a system that this kind cannot serve."""
+        """Raise a `ValueError`, with the fix, for a system that this kind cannot serve."""
 
-    def doubts(self, system: System) -> Iterator[str]:
+    def warnings(self, system: System) -> Iterator[str]:
         """A warning for each setting that is valid but probably not meant."""
         yield from ()
 
+    def doubts(self, system: System) -> Iterator[str]:
+        """The former name of `warnings`. A scenario calls this, so a subclass may override either."""
+        return type(self).warnings(self, system)  # through the class, since a subclass may have a key of that name
+
     def idle(self, name: str, system: System) -> str | None:
-        """Why a setting such as ``"channel.rolloff"`` has no effect, if this kind makes it so."""
+        """Why a setting such as ``"channel.rolloff"`` has no effect, if this kind makes it so.
+
+        A scenario that sets it gets a warning, and one that makes it the x axis is refused.
+        """
         return None
 
     def facts(self, system: System) -> dict[str, str]:

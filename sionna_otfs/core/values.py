@@ -55,8 +55,8 @@ def unpack(item: Any) -> Any:
     else:
         cls = getattr(importlib.import_module("sionna_otfs"), name, None)
     if not (isinstance(cls, type) and issubclass(cls, Value)):
-        mend = "Import or define that class first." if ":" in name else "Upgrade sionna_otfs."
-        raise ValueError(f"The configuration holds an unknown {name!r}. {mend}")
+        fix = "Import or define that class first." if ":" in name else "Upgrade sionna_otfs."
+        raise ValueError(f"The configuration holds an unknown {name!r}. {fix}")
     return cls.from_config(item["fields"])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..channel.snr import SNR_DEFINITIONS
 from ..core.values import choice
 from ..scenario.errors import ScenarioError
-from ..scenario.looks import axis_limits
+from ..scenario.styles import axis_limits
 from ..sweep.record.folder import write_atomically
 from ..sweep.record.results import Results
 from .lines import FAINT, HOLLOW, WIDEST, Points, draw

@@ -75,7 +75,7 @@ class Progress:
             left = [job.seconds_left() for job in jobs]
         except OverflowError:
             return "no end in sight"
-        # A batch that ends ahead of its turn is work done, but gives its point no frames yet.
+        # A batch that ends ahead of earlier ones is work done, but gives its point no frames yet.
         begun = [(job, seconds) for job, seconds in zip(jobs, left) if seconds is not None and not job.skipped]
         if not self._busy or not begun:
             return "compiling"

@@ -22,8 +22,8 @@ def not_an_axis(over: str, tables: Tables) -> str | None:
     if (key or table) in ("snr_db", "snr") and table in ("sweep", "snr_db", "snr"):
         return "but SNR is the x axis when sweep.over is left out. Remove it, and list the SNRs in sweep.snr_db."
     if over in Top.model_fields or table == "sweep":
-        mend = "For other random numbers, run the scenario once for each seed." if over == "seed" else "Remove it."
-        return f"which says how to simulate and is no setting of the system, so it cannot be the x axis. {mend}"
+        fix = "For other random numbers, run the scenario once for each seed." if over == "seed" else "Remove it."
+        return f"which says how to simulate and is no setting of the system, so it cannot be the x axis. {fix}"
     if "plugin" in tables.get(table, {}) and key not in ("kind", "plugin", ""):
         return None
     keys = {f"{name}.{key}" for name in tables for key in known_keys(name) | set(tables[name])}

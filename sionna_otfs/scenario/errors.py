@@ -1,4 +1,4 @@
-"""The one error that a sweep raises for anything its user can mend, and the one warning."""
+"""The one error that a sweep raises for anything its user can fix, and the one warning."""
 
 from typing import Any
 

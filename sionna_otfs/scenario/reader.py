@@ -19,8 +19,8 @@ from .system import System
 from .tables import MAX_CURVES, Sweep
 from .text.dictionaries import as_toml
 from .text.ignored import ignored_keys, why_idle
-from .text.slips import text_slips, unit_slips
 from .text.source import locate, parse
+from .text.typos import text_typos, unit_typos
 
 
 def link_table(top: Settings, sweep: Settings, num_units: int) -> Settings:
@@ -45,7 +45,7 @@ def check_points(resolver: Resolver, sweep: Settings) -> None:
 class _Reader:
     def __init__(self, content: Settings, text: str, folder: Path, registry: Registry) -> None:
         self.resolver, self._files, self._registry = Resolver(content, text, registry), FileChannels(folder), registry
-        self.doubts = list(text_slips(text))
+        self.warnings = list(text_typos(text))
         self._flat: dict[str, str] = {}  # by label, why sweep.over has no effect on a curve
 
     def _table(self, name: str, number: int, changes: Settings | None = None) -> Settings:
@@ -80,8 +80,8 @@ class _Reader:
         with warnings.catch_warnings(record=True) as caught:  # the waveform's, which then name the scenario
             warnings.simplefilter("always", UserWarning)
             system.check()
-        self.doubts += [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
-        self.doubts += [*unit_slips(system), *(doubt for part in system.parts for doubt in part.doubts(system))]
+        self.warnings += [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
+        self.warnings += [*unit_typos(system), *(message for part in system.parts for message in part.doubts(system))]
         return system
 
     def _axis(self, sweep: Settings, number: int, label: str, tables: dict[str, Settings]) -> tuple[str, str] | None:
@@ -99,8 +99,8 @@ class _Reader:
             raise error("sweep", "over", None, f"is {over!r}, {problem}")
         own = self.resolver.curves[number]
         if (value := own.get(table, {}).get(key)) is not None and sweep["values"] != [value]:
-            mend = f"Remove it, or give this curve a point of its own with sweep.values = [{value!r}]."
-            raise error(table, key, number, f"is set for curve {label!r}, but sweep.over would override it. {mend}")
+            fix = f"Remove it, or give this curve a point of its own with sweep.values = [{value!r}]."
+            raise error(table, key, number, f"is set for curve {label!r}, but sweep.over would override it. {fix}")
         if table == "channel" and (reason := self._idle_keys(tables["channel"]).get(key)):
             self._flat[label] = reason
         return table, key
@@ -111,7 +111,7 @@ class _Reader:
             problem = f"has no effect on curve {label!r}, since {reason}"
             if len(self._flat) == len(curves):
                 raise self.resolver.error("sweep", "over", None, f"is {over!r}, which {problem}. Choose another key.")
-            self.doubts.append(f"sweep.over = {over!r} {problem}. That curve is the same at every value.")
+            self.warnings.append(f"sweep.over = {over!r} {problem}. That curve is the same at every value.")
 
     def sweeps(self) -> list[Settings]:
         count = len(self.resolver.curves)
@@ -170,8 +170,8 @@ def _read(path: Path | None, content: Settings, text: str, registry: Registry) -
         if labels.count(label) > 1:
             raise ScenarioError(f"Two curves have the label {label!r}. Give each its own.")
     reader.check_effect(sweeps[0]["over"], curves)
-    for doubt in dict.fromkeys([*reader.doubts, *ignored_keys(reader.resolver, curves)]):
-        warnings.warn(one_line(f"{path}: {doubt}" if path else doubt), ScenarioWarning, stacklevel=3)
+    for message in dict.fromkeys([*reader.warnings, *ignored_keys(reader.resolver, curves)]):
+        warnings.warn(one_line(f"{path}: {message}" if path else message), ScenarioWarning, stacklevel=3)
     return Scenario(path.stem if path else "scenario", reader.resolver.top["title"], sweeps[0]["over"], curves)
 
 
@@ -185,7 +185,7 @@ def load_scenario(
     pilots: Factories | None = None,
     codes: Factories | None = None,
 ) -> Scenario:
-    """Read and check a scenario. Raises `ScenarioError`, and warns of likely slips. Only a plugin loads TensorFlow.
+    """Read and check a scenario. Raises `ScenarioError`, and warns of likely typos. Only a plugin loads TensorFlow.
 
     Parameters
     ----------

@@ -119,7 +119,7 @@ class Registry:
             return load(target)
         except Exception as error:
             raise ScenarioError(
-                f"The {table} {name!r} cannot be loaded from {target}: {error}. Mend or reinstall its package."
+                f"The {table} {name!r} cannot be loaded from {target}: {error}. Fix or reinstall its package."
             ) from None
 
     def kind(self, table: str, name: str) -> type[Kind]:

@@ -10,7 +10,7 @@ from ..core.grid import GridKeys
 from ..core.keys import MAX_POINTS, Count, Decibels, Keys, Positive, Range, Whole, key, spelling
 from ..core.ranges import expand
 from ..mapping.scheme import SchemeKeys
-from .looks import Plot
+from .styles import Plot
 
 MAX_UNITS = 2**20
 MAX_CURVES = 200

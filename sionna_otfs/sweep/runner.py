@@ -17,7 +17,7 @@ from .schedule import Job, Schedule
 from .tasks import Task
 
 _SAVE_SECONDS = 1.0
-_WAIT_SECONDS = 0.25  # between two looks for new workers
+_WAIT_SECONDS = 0.25  # between two checks for new workers
 _MAX_DEFAULT_WORKERS = 8
 
 
@@ -66,7 +66,7 @@ def work(jobs: list[Job], pool: Pool, progress: Watcher, save: Callable[[], None
         try:
             tally = pool.result(worker, future)
         except CurveError as error:
-            # A batch that ran ahead of its turn may never count. If it comes to count, it is run again.
+            # A batch that ran ahead of earlier ones may never count. If it comes to count, it is run again.
             is_due = not job.done and task.batch * job.system.batch_size <= job.point.whole.frames
             if is_due and job.system.key not in failures:
                 failures[job.system.key] = error

@@ -33,9 +33,9 @@ def test_delay_profile_and_time_correlation_are_sionnas(letter):
 
 def test_the_process_has_jakess_correlation_to_rounding():
     channel = both("TDL-C")[0]
-    courses = channel.process(TO_TAPS).courses
+    basis = channel.process(TO_TAPS).basis
     times = 2 * np.pi * channel.max_doppler * np.arange(GRID.num_time_samples) / GRID.bandwidth
-    np.testing.assert_allclose(courses @ courses.T, j0(times[:, None] - times), atol=1e-6)
+    np.testing.assert_allclose(basis @ basis.T, j0(times[:, None] - times), atol=1e-6)
 
 
 def test_ofdm_errs_as_often_on_either():

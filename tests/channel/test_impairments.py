@@ -35,8 +35,8 @@ def test_a_rician_link_meets_the_closed_form(num_rx):
 def test_the_direct_path_has_its_own_shift_and_keeps_its_power_under_correlation():
     options = {"k_factor_db": 10 * np.log10(3), "direct_doppler": -2000.0, "antennas": so.Antennas(2, 2, 0.9)}
     channel, scheme = random_paths(SMALL, **options), so.IndexModulation(SMALL)
-    tilted = so.Link(scheme, channel, so.GenieDetector(scheme))._frames(8, 20.0, True)[1].paths
-    for gain, delay, doppler in (channel(8), tilted):
+    weighted = so.Link(scheme, channel, so.GenieDetector(scheme))._frames(8, 20.0, True)[1].paths
+    for gain, delay, doppler in (channel(8), weighted):
         np.testing.assert_allclose(np.abs(gain[..., 4]) ** 2, 0.75, rtol=1e-5)
         assert not np.any(delay[..., 4]) and np.all(doppler[..., 4] == -2000) and channel.max_doppler == 2000
     with pytest.raises(so.ScenarioError, match="needs a direct path"):
@@ -74,7 +74,7 @@ def test_perfect_csi_knows_the_oscillator_unless_told_otherwise(tmp_path):
             assert (error_rates(*trial[:2]).max() == 0) == known == (not np.any(trial.csi_error))
 
 
-def test_a_link_turns_its_samples_as_the_layer_does():
+def test_a_link_rotates_its_samples_as_the_layer_does():
     scheme, taken = so.IndexModulation(SMALL), []
     for impairments in (None, so.Impairments(321.0)):
         config.seed = 4

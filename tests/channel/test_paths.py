@@ -6,18 +6,18 @@ import sionna_otfs as so
 from tests.support import DOUBLE, PAPER, assert_mean, random_paths
 
 
-def test_the_three_laws():
+def test_the_three_distributions():
     model = random_paths(PAPER, 2, power_profile=[3, 1])
     gain, delay, doppler = (field.numpy() for field in model(5000))
     assert model.max_doppler == pytest.approx(300 / 3.6 * 4e9 / 299_792_458)
-    laws = [
+    distributions = [
         (np.abs(gain[:, 0]) ** 2, stats.expon(scale=0.75)),
         (gain[:, 1].imag, stats.norm(scale=np.sqrt(0.25 / 2))),
         (delay.ravel() * PAPER.bandwidth, stats.uniform(0, 4)),
         (doppler.ravel() / model.max_doppler, stats.arcsine(-1, 2)),
     ]
-    for values, law in laws:
-        assert stats.kstest(values, law.cdf).pvalue > 1e-4
+    for values, distribution in distributions:
+        assert stats.kstest(values, distribution.cdf).pvalue > 1e-4
 
 
 def test_each_switch_puts_its_own_quantity_on_the_grid():

@@ -1,4 +1,4 @@
-"""Scenarios as researchers write them: ranges, NumPy's values, slips, and channels from files."""
+"""Scenarios as researchers write them: ranges, NumPy's values, typos, and channels from files."""
 
 import random
 import warnings
@@ -164,7 +164,7 @@ def test_too_large_a_chunk_is_named_as_the_cause(monkeypatch):
     ],
     ids=lambda value: value[-30:],
 )
-def test_a_likely_slip_earns_one_warning(text, message, load):
+def test_a_likely_typo_earns_one_warning(text, message, load):
     with pytest.warns(ScenarioWarning, match=message) as caught:
         load(text)
     assert len(caught) == 1
@@ -186,8 +186,8 @@ def test_info_names_kinds_files_and_a_power_far_from_one(load):
         '(-97.5 dB), which shifts the SNR at the receiver by as much. For 0 dB, set channel.normalize_taps = "average"',
     ):
         assert part in text
-    for mend in ("normalize = true", "normalize_taps = 'average'"):
-        assert "delivers" not in describe(load(f"channel = {{kind = 'file', file = 'weak.csv', {mend}}}"))
+    for fix in ("normalize = true", "normalize_taps = 'average'"):
+        assert "delivers" not in describe(load(f"channel = {{kind = 'file', file = 'weak.csv', {fix}}}"))
     fixed = "channel = {kind = 'fixed', gain_real = [0.8, 0.6], gain_imag = [0, 0], delays_samples = [0, 0], "
     assert "delivers" not in describe(load(fixed + "doppler_hz = [0, 937.5]}"))
     assert "delivers a power of 0.04 " in describe(load(fixed.replace("0.6", "-0.6") + "doppler_hz = [0, 0]}"))

@@ -44,7 +44,7 @@ def test_many_curves_get_panels_and_one_legend():
     assert len({(x.get_color(), x.get_linestyle(), x.get_marker()) for x in joined(axes)}) == 12
 
 
-def test_the_scenario_sets_the_looks_and_a_rerun_changes_them_without_a_frame(tmp_path):
+def test_the_scenario_sets_the_styles_and_a_rerun_changes_them_without_a_frame(tmp_path):
     own = {"color": "red", "linestyle": ":", "marker": "x", "panel": "Mine", "ylim": [1e-4, 1]}
     scenario = {"sweep": SWEEP, "curve": curves([3])[:1] + curves([30])[:1]}
     before = fake_run(scenario, tmp_path).rows()
@@ -72,7 +72,7 @@ def test_uncertain_points_are_not_joined_and_bounds_do_not_turn_the_curve_up():
 
 
 @pytest.mark.parametrize(
-    ("key", "value", "mend"),
+    ("key", "value", "fix"),
     [
         ("color", "blurple", "#0072B2"),
         ("linestyle", "wavy", "dashed"),
@@ -83,6 +83,6 @@ def test_uncertain_points_are_not_joined_and_bounds_do_not_turn_the_curve_up():
         ("colour", "red", "Did you mean color"),
     ],
 )
-def test_a_bad_look_is_refused_before_the_run(key, value, mend):
-    with pytest.raises(so.ScenarioError, match=f"plot.{key} .*{mend}"):
+def test_a_bad_style_is_refused_before_the_run(key, value, fix):
+    with pytest.raises(so.ScenarioError, match=f"plot.{key} .*{fix}"):
         so.load_scenario({"plot": {key: value}})

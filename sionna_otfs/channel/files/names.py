@@ -35,7 +35,7 @@ _ROLES = {
     "max_doppler": ["max_doppler_hz"],
     "direct_doppler": ["direct_doppler_hz"],
     "azimuth": [*with_units("azimuth"), "azimuth"],
-    "tilt": [*with_units("zenith"), *with_units("elevation"), "zenith", "elevation"],
+    "vertical": [*with_units("zenith"), *with_units("elevation"), "zenith", "elevation"],
 }
 _UNITLESS = {"power", *UNITS}
 # A heading that is one of these as it stands goes before any other spelling, and two for one role contradict.
@@ -277,7 +277,7 @@ def select(headings: Sequence[str], has_settings: bool = False) -> Selection:
             "gain_imag": chosen.get("gain", ("",))[0] != "gain_real",
             "phase": "gain_imag" in chosen,
             "azimuth": "doppler" in chosen,
-            "tilt": "azimuth" not in chosen,
+            "vertical": "azimuth" not in chosen,
         }
         if ranked and not needless.get(role):
             if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:

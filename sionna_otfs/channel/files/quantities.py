@@ -10,7 +10,7 @@ from .names import FADING, POWERS, UNITS, is_channel, plain_name, with_units
 
 # No delay in bins or nanoseconds is this small, and nearly every delay in seconds is.
 _LIKE_SECONDS = 1e-3
-# Unwrapped phases in radians seldom pass a few turns, while most phases in degrees do.
+# Unwrapped phases in radians seldom pass a few cycles, while most phases in degrees do.
 _LIKE_DEGREES = 8 * np.pi
 _TOO_LARGE = 1e18  # the square of anything much larger overflows in single precision
 
@@ -112,10 +112,10 @@ def _gain(columns: Columns) -> np.ndarray:
     if name == "gain" and not is_complex and not (given.real > 0).any() and (given.real < -1).sum() > 1:
         columns.warnings.append(f"{names.used[name]} is read as amplitudes. If it is in decibels, name it gain_db.")
     if phase is not None:
-        turn = np.exp(1j * _angle(columns, phase, "phase"))
+        phasor = np.exp(1j * _angle(columns, phase, "phase"))
         if not is_complex:
-            return _size(columns, name) * turn
-        mismatch = np.abs(given - np.abs(given) * turn) > 0.02 * np.abs(given)  # a degree, for rounded phases
+            return _size(columns, name) * phasor
+        mismatch = np.abs(given - np.abs(given) * phasor) > 0.02 * np.abs(given)  # a degree, for rounded phases
         _refuse(columns, mismatch, phase, "That is not the phase of its complex gain. Remove one of the two.")
     if not is_complex and (others := names.possible_phases):
         raise ValueError(
@@ -140,19 +140,19 @@ def _delay(columns: Columns) -> np.ndarray:
 
 
 def _arrival(columns: Columns) -> np.ndarray | None:
-    azimuth_name, tilt = columns.names.name("azimuth"), columns.names.name("tilt")
+    azimuth_name, vertical = columns.names.name("azimuth"), columns.names.name("vertical")
     if azimuth_name is None:
         return None
     azimuth = _angle(columns, azimuth_name, "azimuth").astype(float)
-    if tilt is None:
+    if vertical is None:
         columns.notes.append("With no zenith or elevation angle, all paths arrive in the horizontal plane.")
         elevation = np.zeros(azimuth.shape)
     else:
-        quantity = tilt.split("_")[0]
-        elevation = _angle(columns, tilt, quantity).astype(float)
+        quantity = vertical.split("_")[0]
+        elevation = _angle(columns, vertical, quantity).astype(float)
         elevation = elevation if quantity == "elevation" else np.pi / 2 - elevation
         fix = "An elevation runs from -90 to 90 degrees, and a zenith angle from 0 to 180. Name it by which it is."
-        _refuse(columns, np.abs(elevation) > np.pi / 2 + 1e-3, tilt, fix)
+        _refuse(columns, np.abs(elevation) > np.pi / 2 + 1e-3, vertical, fix)
     return np.stack([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)], 1)
 
 

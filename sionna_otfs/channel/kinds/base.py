@@ -137,9 +137,10 @@ class ChannelKind(Kind):
         return {"channel": text, "oscillator": oscillator}
 
     def memory(self, system: System) -> Memory:
-        paths, is_tilted = system.span.num_paths, system.settings["link"]["importance_sampling"]
-        tilts = 2**15 + 100 * paths**2  # the rivals' images or OFDM's units, and a factorisation for each tilt
-        return Memory(system.grid.num_time_samples * (6 * system.num_taps + 4 * paths) + tilts * is_tilted)
+        paths, is_weighted = system.span.num_paths, system.settings["link"]["importance_sampling"]
+        # The images of the competing codewords or OFDM's units, and a factorisation for each proposal distribution.
+        proposals = 2**15 + 100 * paths**2
+        return Memory(system.grid.num_time_samples * (6 * system.num_taps + 4 * paths) + proposals * is_weighted)
 
     def link_options(self, system: System) -> dict[str, Any]:
         scaling = None if self.normalize_taps == "none" else self.normalize_taps

@@ -37,7 +37,7 @@ class _InSamples(ChannelKind):
                     f"channel.{name} holds {len(values)} values for {system.span.num_paths} paths. Give one a path."
                 )
 
-    def doubts(self, system: System) -> Iterator[str]:
+    def warnings(self, system: System) -> Iterator[str]:
         if 0 < (longest := system.span.max_delay * system.bandwidth) < _LIKE_SECONDS:
             name = "delays_samples" if getattr(self, "delays_samples", None) else "max_delay_samples"
             yield (
@@ -112,8 +112,8 @@ class Random(_InSamples, Rayleigh):
             return "channel.delays_samples takes its place"
         return super().idle(name, system)
 
-    def doubts(self, system: System) -> Iterator[str]:
-        yield from super().doubts(system)
+    def warnings(self, system: System) -> Iterator[str]:
+        yield from super().warnings(system)
         powers = self.power_profile_db or [0]
         if min(powers) > 0 and max(powers) <= 1 and len(set(powers)) > 1:
             shown = powers[:12]

@@ -109,8 +109,8 @@ class TDL(CDL):
         super().check(system)
 
     def facts(self, system: System) -> dict[str, str]:
-        law = "a Gaussian process" if self._is_gaussian(system) else "Sionna's sum of sinusoids"
-        return super().facts(system) | {"fading": law}
+        distribution = "a Gaussian process" if self._is_gaussian(system) else "Sionna's sum of sinusoids"
+        return super().facts(system) | {"fading": distribution}
 
     def memory(self, system: System) -> Memory:
         return Moving.memory(self, system) if self._is_gaussian(system) else super().memory(system)

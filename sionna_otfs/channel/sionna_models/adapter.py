@@ -73,8 +73,8 @@ def _more_and_more(count: int) -> Iterator[int]:
 
 def _interpolated(h: tf.Tensor, weights: np.ndarray) -> tf.Tensor:
     """From ``[batch, gain, tap]`` to ``[batch, sample, tap]``."""
-    planes = tf.reshape(tf.stack(by_tap(h), axis=1), [-1, len(weights)]) @ tf.constant(weights, h.dtype.real_dtype)
-    return from_planes(tf.reshape(planes, [-1, 2 * h.shape[2], weights.shape[1]]))
+    components = tf.reshape(tf.stack(by_tap(h), axis=1), [-1, len(weights)]) @ tf.constant(weights, h.dtype.real_dtype)
+    return from_planes(tf.reshape(components, [-1, 2 * h.shape[2], weights.shape[1]]))
 
 
 @register

@@ -21,37 +21,37 @@ _jakes_basis = functools.lru_cache(maxsize=4)(jakes_basis)
 
 
 class Process(NamedTuple):
-    """The taps ``courses w responses^T``, for white coefficients ``w[Q, D]``, and a direct path."""
+    """The taps ``basis w responses^T``, for white coefficients ``w[Q, D]``, and a direct path."""
 
-    courses: np.ndarray  # [sample, Q], real
+    basis: np.ndarray  # [sample, Q], real
     responses: np.ndarray  # [tap, D], real
-    direct: tuple[np.ndarray, np.ndarray] | None  # its course and its response
+    direct: tuple[np.ndarray, np.ndarray] | None  # its rotation and its response
     antennas: Antennas | None
 
     def white(self, batch_size: int | tf.Tensor, precision: str) -> tf.Tensor:
-        """``[batch, Q D]`` or ``[batch, rx, tx, Q D]``: independent coefficients of the true law."""
-        shape = [*(self.antennas.shape if self.antennas else ()), self.courses.shape[1] * self.responses.shape[1]]
+        """``[batch, Q D]`` or ``[batch, rx, tx, Q D]``: independent coefficients of the true distribution."""
+        shape = [*(self.antennas.shape if self.antennas else ()), self.basis.shape[1] * self.responses.shape[1]]
         return tf.ensure_shape(complex_normal([batch_size, *shape], precision=precision), [None, *shape])
 
     def _phases(self, batch_size: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
         """``[batch x rx x tx, 1, 1]``: one for each user."""
         antennas = self.antennas or Antennas()
-        turns = config.tf_rng.uniform([batch_size, 1, antennas.num_users, 1], dtype=dtype)
-        return phasor(tf.reshape(tf.tile(turns, [1, antennas.num_rx, 1, antennas.tx_per_user]), [-1, 1, 1]))
+        cycles = config.tf_rng.uniform([batch_size, 1, antennas.num_users, 1], dtype=dtype)
+        return phasor(tf.reshape(tf.tile(cycles, [1, antennas.num_rx, 1, antennas.tx_per_user]), [-1, 1, 1]))
 
     def taps(self, white: tf.Tensor) -> tf.Tensor:
         """With any antennas folded into the batch. With a direct path, each user is turned by a random phase."""
-        dtype, courses, responses = white.dtype, self.courses, self.responses
+        dtype, basis, responses = white.dtype, self.basis, self.responses
         coefficients = self.antennas.mixed(white) if self.antennas else white
-        weights = tf.reshape(coefficients, [-1, courses.shape[1], responses.shape[1]]) @ tf.constant(responses.T, dtype)
+        weights = tf.reshape(coefficients, [-1, basis.shape[1], responses.shape[1]]) @ tf.constant(responses.T, dtype)
         if self.direct is not None:
-            course, response = self.direct
-            courses = np.column_stack([courses, course.real, course.imag])
+            rotation, response = self.direct
+            basis = np.column_stack([basis, rotation.real, rotation.imag])
             rows = tf.zeros_like(weights[:, :1]) + tf.constant(np.outer([1, 1j], response), dtype)
             weights = tf.concat([weights, rows], axis=1) * self._phases(tf.shape(white)[0], dtype.real_dtype)
-        rows = tf.reshape(tf.stack(by_tap(weights), axis=1), [-1, courses.shape[1]])
-        planes = rows @ tf.constant(courses.T, dtype.real_dtype)
-        return from_planes(tf.reshape(planes, [-1, 2 * len(responses), len(courses)]))
+        rows = tf.reshape(tf.stack(by_tap(weights), axis=1), [-1, basis.shape[1]])
+        components = rows @ tf.constant(basis.T, dtype.real_dtype)
+        return from_planes(tf.reshape(components, [-1, 2 * len(responses), len(basis)]))
 
 
 @register
@@ -61,7 +61,7 @@ class GaussianTDL(StandardChannel):
     The taps' covariance is the delay profile through the pulse, times Jakes's ``J0(2 pi nu_max lag)`` over time.
     D and E add their direct path, with a random phase and a Doppler shift of ``nu_max cos(pi / 4)``. It reaches
     all antennas alike.
-    `StandardChannel` is Sionna's sum of 20 sinusoids for each path, which approximates this law.
+    `StandardChannel` is Sionna's sum of 20 sinusoids for each path, which approximates this distribution.
 
     Parameters
     ----------
@@ -96,7 +96,7 @@ class GaussianTDL(StandardChannel):
         check_standard_antennas(profile, antennas or Antennas(), is_gaussian=True)
 
     def process(self, to_taps: PathsToTaps) -> Process:
-        """The law of the taps on this grid and with this pulse."""
+        """The distribution of the taps on this grid and with this pulse."""
         grid, model = to_taps.grid, self.model
         with tf.init_scope():
             delays, powers = model.delays[None], np.array(model.mean_powers, float)
@@ -106,11 +106,11 @@ class GaussianTDL(StandardChannel):
         shift = (self.max_doppler or 0.0) / grid.bandwidth
         strengths, vectors = np.linalg.eigh(pulses.T * powers @ pulses)
         kept = strengths > NEGLIGIBLE
-        course = np.exp(2j * np.pi * _DIRECT_SHIFT * shift * np.arange(grid.num_time_samples))
+        rotation = np.exp(2j * np.pi * _DIRECT_SHIFT * shift * np.arange(grid.num_time_samples))
         return Process(
             _jakes_basis(grid.num_time_samples, shift),
             with_fixed_signs(vectors[:, kept]) * np.sqrt(strengths[kept]),
-            (course, np.sqrt(direct_power) * pulses[0]) if direct_power else None,
+            (rotation, np.sqrt(direct_power) * pulses[0]) if direct_power else None,
             self.antennas,
         )
 

@@ -73,7 +73,7 @@ class OFDM(WaveformKind):
             raise ValueError("OFDM has no csi.num_refinements or csi.estimate_noise. Set them on the OTFS curves.")
         check_turbo(self.receiver, system.settings["code"].get("num_outer_iter", 1))
 
-    def doubts(self, system: System) -> Iterator[str]:
+    def warnings(self, system: System) -> Iterator[str]:
         if not system.csi.is_perfect:
             yield from filter(None, [sparse_pilots_warning(system.grid, self._pilots(system), system.assumed_doppler)])
 

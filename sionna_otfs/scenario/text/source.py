@@ -10,7 +10,7 @@ from typing import Any
 from ...core.text import read_text
 from ..errors import ScenarioError
 from .hints import syntax_hint
-from .slips import COMMA_ADVICE, lists_with_commas
+from .typos import COMMA_ADVICE, lists_with_commas
 
 MAX_FILE_BYTES = 2**20
 
@@ -48,7 +48,7 @@ def locate(source: str | Path) -> list[Path]:
 
 
 def _check_lists(text: str) -> None:
-    """``[7,5, 8,5]`` is valid TOML, but hardly means four points. With a decimal point it is only doubted."""
+    """``[7,5, 8,5]`` is valid TOML, but hardly means four points. With a decimal point it is only warned of."""
     for number, values in lists_with_commas(text):
         if "." not in values:
             raise ScenarioError(f"line {number}: {values[:60]} {COMMA_ADVICE}")

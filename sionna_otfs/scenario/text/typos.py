@@ -19,7 +19,7 @@ _OTHER_UNITS: dict[str, list[tuple[float, float, str, float]]] = {
 _COUNTS = "max_frames|min_frames|target_frame_errors|batch_size|codeword_length|num_pairs|max_seconds"
 
 
-def text_slips(text: str) -> Iterator[str]:
+def text_typos(text: str) -> Iterator[str]:
     """Those that only the file's text shows."""
     lines = [code_of(line) for line in text.split("\n")]
     curves = [number for number, line in enumerate(lines, 1) if re.match(r"\s*\[\[\s*curve\s*\]\]", line)]
@@ -47,7 +47,7 @@ def lists_with_commas(text: str) -> Iterator[tuple[int, str]]:
             yield code.count("\n", 0, match.start()) + 1, " ".join(match[1].split())[:200]
 
 
-def unit_slips(system: System) -> Iterator[str]:
+def unit_typos(system: System) -> Iterator[str]:
     """Values that suit another unit than the key's."""
     for name, cases in _OTHER_UNITS.items():
         table, key = name.split(".")
