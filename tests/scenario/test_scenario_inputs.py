@@ -115,7 +115,7 @@ def over(key, values="[1, 2]"):
         ("sweep.max_frames = 2.500", "separates thousands, write 2500"),
         ("sweep.target_ber = 0", "greater than 0"),
         ("code = {kind = 'ldpc', rate = 1/2}", "no arithmetic"),
-        ("code = {kind = 'ldpc', rate = '1/2'}", "no arithmetic"),
+        ("channel.rolloff = '1/2'", "no arithmetic"),
         ("channel.carrier_frequency_ghz = 4GHz", "number alone"),
         ("channel.carrier_frequency_ghz = '4 GHz'", "number alone"),
         ("channel.carrier_frequency_ghz = 4e9", "in gigahertz.*write 4"),
