@@ -133,10 +133,17 @@ def test_a_set_of_profiles(antennas, tmp_path):
     assert (doppler[is_first, 2] == -70).all() and not gain[~is_first, 1:].any()
 
 
+def test_a_column_of_powers_is_not_taken_for_flat_profiles_in_silence(npz):
+    with pytest.warns(ChannelFileWarning, match="Each path is read as a profile of its own"):
+        read(npz(power_db=[[0], [-3]], delay_ns=[[0], [50]]), speed=0)
+
+
 def test_matlabs_profiles_are_each_scaled_to_1(mat):
     other = {"PathDelays": 1e-7, "AveragePathGains": -30, "MaximumDopplerShift": 7}
     found = read(mat({"chans": struct_array([PROFILE, other])}))
     np.testing.assert_allclose([found.gain**2, found.doppler], [[POWERS, [1, 0, 0]], [[120] * 3, [7, 0, 0]]])
+    with pytest.raises(ValueError, match="differ in their fields"):
+        read(mat({"chans": cell_array([PROFILE, other | {"DopplerSpectrum": "Flat"}])}))
 
 
 @pytest.mark.parametrize("count", [1, 3])

@@ -184,6 +184,8 @@ def _remark_on_names(columns: Columns) -> None:
     names = columns.names
     if unused := names.unused_statistics:
         columns.warnings.append(f"These may change the channel's statistics, but are not used: {listed(unused)}.")
+    if names.is_profile and len(np.unique(columns.channel)) == columns.channel.size > 1:
+        columns.warnings.append("Each path is read as a profile of its own. For one profile, give them one channel.")
     if program := names.program.name:
         remarks = columns.warnings if program.startswith("DeepMIMO") else columns.notes  # whose names are common
         read_as = listed(f"{heading} as {name}" for name, heading in names.used.items())

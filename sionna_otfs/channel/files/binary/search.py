@@ -82,7 +82,7 @@ class _Search:
     def _take(self, struct: Struct, where: str, names: Selection) -> None:
         self._fruitless = 0
         first, records = self.found.setdefault(where, (names, []))
-        if first.used != names.used:
+        if (first.used, first.settings) != (names.used, names.settings):
             raise ValueError(f"The structs in {where} differ in their fields. Give them all the same.")
         record = {name: self._numbers(struct[name](), f"{where}.{name}".lstrip(".")) for name in names.used.values()}
         for name in names.labels:  # such a name may also be that of something else, as in channel = 'EVA'
