@@ -32,7 +32,7 @@ CASES: dict[str, tuple[dict[str, Any], float, int, float]] = {
     "ofdm": ({"grid": SMALL, "waveform": {"kind": "ofdm"}, "channel": {"speed_kmh": 3}}, 40, 2048, 4_000_000),
     "coded": ({"grid": SMALL, "scheme": PLAIN, "detector": EP, "code": {"kind": "ldpc"}}, 14, 2048, 600_000),
     "threshold": (THRESHOLD, 30, 512, 150_000),
-    "floor": (THRESHOLD | {"grid": SMALL | {"num_delay_bins": 32}, "detector": {"kind": "lmmse"}}, 35, 4096, 100_000),
+    "floor": (THRESHOLD | {"grid": {"num_delay_bins": 32, "num_doppler_bins": 8}}, 40, 8192, 100_000),
     "lmmse": ({"grid": SMALL, "scheme": PLAIN, "detector": {"kind": "lmmse"}}, 25, 2048, 600_000),
     "mp": ({"grid": SMALL, "scheme": PLAIN, "detector": {"kind": "mp"}}, 24, 512, 100_000),
     "tdl": (
