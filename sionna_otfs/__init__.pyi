@@ -68,6 +68,7 @@ from .scenario.curves import Scenario as Scenario
 from .scenario.errors import ScenarioError as ScenarioError
 from .scenario.reader import load_scenario as load_scenario
 from .scenario.system import System as System
+from .sweep.metrics import Metric as Metric
 from .sweep.record.results import Results as Results
 from .sweep.record.results import load_results as load_results
 from .waveform.afdm import AFDM as AFDM

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,11 @@ from .scenario.errors import CurveError, ScenarioError
 from .scenario.reader import load_scenario
 from .scenario.registry import Factories
 from .scenario.tables import Top
+from .sweep.metrics import Metric, with_metrics
 from .sweep.pools import Pool
 from .sweep.record import folder
 from .sweep.record.notes import notes
-from .sweep.record.results import RECORD_NAME, Results, load_results
+from .sweep.record.results import COLUMNS, RECORD_NAME, Results, load_results
 from .sweep.record.resume import resume
 from .sweep.runner import open_pool, work
 from .sweep.schedule import Job
@@ -134,6 +135,7 @@ def run_scenario(
     estimators: Factories | None = None,
     pilots: Factories | None = None,
     codes: Factories | None = None,
+    metrics: Sequence[Metric] = (),
 ) -> Results:
     """Run a sweep, or continue the one in `out`. This is ``sionna-otfs run``.
 
@@ -153,6 +155,7 @@ def run_scenario(
     progress : Report to standard error.
     detectors, channels, waveforms, estimators, pilots, codes : As for `load_scenario`.
     fresh : Start again. What `out` holds of an earlier run moves to its subfolder ``results-old``.
+    metrics : Your own, each a `Metric`. They are part of each curve's system, so a resumed run needs the same ones.
     """
     if not isinstance(scenario, Scenario):
         scenario = load_scenario(
@@ -164,6 +167,7 @@ def run_scenario(
             pilots=pilots,
             codes=codes,
         )
+    scenario = with_metrics(scenario, metrics, COLUMNS)
     report, out = Progress(sys.stderr if progress else None), None if out is None else Path(out)
     with open_pool([scenario], workers, scheduler) as pool:
         if fresh and out is not None:
@@ -185,6 +189,7 @@ def run_sweep(
     quick: bool = False,
     progress: bool = True,
     fresh: bool = False,
+    metrics: Sequence[Metric] = (),
     **sweep: Any,
 ) -> Results:
     """`run_scenario` for your own models, with the same intervals, workers, resuming and plots.
@@ -201,7 +206,7 @@ def run_sweep(
     snr : What the SNR of a model means, for the record and the plot. A link has its own.
     title, seed : As in a scenario.
     custom_objects : Your classes in the ``.keras`` files, by name, unless they are registered with Keras.
-    out, workers, scheduler, quick, progress, fresh : As for `run_scenario`.
+    out, workers, scheduler, quick, progress, fresh, metrics : As for `run_scenario`.
     sweep : Other keys of a scenario's ``[sweep]``, such as `batch_size`, `max_frames`, `relative_precision`,
         `target_ber` and `importance_sampling`.
     """
@@ -210,5 +215,12 @@ def run_sweep(
     sweep |= {"snr_db": snr_db, "snr": snr}
     scenario = model_scenario(models, {"title": title, "seed": seed}, sweep, custom_objects)
     return run_scenario(
-        scenario, out, workers=workers, scheduler=scheduler, quick=quick, progress=progress, fresh=fresh
+        scenario,
+        out,
+        workers=workers,
+        scheduler=scheduler,
+        quick=quick,
+        progress=progress,
+        fresh=fresh,
+        metrics=metrics,
     )

@@ -58,7 +58,8 @@ def test_the_released_pilot_is_still_not_refined_by_default():
 def test_flags_keys_and_columns_remain(now):
     for flag, old in RELEASED["flags"].items():
         new = now["flags"][flag]
-        assert new | {"choices": old["choices"]} == old and set(old["choices"]) <= set(new["choices"]), flag
+        assert new | {"choices": old["choices"]} == old, flag
+        assert not new["choices"] or set(old["choices"]) <= set(new["choices"]), flag  # with none, it takes any
     for table, keys in RELEASED["keys"].items():
         for key, default in keys.items():
             assert now["keys"][table][key] == default or default == "required" or key == BY_PILOT, key
@@ -85,7 +86,7 @@ def test_a_stored_run_opens_whole(run, tmp_path):
         assert after["note"].startswith(before.pop("note")) and before.items() <= after.items()
         assert ("counted before the correction" in after["note"]) == (run.name in CORRECTED)
     (tmp_path / "results.json").write_text(results.to_json())
-    assert so.load_results(tmp_path) == results and '"format_version":2' in results.to_json()
+    assert so.load_results(tmp_path) == results and '"format_version":3' in results.to_json()
 
 
 @each_run

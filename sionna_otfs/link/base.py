@@ -328,7 +328,9 @@ class BaseLink(Layer, keras.Model):
         random state and batch size see the same fading."""
         return self._simulate(batch_size, snr_db, importance_sampling)[0]
 
-    def _simulate(self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool) -> tuple[Trial, Doubts]:
+    def _simulate(
+        self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool
+    ) -> tuple[Trial, Doubts, Frames]:
         frames, fading = self._frames(batch_size, snr_db, importance_sampling)
         bits, no = frames.bits, frames.no
         llrs, csi_error, broken, unsolved = self._receive(frames, fading)
@@ -340,7 +342,7 @@ class BaseLink(Layer, keras.Model):
         broken = tf.reshape(broken, [-1] + [1] * (bits.shape.rank - 1))
         bits_hat = tf.where(broken, tf.constant(np.nan, self.rdtype), bits_hat)
         trial = Trial(bits, bits_hat, fading.weight, channel_power, csi_error)
-        return trial, Doubts(tf.broadcast_to(unsolved, tf.shape(no)), self._unaimed(trial, fading, no))
+        return trial, Doubts(tf.broadcast_to(unsolved, tf.shape(no)), self._unaimed(trial, fading, no)), frames
 
     def _unaimed(self, trial: Trial, fading: Fading, no: tf.Tensor) -> tf.Tensor:
         """Frames that erred far outside the aim, or where more data leaks through the estimate's error than noise.

@@ -18,7 +18,7 @@ from typing import Any
 
 from ..sweep.record.folder import spare_name, write_atomically
 from ..sweep.record.results import Results
-from .plots import METRICS, plot_results, save_figure
+from .plots import plot_results, quantities, save_figure
 
 SUFFIXES = (".png", ".pdf", ".svg")
 _MAX_BYTES = 2**26  # far above any plot, so that no large file is read just to learn that it is none
@@ -59,10 +59,10 @@ def _is_sealed(path: Path) -> bool:
 
 
 def _metrics(results: Results) -> list[str]:
-    """``ber``, and ``bler`` and ``nmse`` where a curve is coded or has imperfect CSI."""
+    """``ber``, ``bler`` where a curve is coded, and each metric that a curve has."""
     rows = results.rows()
     is_coded = any(system.sizes["num_codewords"] for curve in results.curves for system in curve.systems)
-    return [metric for metric in METRICS if (metric != "bler" or is_coded) and any(row[metric] for row in rows)]
+    return [name for name in quantities(results) if (name != "bler" or is_coded) and any(row.get(name) for row in rows)]
 
 
 def _is_first_releases(path: Path, results: Results) -> bool:
@@ -106,5 +106,6 @@ def save_plots(results: Results, folder: Path) -> None:
 
 def own_plots(folder: Path, results: Results | None) -> list[Path]:
     """The plots that runs have left in `folder`, which holds `results`."""
-    paths = [path for metric in METRICS for suffix in SUFFIXES for path in folder.glob(f"{metric}*{suffix}")]
+    names = quantities(*filter(None, [results]))
+    paths = sorted({path for name in names for suffix in SUFFIXES for path in folder.glob(f"{name}*{suffix}")})
     return [path for path in paths if _is_sealed(path) or (results is not None and _is_first_releases(path, results))]

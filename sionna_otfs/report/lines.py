@@ -19,16 +19,18 @@ class Points(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     is_bound: np.ndarray
+    is_rate: bool = True  # an error rate, and not a metric
 
     @classmethod
-    def of(cls, series: Series, x_name: str, metric: str) -> "Points":
-        ends = (metric, metric) if metric == "nmse" else (f"{metric}_low", f"{metric}_high")
-        x, y, low, high = (np.array([row[name] for row in series.rows], float) for name in (x_name, metric, *ends))
-        return cls(x, y, low, high, np.array([row["upper_bound"] and metric != "nmse" for row in series.rows]))
+    def of(cls, series: Series, x_name: str, metric: str, is_rate: bool) -> "Points":
+        names = x_name, metric, f"{metric}_low", f"{metric}_high"
+        x, y, *ends = (np.array([row.get(name) for row in series.rows], float) for name in names)
+        low, high = np.where(np.isnan(ends), y, ends)
+        return cls(x, y, low, high, np.array([row["upper_bound"] and is_rate for row in series.rows]), is_rate)
 
     @property
     def is_sure(self) -> np.ndarray:
-        return ~self.is_bound & (self.high <= WIDEST * self.low)
+        return ~self.is_bound & ((self.high <= WIDEST * self.low) | (not self.is_rate))
 
     @property
     def is_faint(self) -> np.ndarray:

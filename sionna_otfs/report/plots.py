@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..channel.snr import SNR_DEFINITIONS
-from ..core.values import choice
 from ..scenario.errors import ScenarioError
 from ..scenario.styles import axis_limits
+from ..sweep.metrics import described
 from ..sweep.record.folder import write_atomically
 from ..sweep.record.results import Results
 from .lines import FAINT, HOLLOW, WIDEST, Points, draw
 from .series import Series, series_of
 from .styles import Panels, panels_of, short_label, styles_of
 
-METRICS = {"ber": "Bit error rate", "bler": "Block error rate", "nmse": "NMSE of the channel estimate"}
+_RATES = {"ber": "Bit error rate", "bler": "Block error rate"}
 _AXIS_NAMES = {
     "channel.speed_kmh": "Speed (km/h)",
     "detector.num_iter": "Iterations",
@@ -31,9 +31,15 @@ _STYLE: Any = {"font.size": 9, "pdf.fonttype": 42, "text.usetex": False}
 _PANEL_INCHES, _LEGEND_CHARACTERS = (3.5, 3.0), 14  # of small type in an inch
 
 
-def _limits(name: str, given: Sequence[float] | None) -> Any:
+def quantities(*results: Results) -> dict[str, dict[str, Any]]:
+    """By name, what can be drawn of these results, with the attributes of a `Metric`."""
+    rates = {name: {"label": label, "is_logarithmic": True, "has_interval": True} for name, label in _RATES.items()}
+    return rates | described({}) | {name: keys for one in results for name, keys in one._metrics().items()}
+
+
+def _limits(name: str, given: Sequence[float] | None, logarithmic: bool) -> Any:
     try:
-        return None if given is None else axis_limits(given, logarithmic=name == "ylim")
+        return None if given is None else axis_limits(given, logarithmic=logarithmic)
     except ValueError as error:
         raise ScenarioError(f"{name} is {given!r}. {error}.") from None
 
@@ -75,8 +81,8 @@ def _x_label(series: list[Series], over: str | None) -> str:
     return f"{definitions.pop()} (dB)" if len(definitions) == 1 else "SNR (dB), as defined in the legend"
 
 
-def _prepared(axes: Any, x_label: str, y_label: str) -> Any:
-    axes.set_yscale("log")
+def _prepared(axes: Any, x_label: str, y_label: str, is_logarithmic: bool) -> Any:
+    axes.set_yscale("log" if is_logarithmic else "linear")
     axes.locator_params(axis="x", steps=[1, 2, 5, 10])
     axes.set_xlabel(x_label)
     axes.set_ylabel(y_label)
@@ -86,7 +92,6 @@ def _prepared(axes: Any, x_label: str, y_label: str) -> Any:
 
 
 def _checked_series(results: Sequence[Results], metric: str, select: str) -> list[Series]:
-    choice("metric", metric, METRICS)
     if len(axes_of := {one.over for one in results}) != 1:
         raise ScenarioError(
             f"These results do not share one x axis: {sorted(over or 'SNR' for over in axes_of)}. Plot them apart."
@@ -114,7 +119,7 @@ def plot_results(
     Parameters
     ----------
     results : From `run_scenario` or `load_results`.
-    metric : ``"ber"``, ``"bler"`` or ``"nmse"``.
+    metric : ``"ber"``, ``"bler"``, ``"nmse"``, or the name of a `Metric` of your own.
     select : Draw only the curves whose label contains this.
     title : By default the scenario's.
     xlim, ylim : The ends of the axes. By default the scenario's, or else room for all points.
@@ -125,22 +130,29 @@ def plot_results(
 
     from .fonts import families_for
 
-    xlim, ylim = _limits("xlim", xlim), _limits("ylim", ylim)
+    if (quantity := quantities(*results).get(metric)) is None:
+        raise ScenarioError(f"metric must be one of {', '.join(map(repr, quantities(*results)))}, not {metric!r}.")
+    is_logarithmic = quantity["is_logarithmic"]
+    xlim, ylim = _limits("xlim", xlim, False), _limits("ylim", ylim, is_logarithmic)
     series, over = _checked_series(results, metric, select), results[0].over
-    groups, curves = panels_of(series, panels), {one.label: Points.of(one, over or "snr_db", metric) for one in series}
+    groups = panels_of(series, panels)
+    curves = {one.label: Points.of(one, over or "snr_db", metric, metric in _RATES) for one in series}
     styles, columns = styles_of(groups), min(len(groups), 2 if len(groups) == 4 else 3)
     rows = math.ceil(len(groups) / columns)
     width, height = (6.0, 4.0) if len(groups) == 1 else (columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.3)
-    y_label = METRICS[metric] + ", with 95% intervals" * (metric != "nmse")
+    y_label = quantity["label"] + ", with 95% intervals" * quantity["has_interval"]
     with matplotlib.rc_context(_STYLE):
         figure = Figure(layout="constrained")
         for number, (heading, group) in enumerate(groups):
             axes = figure.add_subplot(rows, columns, number + 1)
-            _prepared(axes, _x_label(series, over), y_label * (number % columns == 0)).set_title(heading, fontsize=9)
+            _prepared(axes, _x_label(series, over), y_label * (number % columns == 0), is_logarithmic)
+            axes.set_title(heading, fontsize=9)
             for one in group:
                 draw(axes, curves[one.label], styles[one.label])
             key = "ylim" if metric == "ber" else f"{metric}_ylim"
-            axes.set_ylim(ylim or _own_limits(group, key) or _rate_limits(curves.values()))
+            axes.set_ylim(
+                ylim or _own_limits(group, key) or (_rate_limits(curves.values()) if is_logarithmic else None)
+            )
             axes.set_xlim(xlim or _own_limits(group, "xlim"))
         title = results[0].title if title is None and len(results) == 1 else title or ""
         top = figure.suptitle(title, fontsize=10) if groups[0][0] or len(groups) > 1 else axes.set_title(title, size=10)
@@ -150,7 +162,11 @@ def plot_results(
             handles, labels, loc="outside lower center", ncols=count, frameon=False, fontsize=8, handlelength=3.5
         )
         figure.set_size_inches(width, height + 0.17 * math.ceil(len(labels) / count))
-        written = [top, *legend.get_texts(), *(text for one in figure.axes for text in (one.title, one.xaxis.label))]
+        written = [
+            top,
+            *legend.get_texts(),
+            *(text for one in figure.axes for text in (one.title, one.xaxis.label, one.yaxis.label)),
+        ]
         families = families_for("".join(text.get_text() for text in written))
         for text in written:
             text.set(parse_math=False, fontfamily=families)

@@ -47,7 +47,7 @@ def series_of(results: Sequence[Results], metric: str, select: str) -> list[Seri
         for number, one in enumerate(results)
         for curve in one.curves
         for row in replace(one, curves=[curve]).rows()
-        if row[metric] is not None and select.lower() in curve.label.lower()
+        if row.get(metric) is not None and select.lower() in curve.label.lower()
     ]
     is_mixed = len({row["snr_definition"] for *_, row in found}) > 1
     runs = {(curve.label, number) for number, curve, _ in found}

@@ -14,10 +14,11 @@ import tensorflow as tf
 from sionna.phy import config
 
 from ..channel.antennas import Antennas
-from ..link.base import BaseLink, has_nan
+from ..link.base import BaseLink, Trial, has_nan
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from .counting import Outcome, counted
+from .metrics import Batch, Metric, metrics_of
 from .own.calling import runner
 from .shipping.seeding import batch_streams, numpy_states, reset_generator, seeded
 from .statistics import Sums, Tally
@@ -67,24 +68,40 @@ def built(system: System) -> Any:
     return model
 
 
+def _measured(metric: Metric, batch: Batch, size: int) -> tf.Tensor:
+    """``[frame, value]``."""
+    found = metric.measure(batch)
+    values = [tf.convert_to_tensor(x) for x in (found if isinstance(found, tuple | list) else [found]) if x is not None]
+    if not values or any(not x.shape.is_compatible_with([size]) or x.dtype.is_complex for x in values):
+        shown = ", ".join(f"{x.dtype.name} {x.shape}" for x in values) or "nothing"
+        raise ScenarioError(
+            f"The metric {metric.name!r} measured {shown} on {size} frames. It must return one real value for each "
+            "frame, or a tuple of such."
+        )
+    return tf.stack([tf.cast(x, tf.float64) for x in values], axis=1)
+
+
 def _link_simulator(system: System, link: BaseLink, is_plain: bool) -> Simulator:
-    sizes, size = system.sizes(), system.batch_size
+    sizes, size, metrics = system.sizes(), system.batch_size, metrics_of(system)
     is_weighted = system.settings["link"]["importance_sampling"] and not is_plain
     is_index = np.resize(link.scheme.index_bit_mask(), sizes["num_info_bits"]) if sizes["num_index_bits"] else False
 
     # Only a user's own code may need AutoGraph, which takes seconds.
     @tf.function(jit_compile=True, input_signature=[tf.TensorSpec([], tf.float64)], autograph=bool(system.plugins))
     def run(snr_db: tf.Tensor) -> Outcome:
-        trial, doubts = link._simulate(size, snr_db, is_weighted)
+        trial, flags, frames = link._simulate(size, snr_db, is_weighted)
         decided = tf.cast(trial.bits_hat > 0, trial.bits.dtype)
         ones = tf.reduce_sum(tf.reshape(decided, [size, -1]), axis=1)
         ones = tf.where(has_nan(trial.bits_hat), tf.constant(np.nan, ones.dtype), ones)
+        measured = [_measured(metric, Batch(trial, frames, link), size) for metric in metrics]
         # Counting in NumPy is faster: XLA fuses long integer sums badly.
-        return Outcome(trial.bits != decided, ones, *doubts, trial.weight, trial.csi_error, trial.channel_power)
+        return Outcome(
+            trial.bits != decided, ones, *flags, trial.weight, trial.csi_error, trial.channel_power, measured
+        )
 
     def simulate(snr_db: float, frames: int) -> Tally:
-        outcome = Outcome(*(field.numpy()[:frames] for field in run(snr_db)))
-        return counted(system, outcome, max(1, sizes["num_codewords"]), is_index)
+        outcome = tf.nest.map_structure(lambda field: field.numpy()[:frames], run(snr_db))
+        return counted(system, outcome, max(1, sizes["num_codewords"]), is_index, metrics)
 
     before = numpy_states()
     run.get_concrete_function()
@@ -98,14 +115,20 @@ def _link_simulator(system: System, link: BaseLink, is_plain: bool) -> Simulator
 
 
 def _model_simulator(system: System, model: Any) -> Simulator:
-    run = runner(model, system.batch_size, system.settings["model"]["mode"])
+    size, metrics = system.batch_size, metrics_of(system)
+    run = runner(model, size, system.settings["model"]["mode"])
 
     def simulate(snr_db: float, frames: int) -> Tally:
-        bits, bits_hat = (field[:frames].reshape(frames, -1).astype(float) for field in run(snr_db))
+        output = run(snr_db)
+        batch = Batch(
+            Trial(tf.constant(output[0]), tf.constant(output[1]), tf.ones(size, tf.float64), None, None), None, None
+        )
+        measured = [_measured(metric, batch, size).numpy()[:frames] for metric in metrics]
+        bits, bits_hat = (field[:frames].reshape(frames, -1).astype(float) for field in output)
         ones = np.where(np.isnan(bits_hat).any(axis=1), np.nan, np.sum(bits_hat > 0, axis=1))
         zeros = np.zeros(frames)
-        outcome = Outcome(bits != (bits_hat > 0), ones, zeros, zeros, zeros + 1, zeros, zeros + 1)
-        return counted(system, outcome, max(1, system.sizes()["num_codewords"]), False)
+        outcome = Outcome(bits != (bits_hat > 0), ones, zeros, zeros, zeros + 1, zeros, zeros + 1, measured)
+        return counted(system, outcome, max(1, system.sizes()["num_codewords"]), False, metrics)
 
     return simulate
 

@@ -6,22 +6,25 @@ import numpy as np
 
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
-from .statistics import UNFADED_WEIGHT, Sums, Tally, UserTally
+from .metrics import Metric
+from .statistics import UNFADED_WEIGHT, Moments, Sums, Tally, UserTally
 
 _TOO_MANY_ONES = 128  # in a row, for any detector that looks at its input
+_LARGEST_VALUE = 1e100  # of a metric, so that sums of squares stay finite
 _OUT_OF_RANGE = 'Check the power of the channel and the SNR, or set precision = "double".'
 
 
 class Outcome(NamedTuple):
-    """Each field leads with the frames. All but the first have one value for each."""
+    """Each field leads with the frames. All but the first and the last have one value for each."""
 
     wrong: Any  # the bits that were decided wrongly
     ones: Any  # how many were decided as 1, or NaN for a broken frame
     unsolved: Any
-    unaimed: Any
+    floor_prone: Any
     weight: Any
     csi_error: Any
     power: Any
+    measured: Any = ()  # for each metric, [frame, value]
 
 
 def _check(system: System, outcome: Outcome) -> None:
@@ -47,7 +50,16 @@ def _check(system: System, outcome: Outcome) -> None:
         )
 
 
-def counted(system: System, outcome: Outcome, blocks: int, is_index: np.ndarray | bool) -> Tally:
+def _moments(metric: Metric, values: np.ndarray, weight: np.ndarray) -> Moments:
+    if broken := np.count_nonzero(~(np.abs(values) < _LARGEST_VALUE).all(axis=1)):
+        raise ScenarioError(
+            f"The metric {metric.name!r} is not finite in {broken} of {len(values)} frames. Look for a division by "
+            "zero or the logarithm of 0, and take ratios in its `value`."
+        )
+    return Moments.of(weight[:, None] * values, metric.has_interval)
+
+
+def counted(system: System, outcome: Outcome, blocks: int, is_index: np.ndarray | bool, metrics: list[Metric]) -> Tally:
     """Of frames that hold `blocks` blocks each. `is_index` marks a frame's index bits."""
     _check(system, outcome)
     weight, frames = outcome.weight, len(outcome.weight)
@@ -65,11 +77,11 @@ def counted(system: System, outcome: Outcome, blocks: int, is_index: np.ndarray 
         bit_rate=Sums.of(weight * errors / wrong.shape[1]),
         block_rate=Sums.of(weight * failed / blocks),
         weighted_index_errors=float(np.sum(weight * index_errors)),
-        weighted_csi_error=float(np.sum(weight * outcome.csi_error)),
         weighted_channel_power=float(np.sum(weight * outcome.power)),
         max_weight=float(weight.max()),
         unsolved_frames=int(np.count_nonzero(outcome.unsolved)),
-        unaimed_frames=int(np.count_nonzero(outcome.unaimed)),
+        floor_prone_frames=int(np.count_nonzero(outcome.floor_prone)),
         unfaded_rate=Sums.of(weight * (weight >= UNFADED_WEIGHT) * errors / wrong.shape[1]),
         users=tuple(UserTally(int(own.sum()), Sums.of(weight * own.mean(axis=1))) for own in users),
+        metrics={one.name: _moments(one, values, weight) for one, values in zip(metrics, outcome.measured)},
     )

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 from ..scenario.curves import Budget
 from ..scenario.system import System
+from .metrics import estimate, metrics_of
 from .record.results import PointResult
 from .record.revisions import REVISION
 from .statistics import Tally
@@ -26,6 +27,7 @@ class Job:
 
     def __init__(self, label: str, system: System, budget: Budget, point: PointResult) -> None:
         self.label, self.system, self.budget, self.point = label, system, budget, point
+        self._metrics = metrics_of(system)
         self.running: set[int] = set()
         self.waiting = False  # for the points below it
         self.above: Job | None = None
@@ -38,7 +40,7 @@ class Job:
 
     def _leave_floor(self) -> None:
         if not self.done and self.point.whole.shows_floor:
-            vars(self.point).update(abandoned=self.point.whole, whole=Tally(), tail=Tally())
+            vars(self.point).update(abandoned=self.point.whole, whole=Tally(), tail=Tally(), metrics={})
             self._early, self._outdated = {}, set(self.running)
 
     @property
@@ -81,8 +83,14 @@ class Job:
             whole, tail = (
                 (point.whole + tally, Tally()) if tally.frames == self.system.batch_size else (point.whole, tally)
             )
+            total = whole + tail
+            found = {
+                one.name: estimate(one, total.metrics[one.name], total.frames)
+                for one in self._metrics
+                if one.name in total.metrics
+            }
             # One update, so that Ctrl-C cannot leave a batch counted twice.
-            vars(point).update(whole=whole, tail=tail, stopped_by=stop_reason(self.budget, whole + tail))
+            vars(point).update(whole=whole, tail=tail, stopped_by=stop_reason(self.budget, total), metrics=found)
             self._leave_floor()
         self.hand_on()
 

@@ -47,6 +47,32 @@ class Sums:
         return self.total**2 / self.squares if self.squares else 0.0
 
 
+@dataclass(frozen=True)
+class Moments:
+    """Sums over frames of the weighted values that a metric measures, and of their products in pairs."""
+
+    totals: tuple[float, ...] = ()
+    products: tuple[float, ...] = ()  # only for a metric that has an interval
+
+    @classmethod
+    def of(cls, values: np.ndarray, has_interval: bool) -> "Moments":
+        """From ``[frame, value]``."""
+        products = np.ravel(values.T @ values).tolist() if has_interval else []
+        return cls(tuple(float(column.sum()) for column in values.T), tuple(products))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        pairs = (self.totals, other.totals), (self.products, other.products)
+        return Moments(*(tuple(a + b for a, b in zip_longest(*pair, fillvalue=0.0)) for pair in pairs))
+
+
+class Estimate(NamedTuple):
+    """Of a metric, with its 95% interval. None where it has none."""
+
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+
 class Interval(NamedTuple):
     """With no errors, `value` is the upper bound."""
 
@@ -117,18 +143,22 @@ class Tally:
     bit_rate: Sums = field(default_factory=Sums)
     block_rate: Sums = field(default_factory=Sums)
     weighted_index_errors: float = 0.0
-    weighted_csi_error: float = 0.0
     weighted_channel_power: float = 0.0
     max_weight: float = 0.0
     seconds: float = 0.0
     unsolved_frames: int = 0  # on which the detector's solver gave up
-    unaimed_frames: int = 0  # which show a cause of errors that importance sampling does not seek
+    floor_prone_frames: int = 0  # which show a cause of errors other than fading, under importance sampling
     unfaded_rate: Sums = field(default_factory=Sums)  # the part of `bit_rate` from frames of `UNFADED_WEIGHT` or more
     revisions: tuple[int, ...] = ()  # of the algorithms that made the counts
     users: tuple[UserTally, ...] = ()  # if there are several
+    metrics: dict[str, Moments] = field(default_factory=dict)  # by name
 
     def __add__(self, other: "Tally") -> "Tally":
-        sums = {item.name: getattr(self, item.name) + getattr(other, item.name) for item in fields(self)}
+        names = [item.name for item in fields(self) if item.name != "metrics"]
+        sums = {name: getattr(self, name) + getattr(other, name) for name in names}
+        sums["metrics"] = self.metrics | {
+            name: self.metrics.get(name, Moments()) + x for name, x in other.metrics.items()
+        }
         sums["max_weight"] = max(self.max_weight, other.max_weight)
         sums["revisions"] = tuple(sorted(set(sums["revisions"])))
         sums["users"] = tuple(a + b for a, b in zip_longest(self.users, other.users, fillvalue=UserTally()))
@@ -136,7 +166,7 @@ class Tally:
 
     def _unseen_rate(self, sums: Sums) -> float:
         """An error that importance sampling has missed is taken to be as bad as the mean block in error."""
-        return sums.total / self.block_rate.total if self.unaimed_frames and self.block_rate.total else 0.0
+        return sums.total / self.block_rate.total if self.floor_prone_frames and self.block_rate.total else 0.0
 
     @property
     def shows_floor(self) -> bool:

@@ -59,7 +59,7 @@ def weighted_tally(task, plain=fakes.tally_of):
     unfaded = Sums.of(np.array([0.05 * (task.batch == 5)]))
     rates = Sums.of(np.full(task.frames, 1e-9)) + unfaded, Sums.of(np.full(task.frames, 1e-8))
     return Tally(
-        task.frames, task.frames, task.frames, 0, 0, *rates, max_weight=5.0, unfaded_rate=unfaded, unaimed_frames=1
+        task.frames, task.frames, task.frames, 0, 0, *rates, max_weight=5.0, unfaded_rate=unfaded, floor_prone_frames=1
     )
 
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from sionna_otfs.cli import main
 from sionna_otfs.report import figures
+from sionna_otfs.sweep.statistics import Moments
 from tests.support import DATA
 from tests.sweep.fakes import FakePool, fake_run
 
@@ -25,7 +26,7 @@ def contents(folder):
 
 def run(out, frames, **options):
     scenario = {"code": {"kind": "ldpc"}, "csi": {"kind": "bounded"}, "sweep": {"snr_db": 20, "max_frames": frames}}
-    return fake_run(scenario, out, FakePool(weighted_csi_error=1.0), plots=True, **options)
+    return fake_run(scenario, out, FakePool(metrics={"nmse": Moments((1.0, 64.0))}), plots=True, **options)
 
 
 def test_a_run_replaces_only_its_own_intact_plots(tmp_path):

@@ -57,12 +57,12 @@ def weighted(rates, **more):
     return Tally(1000, bit_rate=Sums.of(values), block_rate=Sums.of(100 * values), max_weight=5.0, **more)
 
 
-def test_errors_outside_the_aim_widen_the_interval_to_what_the_plain_frames_allow():
+def test_errors_without_a_fade_widen_the_interval_to_what_the_plain_frames_allow():
     rates = np.full(400, 1e-7)
-    aimed, unaimed = weighted(rates), weighted(rates, unaimed_frames=1)
-    assert aimed.ber.high < 1.2 * aimed.ber.value and unaimed.ber[:2] == aimed.ber[:2]
-    exact = stats.binomtest(0, 200).proportion_ci().high  # of the frames that keep the true law
-    assert (unaimed.bler.high, unaimed.ber.high) == pytest.approx((exact, exact / 100), rel=0.02)
+    faded, prone = weighted(rates), weighted(rates, floor_prone_frames=1)
+    assert faded.ber.high < 1.2 * faded.ber.value and prone.ber[:2] == faded.ber[:2]
+    exact = stats.binomtest(0, 200).proportion_ci().high  # of the frames that keep the true distribution
+    assert (prone.bler.high, prone.ber.high) == pytest.approx((exact, exact / 100), rel=0.02)
 
 
 def test_a_heavy_tail_widens_the_interval_however_many_light_frames_err():

@@ -11,18 +11,19 @@ from typing import Annotated, Any
 from pydantic import Field, TypeAdapter, ValidationError
 
 from ...scenario.errors import ScenarioError
-from ..statistics import Tally
+from ..metrics import NMSE, described, estimate
+from ..statistics import Estimate, Moments, Tally
 from .notes import notes
 from .revisions import REVISION, outdated
 
 FORMAT = "sionna-otfs-results"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD_NAME = "results.json"
-_MEND = "Restore it, or use another folder."
+_FIX = "Restore it, or use another folder."
 _OTHER_FILES = {".csv": "a CSV table", ".xlsx": "a workbook", ".toml": "a scenario", ".mat": "a MATLAB file"}
 _OTHER_FILES |= dict.fromkeys((".png", ".pdf", ".svg"), "a picture")
 _MARK = " [uncorrected counts]"
-_COLUMNS = [
+COLUMNS = [
     "curve",
     "snr_db",
     "ber",
@@ -57,6 +58,7 @@ class PointResult:
     """The counts at one SNR. A last batch that `max_frames` cut short is kept apart, to be run again whole.
 
     `abandoned` holds the counts of importance sampling that showed an error floor. The others are then plain.
+    `metrics` holds the value of each, by name, so that a record can be read without the metrics' classes.
     """
 
     snr_db: float
@@ -64,6 +66,7 @@ class PointResult:
     tail: _UnlessEmpty = field(default_factory=Tally)
     stopped_by: str | None = None
     abandoned: _UnlessEmpty = field(default_factory=Tally)
+    metrics: dict[str, Estimate] = field(default_factory=dict)
 
     @property
     def tally(self) -> Tally:
@@ -98,7 +101,7 @@ class CurveResult:
 def _row(label: str, system: SystemResult, point: PointResult) -> dict[str, Any]:
     tally, sizes, settings = point.tally, system.sizes, system.settings
     ber, effective = tally.ber, tally.bit_rate.effective_frames
-    row: dict[str, Any] = dict.fromkeys(_COLUMNS) | {
+    row: dict[str, Any] = dict.fromkeys(COLUMNS) | {
         "curve": label,
         "snr_db": point.snr_db,
         "ber": ber.value,
@@ -134,8 +137,9 @@ def _row(label: str, system: SystemResult, point: PointResult) -> dict[str, Any]
         row |= {
             f"user_{number}_{name}": value for name, value in zip(("ber", "ber_low", "ber_high", "bit_errors"), values)
         }
-    if not sizes["knows_channel"] and tally.weighted_channel_power:
-        row["nmse"] = tally.weighted_csi_error / tally.weighted_channel_power
+    for name, found in point.metrics.items():
+        ends = ("", "_low", "_high") if described(settings)[name]["has_interval"] else ("",)
+        row |= {name + end: value for end, value in zip(ends, found)}
     return row
 
 
@@ -183,6 +187,11 @@ class Results:
             if point.tally.frames
         ]
 
+    def _metrics(self) -> dict[str, dict[str, Any]]:
+        """By name, the attributes of each metric that a curve may have."""
+        systems = [system for curve in self.curves for system in curve.systems]
+        return described({table: keys for system in systems for table, keys in system.settings.items()})
+
     def marked(self) -> "Results":
         """The same, with a mark on the label of each curve that has counts from before a correction."""
 
@@ -196,7 +205,7 @@ class Results:
     def to_csv(self) -> str:
         """The text of ``results.csv``."""
         text, rows = io.StringIO(), self.rows()
-        names = [*_COLUMNS[:2], *[self.over] * bool(self.over), *_COLUMNS[2:], *(name for row in rows for name in row)]
+        names = [*COLUMNS[:2], *[self.over] * bool(self.over), *COLUMNS[2:], *(name for row in rows for name in row)]
         writer = csv.DictWriter(text, list(dict.fromkeys(names)), lineterminator="\n")
         writer.writeheader()
         writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
@@ -228,6 +237,21 @@ def _migrate_from_1(record: dict[str, Any]) -> None:
                     point[name]["revisions"] = [1]
 
 
+def _migrate_from_2(record: dict[str, Any]) -> None:
+    """Format 2 has sums of its own for the NMSE, and another name for `floor_prone_frames`."""
+    for system in (system for curve in record["curves"] for system in curve["systems"]):
+        for point in system["points"]:
+            moments, frames = Moments(), 0
+            for tally in (point[name] for name in ("whole", "tail", "abandoned") if name in point):
+                tally["floor_prone_frames"] = tally.pop("unaimed_frames", 0)
+                totals = tally.pop("weighted_csi_error"), tally["weighted_channel_power"]
+                if not system["sizes"]["knows_channel"] and tally["frames"]:
+                    tally["metrics"] = {NMSE.name: {"totals": totals}}
+                    if tally is not point.get("abandoned"):
+                        moments, frames = moments + Moments(totals), frames + tally["frames"]
+            point["metrics"] = {NMSE.name: estimate(NMSE(), moments, frames)} if frames else {}
+
+
 def load_results(path: str | Path) -> Results:
     """Read a results folder, or its ``results.json``. Raises `ScenarioError`."""
     path = Path(path)
@@ -245,6 +269,8 @@ def load_results(path: str | Path) -> Results:
             raise ValueError(f"its format is {record['format']!r}")
         if record["format_version"] == 1:
             _migrate_from_1(record)
+        if record["format_version"] <= 2:
+            _migrate_from_2(record)
         if record["format_version"] <= FORMAT_VERSION:
             results = _adapter().validate_python(record)
             results.rows()
@@ -254,9 +280,9 @@ def load_results(path: str | Path) -> Results:
     except ValidationError as error:
         first = error.errors()[0]
         problem = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
-        raise ScenarioError(f"{path} is not a record of results ({problem}). {_MEND}") from None
+        raise ScenarioError(f"{path} is not a record of results ({problem}). {_FIX}") from None
     except (ValueError, KeyError, TypeError, AttributeError, ZeroDivisionError) as error:
-        raise ScenarioError(f"{path} is not a record of results ({error}). {_MEND}") from None
+        raise ScenarioError(f"{path} is not a record of results ({error}). {_FIX}") from None
     raise ScenarioError(
         f"{path} has format {record['format_version']}, and this version reads up to {FORMAT_VERSION}. "
         "Upgrade sionna_otfs."
