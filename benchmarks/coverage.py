@@ -78,6 +78,6 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*few frames")
     heading = ["Case", "1/N0 (dB)", "True BER", "From", f"Covered, of {SEEDS}", "Mean of the seeds"]
     table(
-        [*heading, "Frames of a seed", "Upper end / lower", "Reached 25%", "Turned plain"],
+        [*heading, "Frames of a seed", "Upper end / lower", "Reached 25%", "Changed to plain"],
         map(row, sys.argv[1:] or CASES),
     )

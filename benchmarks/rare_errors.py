@@ -51,8 +51,8 @@ def tdl_tail() -> None:
     table(["BPSK on TDL-C, Eb/N0 (dB)", "BER", "Frames", "Seconds for the curve"], rows)
 
 
-def tdl_laws() -> None:
-    """Plain runs of both laws, near a BER of 1e-3."""
+def tdl_distributions() -> None:
+    """Plain runs of both distributions, near a BER of 1e-3."""
     rows = []
     for kind, snr_db in (("tdl-c", 11), ("tdl-d", 8)):
         curves = [{"label": str(gaussian), "channel": {"gaussian": gaussian}} for gaussian in (False, True)]
@@ -63,4 +63,4 @@ def tdl_laws() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(small_frames, tdl_tail, tdl_laws)
+    run_sections(small_frames, tdl_tail, tdl_distributions)

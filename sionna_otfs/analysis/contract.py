@@ -181,8 +181,8 @@ def _check_waveform(grid: DelayDopplerGrid) -> None:
         _require(samples.shape == units.shape and samples.dtype == dtype, "to_samples must keep shape and dtype.")
         matrix = np.reshape(samples, [size, size])
         _require(_are_close(matrix @ matrix.conj().T, np.eye(size), tolerance), "to_samples is not unitary.")
-        turned = waveform.to_samples(grid, tf.cast(1j * units, dtype))
-        _require(_are_close(turned, 1j * samples, tolerance), "to_samples is not linear in complex numbers.")
+        rotated = waveform.to_samples(grid, tf.cast(1j * units, dtype))
+        _require(_are_close(rotated, 1j * samples, tolerance), "to_samples is not linear in complex numbers.")
         _require(_are_close(waveform.to_units(grid, samples), units, tolerance), "to_units is not its inverse.")
     apart = np.arange(size)[:, None] % grid.num_delay_bins != np.arange(size) % grid.num_delay_bins
     _require(

@@ -72,7 +72,7 @@ class PairSource:
         return Pairs(difference, self._log_share_of_wrong_bits(sent, decided) + np.log(count))
 
     def sample(self, count: int, rng: np.random.Generator) -> Pairs:
-        """From a mixture whose rivals run from near neighbours to any frame, and from `Tones`."""
+        """From a mixture whose competing codewords run from near neighbours to any frame, and from `Tones`."""
         scheme, size, patterns = self._scheme, self._size, len(self._activity)
         shape = (count, scheme.num_subframes, scheme.num_blocks, scheme.block_size)
         num_symbols = scheme.num_subframes * scheme.num_slots * scheme.block_size

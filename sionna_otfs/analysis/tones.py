@@ -10,7 +10,7 @@ import numpy as np
 
 _LONGEST = 16  # units of a tone. Each one at least halves the chance that a frame admits it
 _LARGEST_FRAME = 256  # units. The table of tones grows with their power 1.5
-_TURNS = 1j ** np.arange(4)  # from unit to unit. A square constellation has no other tones
+_ROTATIONS = 1j ** np.arange(4)  # from unit to unit. A square constellation has no other tones
 _CLOSE = 1e-6
 
 
@@ -19,15 +19,15 @@ def _shapes(n: int, m: int) -> np.ndarray:
     if n * m > _LARGEST_FRAME:
         return np.zeros((0, n * m))
     rows, columns = np.divmod(np.arange(n * m), m)
-    shapes = [(rows == k) * turn**columns for k in range(n * (1 < m <= _LONGEST)) for turn in _TURNS]
-    shapes += [(columns == k) * turn**rows for k in range(m * (1 < n <= _LONGEST)) for turn in _TURNS]
+    shapes = [(rows == k) * rotation**columns for k in range(n * (1 < m <= _LONGEST)) for rotation in _ROTATIONS]
+    shapes += [(columns == k) * rotation**rows for k in range(m * (1 < n <= _LONGEST)) for rotation in _ROTATIONS]
     if min(n, m) > 1 and n * m <= _LONGEST:
-        shapes += [down**rows * across**columns for down, across in itertools.product(_TURNS, repeat=2)]
+        shapes += [down**rows * across**columns for down, across in itertools.product(_ROTATIONS, repeat=2)]
     return np.reshape(shapes, (-1, n * m))
 
 
 class Tones:
-    """A law of pairs: an even draw of a tone, and on each of its active units two neighbouring points that give it."""
+    """A distribution of pairs: any tone, and on each of its active units two neighbouring points that give it."""
 
     def __init__(self, points: np.ndarray, shape: tuple[int, int]) -> None:
         gaps = (points[:, None] - points).ravel()
@@ -41,7 +41,7 @@ class Tones:
         self._labels = np.divmod(nearest[np.argsort(which, kind="stable")], len(points))
         self._counts = np.bincount(which)
         self._starts = np.cumsum(self._counts) - self._counts
-        self._log_favours = (self._tones != 0) * np.log(len(points) / self._counts[self._steps])
+        self._log_ratios = (self._tones != 0) * np.log(len(points) / self._counts[self._steps])
 
     def __len__(self) -> int:
         return len(self._tones)
@@ -53,9 +53,9 @@ class Tones:
         return self._tones[chosen] != 0, self._labels[0][pair], self._labels[1][pair]
 
     def chance(self, difference: np.ndarray, is_active: np.ndarray) -> np.ndarray:
-        """Of drawing each pair, given its pattern, over the chance that an even draw gives its sent labels."""
+        """Of drawing each pair, given its pattern, over the chance that a uniform draw gives its sent labels."""
         active = is_active.astype(float)
         misses = active @ abs(self._tones.T) ** 2 - 2 * (difference @ self._tones.conj().T).real
         pairs, tones = np.nonzero(misses + np.sum(abs(difference) ** 2, axis=1, keepdims=True) < _CLOSE)
-        favours = np.exp(np.sum(active[pairs] * self._log_favours[tones], axis=1))
-        return np.bincount(pairs, favours, len(difference)) / len(self)
+        ratios = np.exp(np.sum(active[pairs] * self._log_ratios[tones], axis=1))
+        return np.bincount(pairs, ratios, len(difference)) / len(self)

@@ -63,7 +63,7 @@ def _second_mode(modulation: Modulation) -> np.ndarray:
     energy = outer.real**2 + outer.imag**2
     quadrant = (outer.real > 0) & (outer.imag > 0)
     nearest = outer[quadrant][np.argsort(energy[quadrant], kind="stable")[: first.size // 4]]
-    rim = np.concatenate([nearest * turn for turn in (1, 1j, -1, -1j)])
+    rim = np.concatenate([nearest * phase for phase in (1, 1j, -1, -1j)])
     rim = rim[np.lexsort((np.abs(rim), np.round(np.angle(rim), 9)))]
     return step * rim[gray_places(first.size)]  # Gray labels along the ring
 

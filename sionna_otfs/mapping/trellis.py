@@ -34,7 +34,7 @@ def _shift(states: tf.Tensor, by: int, axis: int = 0) -> tf.Tensor:
 class PatternTrellis:
     """The methods of `PatternTable`, at a cost of n k a subframe.
 
-    All are exact but for the index bits, whose LLRs come from the best pattern and its nearest rivals,
+    All are exact but for the index bits, whose LLRs come from the best pattern and its nearest competitors,
     and whose priors enter only those LLRs.
     """
 
@@ -127,8 +127,8 @@ class PatternTrellis:
         active = tf.scan(step, (free_on, tied_on, tf.constant(self._last)), (count, count == 0, count != 0))[2]
         return tf.transpose(tf.cast(active, tf.int32), [1, 2, 0])
 
-    def _rivals(self, scores: tf.Tensor) -> tf.Tensor:
-        """``[frame, subframe, rival, block]``: the best pattern, then its likeliest single exchanges."""
+    def _competitors(self, scores: tf.Tensor) -> tf.Tensor:
+        """``[frame, subframe, competitor, block]``: the best pattern, then its likeliest single exchanges."""
         best = self._best(*self._branches(scores))
         strength = tf.reduce_mean(scores[:, : self._k], axis=1)
         if self._num_slots > self._k:
@@ -142,13 +142,13 @@ class PatternTrellis:
         return best[:, :, None] + tf.pad(swaps, [[0, 0], [0, 0], [1, 0], [0, 0]])
 
     def index_llrs(self, scores: tf.Tensor, prior: tf.Tensor | None, maxlog: bool) -> tf.Tensor:
-        rivals = self._rivals(tf.stop_gradient(scores))
-        bits, legal = self._ranks.bits(rivals)  # [frame, subframe, rival, bit]
+        competitors = self._competitors(tf.stop_gradient(scores))
+        bits, legal = self._ranks.bits(competitors)  # [frame, subframe, competitor, bit]
         table = tf.pad(tf.transpose(scores, [0, 3, 2, 1]), [[0, 0]] * 3 + [[0, 1]])  # an empty block scores 0
-        slots = tf.minimum(slots_of_blocks(rivals, self._k), self._num_slots)
+        slots = tf.minimum(slots_of_blocks(competitors, self._k), self._num_slots)
         totals = tf.reduce_sum(tf.gather(table, tf.transpose(slots, [0, 1, 3, 2]), batch_dims=3), axis=2)
         totals -= totals[..., :1]
-        # A bit value that no rival shows is taken to be as unlikely as the most distant rival.
+        # A bit value that no competitor shows is taken to be as unlikely as the most distant competitor.
         unseen = -tf.reduce_max(tf.abs(totals), axis=2, keepdims=True)
         own = 0.0
         if prior is not None:

@@ -32,7 +32,9 @@ class Job:
         self.waiting = False  # for the points below it
         self.above: Job | None = None
         self._early: dict[int, Tally] = {}
-        self._outdated: set[int] = set()  # running batches that are weighted, though the point has turned plain
+        self._outdated: set[int] = (
+            set()
+        )  # running batches that are weighted, though the point has changed to plain sampling
         # A cut batch counts only at the frame cap. Under a higher cap it is run again.
         cut_short = point.tail.frames and point.tally.frames < budget.max_frames
         point.stopped_by = stop_reason(budget, point.whole if cut_short else point.tally)
@@ -146,7 +148,7 @@ class Schedule:
 
     def _take(self, key: str) -> tuple[Job, int] | None:
         self._open[key] = [job for job in self._open[key] if not job.done]
-        # Points take turns, so that a partial result is a whole rough curve.
+        # Points alternate, so that a partial result is a whole rough curve.
         for job in sorted(self._open[key], key=lambda job: (len(job.running), job.point.whole.frames)):
             if (batch := job.next_batch()) is not None:
                 job.running.add(batch)

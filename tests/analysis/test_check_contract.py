@@ -73,14 +73,14 @@ def test_a_fault_is_named(make, fault):
 
 def test_a_waveform_that_would_lose_its_parameters_is_refused():
     class Loose(so.OTFS):
-        def __init__(self, turns):
-            self.turns = turns
+        def __init__(self, angle):
+            self.angle = angle
 
     @dataclass(frozen=True)
     class Kept(so.OTFS):
-        turns: int = 0
+        angle: int = 0
 
-    with pytest.raises(TypeError, match="turns would be lost"):
+    with pytest.raises(TypeError, match="angle would be lost"):
         so.DelayDopplerGrid(waveform=Loose(1))
     grid = so.DelayDopplerGrid(waveform=Kept(3))
     assert so.DelayDopplerGrid.from_config(grid.get_config()) == grid

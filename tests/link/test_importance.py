@@ -111,6 +111,17 @@ def test_weights_undo_the_mean_shift_of_the_noise(options):
     assert abs(excess.mean()) < 4 * standard_error(excess) < 0.5 * np.mean(weight * crosses)
 
 
+def test_paths_that_the_drawn_gains_cannot_cancel_leave_no_weight_on_a_forced_error():
+    """At 80 dB every Chernoff bound underflows, and the shifted noise still makes frames err."""
+    grid = so.DelayDopplerGrid(2, 1, prefix_length=12)
+    scheme = so.IndexModulation(grid, "none", modulation="bpsk")
+    channel = random_paths(grid, 12, 30_000, 8, power_profile=[1e-14] * 6 + [1] * 6)
+    trial = so.Link(scheme, channel, so.MLDetector(scheme, hard_out=True), "symbol").simulate(400, 80.0, True)
+    rates, weight = error_rates(*trial[:2]), trial.weight.numpy()
+    assert np.count_nonzero(rates) > 40 and np.mean(weight * rates) < 1e-12
+    assert_mean(weight, 1.0)
+
+
 def test_a_coded_link_draws_its_outages():
     """On one flat path the BLER is near the chance of an SNR under 1 to 2, which is that over the mean SNR."""
     grid = so.DelayDopplerGrid(16, 4)
@@ -130,13 +141,13 @@ def test_errors_that_no_fade_explains_are_noticed():
     def overloading(y, h, no):
         return tf.where(tf.abs(h[:, 0]) > 1.5, -1.0, 1.0) * one_tap(y, h, no)
 
-    def doubted(detector, **options):
+    def noticed(detector, **options):
         link = so.Link(scheme, random_paths(grid, 1, 0, 0), detector, "symbol", precursor=0, **options)
         return np.count_nonzero(link._simulate(400, 40.0, True)[1].unaimed)
 
-    assert doubted(one_tap) == doubted(one_tap, csi=so.CSIError(1e-4)) == 0
-    assert doubted(so.MPDetector(scheme, 1)) == 400
-    assert doubted(overloading) and doubted(one_tap, csi=so.CSIError(0.1))
+    assert noticed(one_tap) == noticed(one_tap, csi=so.CSIError(1e-4)) == 0
+    assert noticed(so.MPDetector(scheme, 1)) == 400
+    assert noticed(overloading) and noticed(one_tap, csi=so.CSIError(0.1))
 
 
 SCHEMES = st.sampled_from(

@@ -60,7 +60,8 @@ class CodewordProposal:
             for column in range(row + 1)
         }
         wrong_bits = tf.reduce_sum(tf.abs(self._bits.T - tf.gather(self._bits.T, [frame["sent"]], axis=1)), axis=0)
-        bounds = tf.cumsum(wrong_bits * tf.exp(log_chances(lower, has_held)))
+        log_bounds = tf.math.log(wrong_bits) + log_chances(lower, has_held)  # beside a direct path they underflow
+        bounds = tf.cumsum(tf.nn.softmax(log_bounds))
         chosen = tf.reduce_sum(tf.cast(bounds[:-1] <= frame["uniform"] * bounds[-1], tf.int32))
         image = images.map(lambda x: tf.gather(x, chosen, axis=2)).joined()
         form = tf.matmul(tf.math.conj(image), image, transpose_b=True)
@@ -69,7 +70,8 @@ class CodewordProposal:
         noise = frame["noise"] - tf.cast(frame["is_own"], drawn.dtype) * tf.reduce_sum(gains[:, None] * image, axis=0)
         received = Split.of(gains[:, None, None]).times(images).map(lambda x: tf.reduce_sum(x, 0))
         exponents = -2 * tf.reduce_sum(received.dot(received.plus(Split.of(noise[:, None]))), axis=0)
-        ratio = tf.reduce_sum(wrong_bits * tf.exp(exponents)) / tf.maximum(bounds[-1], 1e-250)
+        log_ratio = tf.reduce_logsumexp(tf.math.log(wrong_bits) + exponents) - tf.reduce_logsumexp(log_bounds)
+        ratio = tf.exp(tf.minimum(log_ratio, 600.0))
         return {"gains": gains[None], "noise": noise[None], "ratio": ratio[None]}
 
     def __call__(

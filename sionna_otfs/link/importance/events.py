@@ -69,7 +69,7 @@ def delayed_units(grid: DelayDopplerGrid, units: np.ndarray, num_taps: int) -> n
 def _inverse_covariances(
     delayed: np.ndarray, differences: np.ndarray, basis: np.ndarray, responses: np.ndarray
 ) -> np.ndarray:
-    """``[pair, channel, K, K]``: I + A for each difference. `basis` are given at every sample."""
+    """``[pair, channel, K, K]``: I + A for each difference. The `basis` is given at every sample."""
     channels, size, _ = responses.shape
     images = (delayed @ responses[:, None].swapaxes(2, 3)).swapaxes(2, 3) * basis[:, None]
     images = images.reshape(channels, len(delayed) * size, -1)
@@ -150,7 +150,7 @@ def _events(
 def find_events(
     scheme: IndexModulation, segments: Segments, count: int, typical: tuple[np.ndarray, np.ndarray]
 ) -> ErrorEvents | None:
-    """Up to `count` of them, for `typical` basis and responses of the channel. None if that would take long."""
+    """Up to `count` of them, for `typical` shapes of the channel. None if that would take long."""
     if not count or np.prod(window_shape(scheme)) > _MAX_WINDOW or scheme.grid.num_units > _MAX_UNITS:
         return None
     return _events(scheme, segments, count, *((x.tobytes(), x.shape) for x in typical))

@@ -122,15 +122,15 @@ class CellProposals:
 
     def draw(self, white: tf.Tensor, member: tf.Tensor) -> tf.Tensor:
         strength, groups = _rows(self._strengths, member)[:, None], tf.shape(member) // self._branches
-        course, spectrum = (
+        variation, spectrum = (
             _rows(
                 tf.linalg.matrix_transpose(x),
                 tf.repeat(config.tf_rng.uniform(groups, 0, x.shape[2], tf.int32), self._branches),
             )
             for x in (self._basis, self._spectra)
         )
-        gains = course * spectrum * self._is_random
-        mean = tf.reduce_sum((course * spectrum - gains) * white, axis=1, keepdims=True)
+        gains = variation * spectrum * self._is_random
+        mean = tf.reduce_sum((variation * spectrum - gains) * white, axis=1, keepdims=True)
         scattered = tf.reduce_sum(gains * white, axis=1, keepdims=True)
         variance = tf.maximum(tf.reduce_sum(power(gains), axis=1, keepdims=True), 1e-30)
         shrink = tf.cast(tf.math.rsqrt(1 + strength * variance), tf.complex128)

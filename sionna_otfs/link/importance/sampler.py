@@ -90,7 +90,7 @@ class Sampler:
 
     def __init__(self, channel: Any, to_taps: PathsToTaps, errors: ErrorModel) -> None:
         grid, self._errors, self._source = to_taps.grid, errors, source_of(channel, to_taps)
-        # The fastest two paths turn against each other by a third of a cycle in a segment.
+        # The fastest two paths rotate against each other by a third of a cycle in a segment.
         count = max(8, math.ceil(6 * channel.max_doppler / grid.doppler_resolution))
         segments = Segments(grid, grid.num_units if grid.num_units <= max(_SAMPLE_BY_SAMPLE, count) else count)
         self._times, self._events, self._constant_forms = segments.middles, None, None
@@ -121,8 +121,8 @@ class Sampler:
         deep = (1 - _MILD.sum() - _LOCAL * bool(num_events)) * np.array(list(_DEEP.values()))
         log_shares = tf.constant(np.log([[*_MILD, *deep]]))
         if self._events is not None:  # each by its share of the union bound on this channel
-            parts = tf.nn.log_softmax(self._events.log_counts + proposals.log_chances[:, -num_events:])
-            log_shares = tf.concat([log_shares + 0 * parts[:, :1], np.log(_LOCAL) + parts], axis=1)
+            log_events = tf.nn.log_softmax(self._events.log_counts + proposals.log_chances[:, -num_events:])
+            log_shares = tf.concat([log_shares + 0 * log_events[:, :1], np.log(_LOCAL) + log_events], axis=1)
         return _Family(proposals, log_shares, np.arange(members.shape[1]) >= len(_MILD))
 
     def _family(self, shapes: Shapes, exponent: tf.Tensor) -> _Family:

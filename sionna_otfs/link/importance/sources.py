@@ -18,7 +18,7 @@ from ...detection.solver.columns import inverse_factor
 _CANDIDATES = 32  # geometries that a frame chooses from. More gained little on 4 x 4 frames at 30 dB
 _EVENLY = 0.4  # the share that picks any, for errors that do not need the whole frame to fade
 _MAX_CHOOSING_PATHS = 12  # more of them hardly ever lie close together
-_MAX_STEERED = 64  # coefficients of a process. The work grows with their cube
+_MAX_DRAWN = 64  # coefficients of a process. The work grows with their cube
 _WEAKEST = 1e-4  # a coefficient's power. Beside 16 stronger ones, less matters only at error rates far below 1e-12
 _TYPICAL_CHANNELS, _TYPICAL_SHAPES = 6, 8  # enough to rank error events, in a fraction of a second
 # Along which of delay and Doppler the paths must lie close together for a fade. That of a whole frame needs both.
@@ -34,7 +34,7 @@ class Shapes(NamedTuple):
     The coefficients v are CN(0, 1), except that the last is held as it is if there is a direct path.
     """
 
-    basis: Callable[[np.ndarray], tf.Tensor]  # from samples of the frame to [frame, K, sample]
+    basis: Callable[[np.ndarray], tf.Tensor]  # functions of time: from samples of the frame to [frame, K, sample]
     responses: tf.Tensor  # [frame, K, P]
     has_direct: bool = False
 
@@ -76,7 +76,7 @@ class PathSource:
         )
 
     def typical(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The basis and responses of the strongest shapes in a few channels: the same ones every time."""
+        """The basis functions and responses of the strongest shapes in a few channels: the same ones every time."""
         with private_stream():
             shapes = self._shapes(*self._paths(_TYPICAL_CHANNELS)[1:])
         strongest = np.argsort(-self._channel.powers, kind="stable")[:_TYPICAL_SHAPES]
@@ -139,8 +139,8 @@ class ProcessSource:
         basis, responses, direct, _ = self._process
         powers = np.outer(np.mean(basis**2, axis=0), np.sum(responses**2, axis=0)).ravel()
         self._order = np.argsort(-powers, kind="stable")
-        self._num_steered = int(np.clip(np.count_nonzero(powers > _WEAKEST), min(powers.size, 16), _MAX_STEERED))
-        in_time, in_delay = np.divmod(self._order[: self._num_steered], responses.shape[1])
+        self._num_drawn = int(np.clip(np.count_nonzero(powers > _WEAKEST), min(powers.size, 16), _MAX_DRAWN))
+        in_time, in_delay = np.divmod(self._order[: self._num_drawn], responses.shape[1])
         self._basis, self._responses = basis.T[in_time] + 0j, responses.T[in_delay] + 0j
         if direct is not None:
             self._basis, self._responses = (np.vstack(pair) for pair in zip((self._basis, self._responses), direct))
@@ -152,14 +152,14 @@ class ProcessSource:
 
     def typical(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `PathSource.typical`."""
-        count = min(self._num_steered, _TYPICAL_SHAPES)
+        count = min(self._num_drawn, _TYPICAL_SHAPES)
         return self._basis[None, :count, times], self._responses[None, :count]
 
     def draw(self, is_plain: tf.Tensor, exponent: tf.Tensor, overlaps: Overlaps) -> Draw:
         return self.draw_array(tf.shape(is_plain)[0], np.zeros(1, int))
 
     def draw_array(self, batch_size: tf.Tensor, transmit: np.ndarray) -> Draw:
-        white, count, antennas = self._process.white(batch_size, "double"), self._num_steered, self._process.antennas
+        white, count, antennas = self._process.white(batch_size, "double"), self._num_drawn, self._process.antennas
 
         def channel(coefficients: tf.Tensor) -> tuple[tf.Tensor, None]:
             ordered = tf.cast(tf.concat([coefficients[..., :count], white[..., count:]], axis=-1), self._dtype)
@@ -170,8 +170,8 @@ class ProcessSource:
         direct = np.ones(self.size - count)  # what mixing turns into a 1 on every pair of antennas
         if antennas:
             direct = np.outer(*(np.linalg.solve(x, np.ones(len(x))) for x in antennas.factors()))[..., None] * direct
-        steered = tf.concat([white[..., :count], tf.zeros_like(white[..., : direct.shape[-1]]) + direct], axis=-1)
-        return Draw(self.shapes(), steered, 1.0, channel)
+        strongest = tf.concat([white[..., :count], tf.zeros_like(white[..., : direct.shape[-1]]) + direct], axis=-1)
+        return Draw(self.shapes(), strongest, 1.0, channel)
 
 
 def source_of(channel: Any, to_taps: PathsToTaps) -> PathSource | ProcessSource:
