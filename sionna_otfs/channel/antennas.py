@@ -155,10 +155,3 @@ def check_estimable(antennas: Antennas | None) -> None:
             f"This pilot cannot tell {antennas.num_tx} transmit antennas apart. Use perfect CSI, or a superimposed "
             "pilot, which all waveforms but OFDM take."
         )
-
-
-def user_sizes(antennas: Antennas | None, user_powers_db: Any) -> dict[str, Any]:
-    """What a result records of the users, where that is not one user at 0 dB."""
-    power = float(transmit_powers(antennas, user_powers_db).mean())
-    sizes = {"num_users": antennas.num_users if antennas else 1, "nominal_power": power}
-    return {name: size for name, size in sizes.items() if size != 1}

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 
-from ..channel.antennas import Antennas, checked_antennas, described, transmit_powers, user_sizes
+from ..channel.antennas import Antennas, checked_antennas, described, transmit_powers
 from ..channel.impairments.layers import oscillator_turns
 from ..channel.impairments.settings import Impairments
 from ..channel.kinds.base import PULSE
@@ -26,6 +26,7 @@ from .codes import CustomCode, LDPCCode
 from .importance.arrays import ArraySampler
 from .importance.sampler import ErrorModel, Sampler
 from .importance.sources import source_of
+from .kinds.sizes import frame_sizes
 from .payload import CodedPayload, Payload
 
 
@@ -212,16 +213,10 @@ class BaseLink(Layer, keras.Model):
     def sizes(self) -> dict[str, Any]:
         num_codewords = self._payload.size.num_codewords if isinstance(self._payload, CodedPayload) else 0
         scheme, knows_channel = getattr(self, "scheme", None), self.csi in (None, "perfect")
-        return {
-            "num_info_bits": self.num_info_bits,
-            "num_index_bits": 0 if scheme is None or num_codewords else scheme.num_index_bits * self._powers.size,
-            "num_codewords": num_codewords * self._powers.size,
-            "num_taps": self.num_taps,
-            "prefix_length": self.grid.prefix_length,
-            "spectral_efficiency": self.spectral_efficiency,
-            "is_bound": False,
-            "knows_channel": knows_channel,
-        } | user_sizes(self.antennas, self.user_powers_db)
+        bits, index_bits = self.num_info_bits // self._powers.size, 0 if scheme is None else scheme.num_index_bits
+        frame = self.grid, self.num_taps, self.antennas, self.user_powers_db
+        sizes = frame_sizes(*frame, info_bits=bits, index_bits=index_bits, codewords=num_codewords)
+        return sizes | {"is_bound": False, "knows_channel": knows_channel}
 
     def check_importance_sampling(self) -> None:
         source_of(self.channel, self.to_taps)

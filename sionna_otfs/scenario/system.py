@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ..channel.antennas import Antennas, user_sizes
+from ..channel.antennas import Antennas
 from ..channel.files.content import ChannelFile
 from ..channel.impairments.settings import ImpairmentKeys, Impairments
 from ..channel.kinds.base import ChannelKind, Span
@@ -15,6 +15,7 @@ from ..core.grid import DelayDopplerGrid
 from ..core.kind import Kind, Memory
 from ..detection.kinds.base import DetectorKind
 from ..estimation.kinds import EstimatorKind
+from ..link.kinds.sizes import frame_sizes
 from ..link.kinds.waveform import WaveformKind
 from ..mapping.scheme import IndexModulation
 from .registry import built_in, description, load
@@ -175,19 +176,10 @@ class System:
         """What a result records of the frame."""
         bits, index_bits = self.waveform.num_bits(self)
         size = None if self.code is None else self.code.size(bits)
-        info_bits = self.num_tx * (bits if size is None else size.num_codewords * size.k)
-        return (
-            {
-                "num_info_bits": info_bits,
-                "num_index_bits": 0 if size else self.num_tx * index_bits,
-                "num_codewords": 0 if size is None else self.num_tx * size.num_codewords,
-                "num_taps": self.num_taps,
-                "prefix_length": self.grid.prefix_length,
-                "spectral_efficiency": info_bits / self.grid.num_time_samples,
-            }
-            | self.waveform.traits(self)
-            | user_sizes(self.antennas, self.settings["antennas"]["user_powers_db"])
-        )
+        codewords, bits = (0, bits) if size is None else (size.num_codewords, size.num_codewords * size.k)
+        frame = self.grid, self.num_taps, self.antennas, self.settings["antennas"]["user_powers_db"]
+        sizes = frame_sizes(*frame, info_bits=bits, index_bits=index_bits, codewords=codewords)
+        return sizes | self.waveform.traits(self)
 
     def memory(self) -> Memory:
         return Memory(*(self.num_pairs * sum(sizes) for sizes in zip(*(part.memory(self) for part in self.parts))))

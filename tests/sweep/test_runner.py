@@ -214,12 +214,16 @@ def test_every_kind_in_a_scenario_builds_the_link_that_it_describes(tmp_path):
             pilot | {"csi": {"kind": "smoothed", "num_refinements": 1}},
             lambda link: round(link.csi.max_doppler) == 1112,
         ),
+        (
+            {"antennas": {"num_tx": 2, "num_rx": 2, "num_users": 2}, "code": {"kind": "ldpc"}},
+            lambda link: (link.sizes()["num_codewords"], link.sizes()["num_info_bits"]) == (2, 640),
+        ),
         (ofdm | {"csi": {"kind": "ls"}}, lambda link: link.pilot_symbols.tolist() == [0, 4, 8, 11, 15]),
     ]
     for content, holds in cases:
         system = so.load_scenario(content).curves[0].systems[None]
         link, sizes = system.build(), system.sizes()
-        assert holds(link), content
+        assert holds(link) and link.sizes() == sizes, content
         assert (link.num_info_bits, link.spectral_efficiency) == (
             sizes["num_info_bits"],
             sizes["spectral_efficiency"],
