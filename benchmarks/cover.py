@@ -199,7 +199,7 @@ def _faults(rows: list[dict[str, Any]]) -> Iterator[str]:
 def main(seed: int, workers: int | None) -> int:
     folder = Path(f"results/cover/{seed}").resolve()
     curves = [tables | {"label": label(tables)} for tables in Cover(folder, seed).systems]
-    sweep = {"snr_db": SNR_DB, "batch_size": 64, "max_frames": 512, "relative_precision": 0.02}
+    sweep = {"snr_db": SNR_DB, "batch_size": 16, "max_frames": 96, "relative_precision": 0.02}
     warnings.simplefilter("ignore")
     try:
         results = so.run_scenario({"sweep": sweep, "curve": curves}, folder / "run", workers=workers)
