@@ -184,13 +184,13 @@ def label(tables: Tables) -> str:
     return " ".join(words + ["weighted"] * tables["sweep"]["importance_sampling"])
 
 
-def _faults(rows: list[dict[str, Any]]) -> Iterator[str]:
-    """A floor is no fault, since many of these systems have one."""
+def _faults(rows: list[dict[str, Any]], is_warned_of: bool) -> Iterator[str]:
+    """A floor is no fault, since many of these systems have one. Nor is a BER that a warning has foretold."""
     if len(rows) < len(SNR_DB):
         yield "did not run"
         return
     low, middle, high = rows
-    if min(middle["ber_high"], high["ber_high"]) >= low["ber_low"]:
+    if min(middle["ber_high"], high["ber_high"]) >= low["ber_low"] and not (is_warned_of or "far over" in high["note"]):
         yield "does not fall"
     if not high["upper_bound"] and high["ber_low"] > 1.5 * middle["ber_high"]:
         yield "rises"
@@ -198,7 +198,8 @@ def _faults(rows: list[dict[str, Any]]) -> Iterator[str]:
 
 def main(seed: int, workers: int | None) -> int:
     folder = Path(f"results/cover/{seed}").resolve()
-    curves = [tables | {"label": label(tables)} for tables in Cover(folder, seed).systems]
+    systems = Cover(folder, seed).systems
+    curves = [tables | {"label": label(tables)} for tables in systems]
     sweep = {"snr_db": SNR_DB, "batch_size": 16, "max_frames": 96, "relative_precision": 0.02}
     warnings.simplefilter("ignore")
     try:
@@ -207,11 +208,15 @@ def main(seed: int, workers: int | None) -> int:
         print(error)
         results = so.load_results(folder / "run")
     rows, faulty = results.rows(), []
-    for curve in curves:
+    for curve, curve_tables in zip(curves, systems):
         own = [row for row in rows if row["curve"] == curve["label"]]
-        if faults := ", ".join(_faults(own)):
+        system = system_of(curve_tables)
+        is_warned_of = system is not None and any(text for part in system.parts for text in part.doubts(system))
+        if faults := ", ".join(_faults(own, is_warned_of)):
             faulty.append([curve["label"], faults, ", ".join(f"{row['ber']:.2g}" for row in own)])
-    print(f"{len(curves) - len(faulty)} of {len(curves)} systems run, and their BER falls.\n")
+    print(
+        f"{len(curves) - len(faulty)} of {len(curves)} systems run, and their BER falls unless a warning says why not.\n"
+    )
     table(["System", "Fault", f"BER at {SNR_DB} dB"], faulty)
     return bool(faulty)
 

@@ -40,3 +40,10 @@ def test_frames_that_a_solver_gave_up_on_are_counted_and_named(tmp_path):
         fake_run(scenario, tmp_path, FakePool(unsolved_frames=3))
     (row,) = so.load_results(tmp_path).rows()
     assert row["note"] == "the detector's solver gave up on 6 frames; use a smaller frame or fewer taps"
+
+
+def test_a_union_bound_over_too_many_codewords_earns_a_warning():
+    scenario = {"grid": {"num_delay_bins": 16, "num_doppler_bins": 4}, "detector": {"kind": "union_bound"}}
+    scenario |= {"scheme": {"kind": "none"}, "sweep": {"snr_db": 20, "max_frames": 8, "batch_size": 8}}
+    with pytest.warns(UserWarning, match="far over 1 and says nothing.*frame of few bits"):
+        so.run_scenario(scenario, workers=0, progress=False)

@@ -8,6 +8,7 @@ from ..statistics import FEW_FRAMES, Tally
 from .revisions import Settings, outdated
 
 _CHANCE = 1e-6  # that fading alone earns a point the note on power
+_IDLE_BOUND = 100  # a useful union bound also passes 1 at its lowest SNRs, but not by this much
 
 
 class Note(NamedTuple):
@@ -24,6 +25,13 @@ def _on_the_estimate(settings: Settings, tally: Tally) -> Note | None:
         advice = "The interval is itself uncertain: raise the budget." * settings["link"]["importance_sampling"]
         return Note(f"few frames carry the estimate (about {effective:.0f})", advice)
     return None
+
+
+def _on_the_bound(sizes: dict[str, Any], tally: Tally) -> Note | None:
+    if not sizes["is_bound"] or tally.bit_rate.total <= _IDLE_BOUND * tally.frames:
+        return None
+    advice = "It adds up all competing codewords, so it needs a frame of few bits. Use the genie for larger ones."
+    return Note("the bound is far over 1 and says nothing", advice)
 
 
 def _on_the_power(settings: Settings, sizes: dict[str, Any], tally: Tally) -> Note | None:
@@ -67,6 +75,7 @@ def notes(settings: Settings, sizes: dict[str, Any], tally: Tally, abandoned: in
     age = outdated(tally.revisions, settings, sizes)
     found = [
         _on_the_estimate(settings, tally),
+        _on_the_bound(sizes, tally),
         _on_the_power(settings, sizes, tally),
         _on_the_solver(tally),
         _on_a_floor(tally, abandoned),
