@@ -214,9 +214,7 @@ def main(seed: int, workers: int | None) -> int:
         is_warned_of = system is not None and any(text for part in system.parts for text in part.doubts(system))
         if faults := ", ".join(_faults(own, is_warned_of)):
             faulty.append([curve["label"], faults, ", ".join(f"{row['ber']:.2g}" for row in own)])
-    print(
-        f"{len(curves) - len(faulty)} of {len(curves)} systems run, and their BER falls unless a warning says why not.\n"
-    )
+    print(f"{len(curves) - len(faulty)} of {len(curves)} systems run, with a falling BER or a warning.\n")
     table(["System", "Fault", f"BER at {SNR_DB} dB"], faulty)
     return bool(faulty)
 
