@@ -55,6 +55,8 @@ from .link.codes import LDPCCode as LDPCCode
 from .link.kinds.codes import CodeKind as CodeKind
 from .link.kinds.waveform import WaveformKind as WaveformKind
 from .link.ofdm import OFDMLink as OFDMLink
+from .link.receiver import Receiver as Receiver
+from .link.receiver import Reception as Reception
 from .link.scheme_link import Link as Link
 from .link.scheme_link import OTFSLink as OTFSLink
 from .mapping.constellation import TrainableConstellation as TrainableConstellation

@@ -138,7 +138,7 @@ class Layer(keras.layers.Layer):
             return pack(item)
         if isinstance(item, np.ndarray):
             return {"real": item.real.tolist(), "imag": item.imag.tolist()} if item.dtype.kind == "c" else item.tolist()
-        if isinstance(item, keras.layers.Layer):
+        if all(isinstance(x, keras.layers.Layer) for x in (item if isinstance(item, list) else [item])):
             return keras.saving.serialize_keras_object(item)
         if all(x is None or isinstance(x, bool | int | float | str) for x in keras.tree.flatten(item)):
             return keras.saving.serialize_keras_object(item)
@@ -227,6 +227,8 @@ def unfold(x: tf.Tensor, antennas: Sequence[int]) -> tf.Tensor:
 
 
 def _deserialize(item: Any) -> Any:
+    if isinstance(item, list) and all(isinstance(x, dict) for x in item):
+        return list(map(_deserialize, item))
     if isinstance(item, dict) and "class_name" in item:
         return keras.saving.deserialize_keras_object(item)
     if isinstance(item, dict) and set(item) == {"real", "imag"}:

@@ -76,9 +76,6 @@ class ChunkedDetector(Detector):
     def _layout(self, num_tx: int) -> Subframes:
         return self._subframes if num_tx == 1 else _stacked_subframes(self.scheme, num_tx)
 
-    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
-        """Refuse an (rx, tx) that the detector cannot take."""
-
     def _received(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> Tensors:
         antennas = h.shape[1:-2]
         taps = symbol_taps(self.scheme.grid, fold(h, len(antennas))).map(lambda x: unfold(x, antennas))

@@ -1,7 +1,9 @@
 """The base class of detectors."""
 
+import inspect
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -13,6 +15,18 @@ from ..core.split import Split
 from ..mapping.demapper import BitsLayer
 from ..mapping.scheme import IndexModulation
 from .kinds.base import InChunks
+
+
+class Detection(NamedTuple):
+    """What a receiver gets from its detector."""
+
+    llrs: tf.Tensor  # or decisions, where those were enough
+    unsolved: tf.Tensor | bool  # [batch]: the solver gave up
+
+
+def has_argument(function: Callable[..., Any], name: str) -> bool:
+    """For a detector that brings its own `call` and declares nothing."""
+    return name in inspect.signature(function).parameters
 
 
 def transmit_axes(h: tf.Tensor) -> Axes:
@@ -38,6 +52,8 @@ class Detector(BitsLayer):
     Attributes
     ----------
     has_floor : Whether it errs now and then in frames that have not faded. Importance sampling allows for that.
+    takes_priors : Set it in a subclass that can iterate with a decoder. `detect` then also gets ``prior=``, the
+        decoder's LLRs, in every pass but the first. Its result includes them, as that of `demap` does.
 
     Input
     -----
@@ -65,7 +81,17 @@ class Detector(BitsLayer):
     """
 
     _extra_config: tuple[str, ...] = ("chunk_size", "hard_out")
-    has_floor = False
+    has_floor = takes_priors = False
+    needs_sent_frame = False  # `call` takes it as `x`
+    reports_unsolved = False  # `call` takes `return_unsolved`
+    return_details = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """A subclass that replaces `call` may leave it to the arguments to declare what it takes."""
+        super().__init_subclass__(**kwargs)
+        for ability, argument in (("takes_priors", "prior"), ("reports_unsolved", "return_unsolved")):
+            if "call" in vars(cls) and ability not in vars(cls):
+                setattr(cls, ability, has_argument(cls.call, argument))
 
     def __init__(
         self, scheme: IndexModulation, *, hard_out: bool = False, chunk_size: int | None = None, **kwargs: Any
@@ -92,9 +118,19 @@ class Detector(BitsLayer):
         """H^H y, of the shape of x."""
         return self._filtered(y, h, adjoint=True)
 
-    def demap(self, z: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
+    def demap(self, z: tf.Tensor, variance: tf.Tensor, prior: tf.Tensor | None = None) -> tf.Tensor:
         """The LLRs of frames ``z = x + noise``. The noise's `variance` is ``[batch]``, or of the shape of `z`."""
-        return self._demapped(z, variance)
+        return self._demapped(z, variance, prior)
+
+    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
+        """Refuse an (rx, tx) that the detector cannot take."""
+
+    def _detection(self, y: tf.Tensor, h: tf.Tensor, needs_llrs: bool, **more: tf.Tensor) -> Detection:
+        """With `needs_llrs`, a detector that is set to return bits gives the LLRs behind them."""
+        with self._softly(needs_llrs):
+            if self.reports_unsolved:
+                return Detection(*self(y, h, return_unsolved=True, **more))
+            return Detection(self(y, h, **more), False)
 
     def _checked(self, y: Any, h: Any, no: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         grid = self.scheme.grid
@@ -105,10 +141,13 @@ class Detector(BitsLayer):
         grid.check_taps(h.shape[-1])
         return y, h, self._noise(no, y)
 
-    def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> Any:
+    def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> Any:
         y, h, no = self._checked(y, h, no)
+        if prior is not None and not self.takes_priors:
+            raise ValueError(f"{type(self).__name__} takes no prior. Set takes_priors = True if its detect() does.")
         if self.scheme.pilot is not None:
             pilots = tf.zeros([tf.shape(y)[0], *h.shape[2:-2], 1, 1], self.cdtype) + self._pilots(h.shape[2:-2])
             y -= self.through_channel(pilots, h)
+        llrs = self.detect(y, h, no, **({} if prior is None else {"prior": self._prior(prior, transmit_axes(h))}))
         axes = [*transmit_axes(h), ("LLRs", self.scheme.num_bits)]
-        return self._output(self._tensor("what detect() returns", self.detect(y, h, no), self.rdtype, axes))
+        return self._output(self._tensor("what detect() returns", llrs, self.rdtype, axes))

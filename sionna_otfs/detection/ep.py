@@ -77,6 +77,8 @@ class EPDetector(IterativeDetector):
     0
     """
 
+    takes_priors = reports_unsolved = True
+
     def __init__(
         self,
         scheme: IndexModulation,

@@ -36,6 +36,8 @@ class GenieDetector(ChunkedDetector):
     0
     """
 
+    needs_sent_frame = True
+
     def _column_energy(self, taps: Split) -> tf.Tensor:
         """The squared norm of each unit's column of H."""
         grid = self.scheme.grid

@@ -50,6 +50,7 @@ class LMMSEDetector(ChunkedDetector):
     0
     """
 
+    reports_unsolved = True
     _maxlog = False
 
     def __init__(

@@ -9,9 +9,9 @@ from ..mapping.scheme import IndexModulation
 
 _FREQUENCIES_A_TAP = 2
 # A decision that follows a share s of its input leaves (1 - s)^2 of the noise, which would make this 1/2. But it
-# also jumps by whole steps, which refills most of the misfit. The value was chosen on QPSK to 256-QAM at 0 to
+# also jumps by whole steps, which refills most of the residual. The value was chosen on QPSK to 256-QAM at 0 to
 # 30 dB, by the comparison that test_refinement_knows_its_error_whatever_the_decisions makes.
-_HIDDEN_A_MISFIT = 4.0
+_HIDDEN_PER_RESIDUAL = 4.0
 _SLOPE_MARGIN = 3.0  # real decisions err in bursts, and up to this much more than on a flat channel
 
 
@@ -38,7 +38,7 @@ def decision_slope(scheme: IndexModulation, snr: tf.Tensor) -> tf.Tensor:
 
 
 def agreement(predicted: tf.Tensor, received: tf.Tensor, weights: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
-    """The real gain that fits the samples that the decisions predict to those received, and the power left over.
+    """The real gain that fits the samples that the decisions predict to those received, and the residual's power.
 
     What was sent is on average the decisions times that gain. A fit that took it for 1 would scale the channel.
     """
@@ -48,14 +48,14 @@ def agreement(predicted: tf.Tensor, received: tf.Tensor, weights: np.ndarray) ->
     return gain, tf.reduce_sum(received.minus(predicted.scaled(gain[:, None])).power() * weights, axis=1)
 
 
-def refit_errors(before: tf.Tensor, if_right: tf.Tensor, misfit: tf.Tensor, slope: tf.Tensor) -> tf.Tensor:
+def refit_errors(before: tf.Tensor, if_right: tf.Tensor, residual: tf.Tensor, slope: tf.Tensor) -> tf.Tensor:
     """``[batch, tap]``: the squared error of a fit to decisions that were made with an error of `before`.
 
     With right decisions the fit removes a share k of the old error e, and adds noise of power k (1 - k) |e|^2.
-    Wrong ones follow part of e, and hide that part from the fit. They show in the `misfit`, which is 1 for right
+    Wrong ones follow part of e, and hide that part from the fit. They show in the `residual`, which is 1 for right
     ones: less where they follow the noise too, and more from a poor detector. A `decision_slope` near 0 says that
     the difference is chance.
     """
-    hidden = tf.minimum(tf.minimum(_HIDDEN_A_MISFIT * tf.abs(1 - misfit), _SLOPE_MARGIN * slope), 1.0)
+    hidden = tf.minimum(tf.minimum(_HIDDEN_PER_RESIDUAL * tf.abs(1 - residual), _SLOPE_MARGIN * slope), 1.0)
     removed = tf.maximum(1 - if_right / before, 0.0)
     return before * ((1 - (1 - hidden[:, None]) * removed) ** 2 + removed * (1 - removed))

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..core.layer import Layer
+from ..core.layer import Layer, cast
 from ..core.split import Split, doppler_dft
 from ..core.values import instance, integer
 from ..mapping.scheme import IndexModulation
 from ..waveform.modem import modulated
 from ..waveform.pilots import EmbeddedPilot
+from .ranges import doppler_warning
+from .steps import EstimatorSteps
 
 
 class Estimator(Layer):
@@ -26,6 +28,9 @@ class Estimator(Layer):
 
     Attributes
     ----------
+    takes_decisions : Set it in a subclass that defines `refine`. A `Receiver` then calls that `num_refinements` times.
+    soft_decisions : Whether `refine` gets each unit's posterior mean and variance, and not the likeliest frame.
+    max_doppler : The largest Doppler shift that it allows for, in hertz, or None. A link warns of a faster channel.
     takes_superimposed : Set it in a subclass that serves a `SuperimposedPilot`. That has none of the next two.
     pilot_times : ``[tap, symbol]``: the time sample at which each tap is read.
     noise_gain : The variance of a reading's noise, over `no`.
@@ -34,6 +39,7 @@ class Estimator(Layer):
     -----
     y : ``[batch, N, M]``, complex.
     no : The noise variance, a scalar or ``[batch]``. Without it, `estimate_noise` supplies it.
+    x, x_var : Optional, of the shape of `y`: the decided frame with its pilot, and the variance of each unit.
 
     Output
     ------
@@ -59,7 +65,8 @@ class Estimator(Layer):
     ([2, 264, 9], True)
     """
 
-    takes_superimposed = takes_decisions = False
+    takes_superimposed = takes_decisions = soft_decisions = False
+    max_doppler: Any = None
 
     def __init__(self, scheme: IndexModulation, num_taps: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -124,11 +131,28 @@ class Estimator(Layer):
         """``h, err_var`` from checked frames and ``no[batch]``. Both may be of any shape that broadcasts."""
         raise NotImplementedError(f"{type(self).__name__} must define estimate(y, no).")
 
-    def call(self, y: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
+    def refine(self, y: tf.Tensor, no: tf.Tensor, x: tf.Tensor, x_var: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """As `estimate`, given the decided frames `x` with their pilot, and the variance of each of their units."""
+        raise NotImplementedError(f"{type(self).__name__} takes no decisions. Define refine(y, no, x, x_var).")
+
+    def _steps(self) -> EstimatorSteps:
+        return EstimatorSteps(self)
+
+    def _warnings(self, max_delay: float | None, max_doppler: float | None, num_tx: int) -> list[str | None]:
+        """Of a link that is outside the estimator's range."""
+        return [doppler_warning(self.scheme, self.max_doppler, max_doppler)]
+
+    def call(self, y: tf.Tensor, no: Any = None, x: Any = None, x_var: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
         y, no = self._inputs(y, no)
+        if x is None:
+            fields = self.estimate(y, no)
+        else:
+            x = self._frame("x", x, self.scheme.grid.shape)
+            variance = tf.zeros_like(x, self.rdtype) + (0 if x_var is None else cast("x_var", x_var, self.rdtype))
+            fields = self.refine(y, no, x, variance)
         sizes = [self.scheme.grid.num_time_samples, self.num_taps]
         h, err_var = (
             tf.ensure_shape(tf.broadcast_to(tf.cast(field, dtype), [tf.shape(y)[0], *sizes]), [y.shape[0], *sizes])
-            for field, dtype in zip(self.estimate(y, no), (self.cdtype, self.rdtype), strict=True)
+            for field, dtype in zip(fields, (self.cdtype, self.rdtype), strict=True)
         )
         return h, err_var

@@ -1,5 +1,6 @@
 """What the receiver knows of the channel, as scenarios say it."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar
 
 import sionna_otfs as so
@@ -8,24 +9,14 @@ from ..channel.antennas import check_estimable
 from ..channel.impairments.settings import widened
 from ..core.keys import Range, Size, Whole, key
 from ..core.kind import Kind, Memory, System
-from ..mapping.scheme import IndexModulation
+from .ranges import check_noise_bins, check_smoothing, constellation_warning, doppler_warning, superimposed_warning
 
 _ESTIMATE_NOISE = "Estimate the noise variance too"
-_TURNS = 25  # most frames stop after two to four. The few that need more would be a floor
+_MOST_REFINEMENTS = 25  # most frames stop after two to four. The few that need more would be a floor
 
 
 def default_refinements(is_superimposed: bool) -> int:
-    return _TURNS * is_superimposed
-
-
-def check_smoothing(scheme: IndexModulation, max_doppler: float) -> None:
-    """Refuse a Doppler shift that a pilot sample in each symbol cannot follow."""
-    limit = scheme.grid.doppler_resolution * scheme.grid.num_doppler_bins / 2
-    if max_doppler >= limit and not scheme.has_superimposed_pilot:
-        raise ValueError(
-            f"max_doppler={max_doppler:.0f} Hz is not below half the symbol rate, {limit:.0f} Hz. "
-            "Use a wider subcarrier spacing."
-        )
+    return _MOST_REFINEMENTS * is_superimposed
 
 
 class EstimatorKind(Kind):
@@ -42,6 +33,7 @@ class EstimatorKind(Kind):
     """
 
     is_perfect: ClassVar[bool] = False
+    reads_pilot: ClassVar[bool] = True
     moves_delays: ClassVar[bool] = False
     takes_superimposed: ClassVar[bool] = False
 
@@ -61,6 +53,11 @@ class EstimatorKind(Kind):
         elif not self.takes_superimposed:
             raise ValueError(f'csi.kind={system.kind("csi")!r} reads an embedded pilot. For this one, use "smoothed".')
 
+    def doubts(self, system: System) -> Iterator[str]:
+        if system.scheme.pilot is not None and self.reads_pilot:
+            actual = EstimatorKind.assumed_doppler(self, system)
+            yield from filter(None, [doppler_warning(system.scheme, self.assumed_doppler(system), actual)])
+
     def link_options(self, system: System) -> dict[str, Any]:
         return {name: value for name, value in self if name in ("estimate_noise", "num_refinements")}
 
@@ -68,7 +65,7 @@ class EstimatorKind(Kind):
 class Perfect(EstimatorKind):
     """The true taps."""
 
-    is_perfect = True
+    is_perfect, reads_pilot = True, False
 
     def check(self, system: System) -> None:
         pass
@@ -82,7 +79,7 @@ class Bounded(EstimatorKind):
 
     epsilon: Annotated[float, Range(0, 0.9)] = key(0.1, "The largest relative error")
 
-    moves_delays = True
+    moves_delays, reads_pilot = True, False
 
     def check(self, system: System) -> None:
         if not system.channel.has_paths:
@@ -120,6 +117,8 @@ class _BandLimited(EstimatorKind):
         doppler = self.known_doppler(system)
         super().check(system)
         check_smoothing(system.scheme, doppler)
+        if self.estimate_noise and not system.scheme.has_superimposed_pilot:
+            check_noise_bins(system.grid, doppler, "Set csi.estimate_noise = false")
 
 
 class Smoothed(_BandLimited):
@@ -127,7 +126,7 @@ class Smoothed(_BandLimited):
 
     num_refinements: Annotated[Whole, Range(cap=100)] | None = key(
         None,
-        f"Times that the taps are fitted again to the decisions. By default 0, or {_TURNS} with a superimposed pilot",
+        f"Further fits of the taps to the decisions. By default 0, or {_MOST_REFINEMENTS} with a superimposed pilot",
     )
 
     takes_superimposed = True
@@ -137,6 +136,12 @@ class Smoothed(_BandLimited):
             return tables
         count = default_refinements(tables.get("pilot", {}).get("kind") == "superimposed")
         return tables | {"csi": tables["csi"] | {"num_refinements": count}}
+
+    def doubts(self, system: System) -> Iterator[str]:
+        yield from super().doubts(system)
+        if system.scheme.has_superimposed_pilot:
+            too_many = superimposed_warning(system.scheme, system.num_taps, self.known_doppler(system), system.num_tx)
+            yield from filter(None, [too_many, None if system.code else constellation_warning(system.scheme)])
 
     def memory(self, system: System) -> Memory:
         size = system.num_taps * (2 * self.known_doppler(system) / system.grid.doppler_resolution + 10)

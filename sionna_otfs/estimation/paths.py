@@ -16,6 +16,7 @@ from ..core.split import Split, power, select
 from ..detection.solver.columns import inverse_factor
 from ..mapping.scheme import IndexModulation
 from .kinds import PathSearch
+from .ranges import delay_warning
 from .smoothed import SmoothedEstimator
 
 _KEYS = PathSearch.defaults()
@@ -100,6 +101,9 @@ class PathEstimator(SmoothedEstimator):
         # Every tap of a symbol holds the pilot that was sent at one time. In cycles for a shift of one bin:
         self._cycles = (self.pilot_times[0] - grid.num_leading_samples) * grid.doppler_resolution / grid.bandwidth
         self._search = Chunked(self._find, 4)
+
+    def _warnings(self, max_delay: float | None, max_doppler: float | None, num_tx: int) -> list[str | None]:
+        return [*super()._warnings(max_delay, max_doppler, num_tx), delay_warning(self.max_delay, max_delay)]
 
     def _pulses(self, delay: Any) -> tf.Tensor:
         return raised_cosine(

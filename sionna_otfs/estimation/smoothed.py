@@ -17,10 +17,11 @@ from ..mapping.scheme import IndexModulation
 from ..waveform.modem import modulated
 from .decisions import agreement, decision_slope, effective_snr, refit_errors
 from .estimator import Estimator
-from .kinds import check_smoothing
-from .superimposed import Fit, SampleFit
-
-_POWER_ROUNDS = 3
+from .ranges import check_noise_bins, check_smoothing, superimposed_warning
+from .steps import EstimatorSteps
+from .superimposed import SampleFit
+from .superimposed_steps import SuperimposedSteps
+from .tap_powers import tap_powers
 
 
 @register
@@ -31,7 +32,7 @@ class SmoothedEstimator(Estimator):
     Fractional delays cost it nothing, since it estimates taps and not paths.
 
     Called as ``estimator(y, no=no, x=x)`` with the decided frame, it fits all received samples and not
-    only the pilot's. `Link` does that `num_refinements` times. Wrong decisions count as noise, and
+    only the pilot's. A `Receiver` does that `num_refinements` times. Wrong decisions count as noise, and
     `err_var` allows for them.
 
     With a `SuperimposedPilot` it always fits all samples, and at first the data is noise. `x` may then be the mean
@@ -82,7 +83,8 @@ class SmoothedEstimator(Estimator):
         check_smoothing(scheme, self.max_doppler)
         self._basis = band_limited_basis(grid.num_time_samples, self.max_doppler / grid.bandwidth)
         if scheme.has_superimposed_pilot:
-            self.sample_fit = SampleFit(grid, self._basis, self.num_taps)
+            self.soft_decisions = True
+            self._sample_fit = SampleFit(grid, self._basis, self.num_taps)
             return
         # For each tap, directions in which readings and coefficients pair up one to one.
         left, strengths, right = np.linalg.svd(self._basis[self.pilot_times])
@@ -98,23 +100,8 @@ class SmoothedEstimator(Estimator):
         return tf.reduce_sum(readings[..., None] * tf.constant(space, self.cdtype), axis=2)
 
     def _reading_noise(self, readings: tf.Tensor) -> tf.Tensor:
-        if not self._noise_space.size:
-            raise ValueError(
-                f"The channel can fill all {self.scheme.grid.num_doppler_bins} Doppler bins, which leaves none to "
-                f"measure the noise in. Pass no=..., or use more than {self._basis.shape[1]} Doppler bins."
-            )
+        check_noise_bins(self.scheme.grid, self.max_doppler, "Give the noise variance")
         return tf.reduce_mean(power(self._project(readings, self._noise_space)), axis=[1, 2])
-
-    def _tap_powers(self, energies: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-        """``[batch, tap, 1]``, by fixed-point steps towards the powers that explain the readings best."""
-        gains = tf.constant(self._strengths**2, self.rdtype)
-        powers = (tf.reduce_sum(energies, axis=2, keepdims=True) + noise) / self.scheme.grid.num_doppler_bins
-        for _ in range(_POWER_ROUNDS):
-            variances = powers * gains + noise
-            seen = powers * gains / variances
-            found = tf.reduce_sum(seen * (energies / variances), axis=2, keepdims=True)
-            powers *= found / tf.maximum(tf.reduce_sum(seen, axis=2, keepdims=True), 1e-15)
-        return powers + noise / (4 * self.scheme.grid.num_doppler_bins)  # no tap is ever ruled out
 
     def _taps_of(self, coefficients: tf.Tensor, times: Any = slice(None)) -> tf.Tensor:
         return tf.matmul(tf.constant(self._basis[times], self.cdtype), coefficients, transpose_b=True)
@@ -130,10 +117,10 @@ class SmoothedEstimator(Estimator):
         if (phases := grid.delayed_phases(self.num_taps)) is not None:
             delayed *= tf.constant(phases, self.cdtype)
         of_data = self._data_weights[times].mean(axis=1)
-        gain, misfit = agreement(tf.reduce_sum(taps * delayed, axis=2), received, of_data)
+        gain, residual = agreement(tf.reduce_sum(taps * delayed, axis=2), received, of_data)
         # Where the data arrives, the wrong decisions are noise.
         expected = 1 + self.scheme.occupancy * tf.reduce_sum(frames["errors"], axis=1)
-        noise = 1 + tf.maximum(misfit - expected, 0.0)
+        noise = 1 + tf.maximum(residual - expected, 0.0)
         weights, gains = (
             tf.cast(tf.where(of_data > 0, x[:, None], 1), self.cdtype) for x in (tf.math.rsqrt(noise), gain)
         )
@@ -146,15 +133,15 @@ class SmoothedEstimator(Estimator):
         variances = tf.reshape(variances, [-1, self.num_taps, size]) * frames["powers"]
         if_right = tf.reduce_sum(variances * np.mean(self._basis**2, axis=0), axis=2)
         slope = decision_slope(self.scheme, effective_snr(taps[:, :: grid.num_delay_bins], expected))
-        errors = refit_errors(frames["errors"], if_right, misfit / expected, slope)
+        errors = refit_errors(frames["errors"], if_right, residual / expected, slope)
         return {"coefficients": coefficients, "errors": errors}
 
-    def before_detection(self, y: tf.Tensor, no: tf.Tensor, num_tx: int) -> tuple[Fit, tf.Tensor, tf.Tensor]:
-        """With a superimposed pilot: the `SampleFit` to start from, and the frames' mean and variance."""
-        scheme, zeros = self.scheme, tf.zeros_like(no)[:, None] + np.zeros(num_tx)
-        mean = tf.cast(zeros[..., None, None], self.cdtype) + scheme.pilot_frames(num_tx)
-        variance = zeros + scheme.occupancy * scheme.num_data_units / scheme.grid.num_units
-        return self.sample_fit.start(y, no, num_tx, self._mean_energy), mean, variance
+    def _steps(self) -> EstimatorSteps:
+        return SuperimposedSteps(self, self._sample_fit) if self.scheme.has_superimposed_pilot else super()._steps()
+
+    def _warnings(self, max_delay: float | None, max_doppler: float | None, num_tx: int) -> list[str | None]:
+        too_many = superimposed_warning(self.scheme, self.num_taps, self.max_doppler, num_tx)
+        return [*super()._warnings(max_delay, max_doppler, num_tx), too_many]
 
     def _from_superimposed(
         self, y: Any, no: Any, x: Any, x_var: Any, num_tx: int | None
@@ -164,22 +151,21 @@ class SmoothedEstimator(Estimator):
             raise ValueError(f"Give num_tx if, and only if, y has an axis of receive antennas. It is {num_tx}.")
         count, y = integer("num_tx", num_tx or 1), self._frame("y", y, shape, [("receive antennas", None)] * is_array)
         y, no = y if is_array else y[:, None], self._noise(no, y)
-        fit, mean, variance = self.before_detection(y, no, count)
-        fit = self.sample_fit.refit(fit, y, no, mean, variance)
+        fit = self._steps().first(y, no, count).channel
         if x is not None:
             mean = tf.reshape(
                 self._frame("x", x, shape, [("transmit antennas", count)] * is_array), [-1, count, *shape]
             )
-            spread = 0 * variance if x_var is None else tf.reshape(cast("x_var", x_var, self.rdtype), tf.shape(mean))
-            variance = spread if x_var is None else tf.reduce_mean(spread, axis=[2, 3])
+            spread = tf.zeros_like(mean, self.rdtype) if x_var is None else cast("x_var", x_var, self.rdtype)
+            variance = tf.reduce_mean(tf.reshape(spread, tf.shape(mean)), axis=[2, 3])
             for _ in range(2):  # the second learns the taps' powers from a close fit
-                fit = self.sample_fit.refit(fit, y, no, mean, variance)
-        h = self.sample_fit.taps(fit)
-        err_var = self.sample_fit.tap_errors(fit)[..., None, :] + tf.zeros_like(h, self.rdtype)
+                fit = self._sample_fit.refit(fit, y, no, mean, variance)
+        h = self._sample_fit.taps(fit)
+        err_var = self._sample_fit.tap_errors(fit)[..., None, :] + tf.zeros_like(h, self.rdtype)
         return (h, err_var) if is_array else (h[:, 0, 0], err_var[:, 0, 0])
 
     def call(
-        self, y: tf.Tensor, no: Any = None, x: tf.Tensor | None = None, x_var: Any = None, num_tx: int | None = None
+        self, y: tf.Tensor, no: Any = None, x: Any = None, x_var: Any = None, num_tx: int | None = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
         if self.scheme.has_superimposed_pilot:
             return self._from_superimposed(y, no, x, x_var, num_tx)
@@ -190,7 +176,7 @@ class SmoothedEstimator(Estimator):
         level = tf.reduce_mean(power(projections), axis=[1, 2], keepdims=True)
         noise = tf.maximum(no[:, None, None] * self.noise_gain, NEGLIGIBLE * level + 1e-30)
         # From here on, powers are relative to the noise of a reading.
-        snr = self._tap_powers(power(projections) / noise, tf.ones_like(noise))
+        snr = tap_powers(power(projections) / noise, self._strengths**2, self.scheme.grid.num_doppler_bins)
         variances = snr * self._strengths**2 + 1
         weights = tf.cast(snr * self._strengths / variances, self.cdtype)
         coefficients = self._project(weights * projections, self._directions)

@@ -20,11 +20,11 @@ from ..core.grid import DelayDopplerGrid
 from ..core.split import Split, cyclic_extension
 from ..detection.solver.iterative import TINY, conjugate_gradients
 from ..waveform.modem import modulated
+from .tap_powers import tap_powers
 
-_POWER_ROUNDS = 3
 _SOLVER_SHARE, _MAX_STEPS = 0.05, 40  # of the estimate's squared error that the solver may add
 _MOST_LOAD = 0.9  # of the samples that the coefficients may use up
-_MOST_OVERSHOOT = 0.6  # it saves a turn or two in a faded frame. From 1, the turns swing ever wider
+_MOST_OVERSHOOT = 0.6  # it saves an iteration or two in a faded frame. From 1, the iterations diverge
 
 
 class Fit(NamedTuple):
@@ -32,7 +32,7 @@ class Fit(NamedTuple):
 
     coefficients: tf.Tensor
     errors: tf.Tensor  # their variances
-    misfit: tf.Tensor  # [frame]: the noise variance, as what the fit leaves shows it
+    residual: tf.Tensor  # [frame]: the noise variance that the fit's residual implies
     move: tf.Tensor  # [frame]: the squared change of the taps that reach an antenna, from the fit before
 
 
@@ -84,9 +84,11 @@ class SampleFit:
 
     def __init__(self, grid: DelayDopplerGrid, basis: np.ndarray, num_taps: int) -> None:
         self._grid, self._num_taps = grid, num_taps
-        _, strengths, turn = np.linalg.svd(basis[grid.sample_times()] / np.sqrt(grid.num_units), full_matrices=False)
+        _, strengths, rotation = np.linalg.svd(
+            basis[grid.sample_times()] / np.sqrt(grid.num_units), full_matrices=False
+        )
         kept = strengths**2 > NEGLIGIBLE
-        self._basis = basis @ turn[kept].T / strengths[kept]  # orthonormal over the samples that are received
+        self._basis = basis @ rotation[kept].T / strengths[kept]  # orthonormal over the samples that are received
         self._shares = strengths[kept, None] ** 2
         self._chunked = Chunked(self._refit, max(1, min(16, 1024 // grid.num_units)))
 
@@ -101,17 +103,6 @@ class SampleFit:
         """Given the `mean` of the frames, ``[frame, tx, N, M]``, and their mean `variance`, ``[frame, tx]``."""
         given = {"y": y, "no": no, "mean": mean, "variance": variance, "old": fit.coefficients, "errors": fit.errors}
         return Fit(**self._chunked(given, {}))
-
-    def _tap_powers(self, energies: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-        """By fixed-point steps towards the powers that explain the `energies` of unbiased estimates best."""
-        ratios = energies / noise
-        powers = tf.reduce_sum(ratios, axis=2, keepdims=True) + 1
-        for _ in range(_POWER_ROUNDS):
-            variances = powers * self._shares + 1
-            seen = powers * self._shares / variances
-            found = tf.reduce_sum(seen * (ratios / variances), axis=2, keepdims=True)
-            powers *= found / tf.maximum(tf.reduce_sum(seen, axis=2, keepdims=True), 1e-15)
-        return noise * (powers + 1 / 4)  # no tap is ever ruled out
 
     def _refit(self, frames: Tensors, shared: Tensors) -> Tensors:
         grid, count = self._grid, self._grid.num_units
@@ -128,17 +119,18 @@ class SampleFit:
         )
         design = _Design(grid, self._basis[grid.sample_times()], sent, self._num_taps)
 
-        def misfit_of(residual: tf.Tensor) -> tf.Tensor:
+        def power_of(residual: tf.Tensor) -> tf.Tensor:
             return 2 * tf.reduce_mean(tf.square(residual), axis=[1, 3])[..., None, None]
 
         # The prior: each tap's power, from the estimates that the diagonal alone gives
         residual = received - design.apply(old)
-        gradient, before = design.matched(residual), misfit_of(residual) + 1e-12
-        prior = self._shares * self._tap_powers(_power(old + gradient / _doubled(energy)), before / (count * energy))
+        gradient, before = design.matched(residual), power_of(residual) + 1e-12
+        unit = before / (count * energy)  # the variance of those estimates
+        prior = self._shares * unit * tap_powers(_power(old + gradient / _doubled(energy)) / unit, self._shares, 1)
 
         # The LMMSE estimate, with the part of the data that is unknown as noise
-        doubt = _total((_power(old) + frames["errors"] / level) * variance)
-        noise = tf.maximum(frames["no"][:, None, None, None] / level + doubt, 1e-8)
+        leak = _total((_power(old) + frames["errors"] / level) * variance)
+        noise = tf.maximum(frames["no"][:, None, None, None] / level + leak, 1e-8)
         loading = _doubled(noise / count / prior)
         diagonal = _doubled(energy) + loading
         step, _ = conjugate_gradients(
@@ -150,15 +142,15 @@ class SampleFit:
             _MAX_STEPS,
         )
 
-        # Its error. Decisions that are sure and wrong show in the misfit.
+        # Its error. Decisions that are sure and wrong show in the residual.
         load = tf.minimum(_total(_doubled(energy) / diagonal) / (2 * count), _MOST_LOAD)
-        misfit = misfit_of(residual - design.apply(step)) / (1 - load)
-        errors = 1 / (energy * (1 - load) * count / tf.maximum(noise, misfit) + 1 / prior)
-        # Doubtful decisions follow the old error, so about as much of it stays as this step removes. Go further.
-        lag = tf.where(_total(_power(old)) > 0, doubt / tf.maximum(noise, before), 0 * doubt)
+        left = power_of(residual - design.apply(step)) / (1 - load)
+        errors = 1 / (energy * (1 - load) * count / tf.maximum(noise, left) + 1 / prior)
+        # Uncertain decisions follow the old error, so about as much of it stays as this step removes. Go further.
+        lag = tf.where(_total(_power(old)) > 0, leak / tf.maximum(noise, before), 0 * leak)
         errors += lag * _power(step)
         step *= 1 + tf.minimum(2 * lag, _MOST_OVERSHOOT)
-        by_frame = {"misfit": misfit, "move": _total(_power(step))}
+        by_frame = {"residual": left, "move": _total(_power(step))}
         return {"coefficients": (old + step) * tf.sqrt(level), "errors": errors * level} | {
             name: tf.reduce_mean(x * level, axis=[1, 2, 3]) for name, x in by_frame.items()
         }

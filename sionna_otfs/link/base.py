@@ -9,7 +9,7 @@ import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 
 from ..channel.antennas import Antennas, checked_antennas, described, transmit_powers
-from ..channel.impairments.layers import oscillator_turns
+from ..channel.impairments.layers import oscillator_layers
 from ..channel.impairments.settings import Impairments
 from ..channel.kinds.base import PULSE
 from ..channel.paths import FixedPaths, Paths, RandomPaths, as_paths
@@ -22,12 +22,11 @@ from ..core.grid import DelayDopplerGrid
 from ..core.layer import Layer, cast
 from ..core.split import Split
 from ..core.values import choice, instance, integer
-from .codes import CustomCode, LDPCCode
 from .importance.arrays import ArraySampler
 from .importance.sampler import ErrorModel, Sampler
 from .importance.sources import source_of
 from .kinds.sizes import frame_sizes
-from .payload import CodedPayload, Payload
+from .payload import Payload, nan_where
 
 
 class Trial(NamedTuple):
@@ -99,16 +98,15 @@ class Fading(NamedTuple):
     is_faded: tf.Tensor | None = None  # [batch], under importance sampling
     bits: tf.Tensor | None = None  # that the frames must carry, if importance sampling draws them too
     noise: tf.Tensor | None = None  # [batch, time sample]: likewise, for a noise variance of 1
-    turns: tf.Tensor | None = None  # the oscillator's factor on the taps, which `h` is without
+    rotation: tf.Tensor | None = None  # the oscillator's factor on the taps, which `h` is without
 
 
-class Reception(NamedTuple):
-    """What a receiver made of a batch."""
+class Decided(NamedTuple):
+    """What a link's receiver made of a batch."""
 
-    llrs: tf.Tensor  # or decisions
+    bits_hat: tf.Tensor
     csi_error: tf.Tensor
-    broken: tf.Tensor  # [batch]: a step on the way gave a NaN, which a later one may have turned into a number
-    unsolved: tf.Tensor | bool = False  # [batch]: the detector's solver gave up
+    unsolved: tf.Tensor  # [batch]: the detector's solver gave up
 
 
 class Doubts(NamedTuple):
@@ -118,9 +116,23 @@ class Doubts(NamedTuple):
     unaimed: tf.Tensor  # they show a cause of errors that importance sampling does not seek
 
 
-def has_nan(x: tf.Tensor) -> tf.Tensor:
-    """``[batch]``: whether a frame's real values hold a NaN. XLA sums floats far faster than it joins booleans."""
-    return tf.math.is_nan(tf.reduce_sum(tf.abs(x), axis=list(range(1, x.shape.rank))))
+def _layers(name: str, layers: Any) -> list[Any]:
+    layers = list(layers) if isinstance(layers, list | tuple) else [layers]
+    if strays := [layer for layer in layers if not callable(layer) or isinstance(layer, type)]:
+        raise TypeError(f"{name} must be a list of layers, such as [FrequencyOffset(grid, 100.0)], not {strays[0]!r}.")
+    return layers
+
+
+def _through(name: str, layers: Sequence[Any], samples: tf.Tensor) -> tf.Tensor:
+    for layer in layers:
+        output = tf.convert_to_tensor(layer(samples))
+        if not (output.dtype.is_complex and output.shape.is_compatible_with(samples.shape)):
+            raise ValueError(
+                f"{type(layer).__name__} in {name} turns complex samples of shape {samples.shape} into "
+                f"{output.dtype.name} of shape {output.shape}. It must return complex samples of the same shape."
+            )
+        samples = tf.ensure_shape(tf.cast(output, samples.dtype), samples.shape)
+    return samples
 
 
 def _largest_delay(channel: Any) -> float | None:
@@ -136,8 +148,8 @@ class BaseLink(Layer, keras.Model):
     """A link from random bits to decisions. A subclass supplies the waveform and its energy."""
 
     _complex_input = False
+    _payload: Payload  # the subclass sets it
     _energy: float  # that the SNR refers to. The subclass sets it
-    _has_floor = False
     _occupancy = 1.0  # the mean energy of a unit that is for data
 
     def __init__(
@@ -151,6 +163,8 @@ class BaseLink(Layer, keras.Model):
         normalize_taps: str | None,
         user_powers_db: Sequence[float] | None,
         impairments: Impairments | None,
+        before_channel: Sequence[Any],
+        after_channel: Sequence[Any],
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -166,8 +180,12 @@ class BaseLink(Layer, keras.Model):
         self._powers = transmit_powers(self.antennas, user_powers_db)
         self.user_powers_db = None if user_powers_db is None else np.ravel(user_powers_db).astype(float)
         self.impairments = None if impairments is None else instance("impairments", impairments, Impairments)
+        self._oscillator = oscillator_layers(grid, self.impairments, self.precision)
+        self.before_channel = _layers("before_channel", before_channel)
+        self.after_channel = _layers("after_channel", after_channel)
+        self._has_floor = bool(self.before_channel or self.after_channel)  # they can distort a frame of any strength
         self.precursor = integer("precursor", precursor, 0)
-        max_delay = _largest_delay(self.channel)
+        self._max_delay = max_delay = _largest_delay(self.channel)
         if num_taps is None:
             if max_delay is None:
                 raise ValueError(f"{type(channel).__name__} has no max_delay attribute. Give it one, or pass num_taps.")
@@ -187,15 +205,6 @@ class BaseLink(Layer, keras.Model):
         if normalize_taps is None:
             warn_of_power(self.channel, self.to_taps)
 
-    def _set_payload(self, num_bits: int, code: LDPCCode | CustomCode | None) -> None:
-        self.code = code
-        sizes = num_bits, self.precision, self._pairs[1:]
-        self._payload = Payload(*sizes) if code is None else CodedPayload(*sizes, code, self.hard_out)
-
-    def _check_feedback(self, num_outer_iter: int) -> None:
-        if num_outer_iter > 1 and self._payload.feedback_decoder is None:
-            raise ValueError(f"num_outer_iter={num_outer_iter} needs an LDPCCode, or a feedback_decoder.")
-
     @property
     def num_info_bits(self) -> int:
         """Information bits in a frame, over all transmit antennas."""
@@ -211,7 +220,7 @@ class BaseLink(Layer, keras.Model):
         return self._energy * tf.exp(cast("the SNR", snr_db, self.rdtype) * (-np.log(10) / 10))
 
     def sizes(self) -> dict[str, Any]:
-        num_codewords = self._payload.size.num_codewords if isinstance(self._payload, CodedPayload) else 0
+        num_codewords = self._payload.num_codewords
         scheme, knows_channel = getattr(self, "scheme", None), self.csi in (None, "perfect")
         bits, index_bits = self.num_info_bits // self._powers.size, 0 if scheme is None else scheme.num_index_bits
         frame = self.grid, self.num_taps, self.antennas, self.user_powers_db
@@ -269,26 +278,38 @@ class BaseLink(Layer, keras.Model):
 
     def _known_taps(self, h: tf.Tensor, fading: Fading) -> tf.Tensor:
         """What CSI that needs no pilot makes of the channel's taps `h`."""
-        return h * fading.turns if self.impairments and self.impairments.known else h
+        return h * fading.rotation if self._oscillator and self.impairments and self.impairments.known else h
 
     def _csi_error(self, known: tf.Tensor, frames: Frames) -> tf.Tensor:
         if self.csi in (None, "perfect") and (self.impairments is None or self.impairments.known):
             return tf.zeros_like(frames.no)
         return tf.cast(mean_power(tf.cast(known, self.cdtype) - frames.h), self.rdtype)
 
-    def _through_channel(self, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor, noise: tf.Tensor | None) -> tf.Tensor:
-        """The taps and the noise, which is drawn here unless importance sampling has drawn it."""
-        if noise is None:
-            return self.apply_taps(s, h, no=no)
-        return self.apply_taps(s, h) + tf.cast(noise, self.cdtype) * tf.cast(tf.sqrt(no), self.cdtype)[:, None]
-
-    def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor, noise: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        """From the bits to send to x and y."""
+    def _modulate(self, sent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """From the bits to send to x and its time samples."""
         raise NotImplementedError
 
-    def _receive(self, frames: Frames, fading: Fading) -> Reception:
-        """From y to the LLRs or decisions of the bits that were sent."""
+    def _demodulate(self, r: tf.Tensor) -> tf.Tensor:
+        """From the received samples to y."""
         raise NotImplementedError
+
+    def _receive(self, frames: Frames, fading: Fading) -> Decided:
+        """From y to the LLRs or decisions of the information bits."""
+        raise NotImplementedError
+
+    def _propagate(self, s: tf.Tensor, fading: Fading, no: tf.Tensor) -> tuple[tf.Tensor, Fading]:
+        """The received samples, and the `fading` with the oscillator's rotation."""
+        s = _through("before_channel", self.before_channel, s)
+        if fading.noise is None:
+            r = self.apply_taps(s, fading.h, no=no)
+        else:
+            deviation = tf.cast(tf.sqrt(no), self.cdtype)[:, None]
+            r = self.apply_taps(s, fading.h) + deviation * tf.cast(fading.noise, self.cdtype)
+        for layer in self._oscillator:
+            r, rotation = layer.rotated(r)
+            rotation = tf.reshape(rotation, [-1, *[1] * len(self._pairs), rotation.shape[1], 1])
+            fading = fading._replace(rotation=rotation if fading.rotation is None else rotation * fading.rotation)
+        return _through("after_channel", self.after_channel, r), fading
 
     def _frames(self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool) -> tuple[Frames, Fading]:
         if not tf.is_tensor(batch_size):
@@ -302,13 +323,14 @@ class BaseLink(Layer, keras.Model):
             else self._drawn(batch_size)
         )
         fading = self._normalized(fading)
-        bits, sent = self._payload.draw(batch_size) if fading.bits is None else [tf.cast(fading.bits, self.rdtype)] * 2
-        h = fading.h
-        if self.impairments:
-            turns = tf.cast(oscillator_turns(self.grid, self.impairments, batch_size), self.cdtype)
-            fading = fading._replace(turns=tf.reshape(turns, [-1, *[1] * len(self._pairs), turns.shape[1], 1]))
-            h = tf.ensure_shape(h * fading.turns, h.shape)
-        return Frames(bits, sent, *self._transmit(sent, h, no, fading.noise), h, no), fading
+        if fading.bits is None:
+            bits, sent = self._payload.draw(batch_size, self._pairs[1:])
+        else:
+            bits = sent = tf.cast(fading.bits, self.rdtype)
+        x, s = self._modulate(sent)
+        r, fading = self._propagate(s, fading, no)
+        h = fading.h if fading.rotation is None else tf.ensure_shape(fading.h * fading.rotation, fading.h.shape)
+        return Frames(bits, sent, x, self._demodulate(r), h, no), fading
 
     def frames(self, batch_size: int | tf.Tensor, snr_db: Any) -> Frames:
         """The `Frames` that `simulate` would detect from the same random state."""
@@ -327,17 +349,10 @@ class BaseLink(Layer, keras.Model):
         self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool
     ) -> tuple[Trial, Doubts, Frames]:
         frames, fading = self._frames(batch_size, snr_db, importance_sampling)
-        bits, no = frames.bits, frames.no
-        llrs, csi_error, broken, unsolved = self._receive(frames, fading)
-        bits_hat, channel_power = self._payload.decode(llrs), mean_power(fading.h)
-        # Clipping, decoding and thresholding all turn a NaN into a number.
-        broken |= has_nan(llrs) | has_nan(bits_hat) | ~tf.math.is_finite(channel_power + csi_error + no)
-        if self.hard_out:
-            bits_hat = tf.cast(bits_hat > 0, self.rdtype)
-        broken = tf.reshape(broken, [-1] + [1] * (bits.shape.rank - 1))
-        bits_hat = tf.where(broken, tf.constant(np.nan, self.rdtype), bits_hat)
-        trial = Trial(bits, bits_hat, fading.weight, channel_power, csi_error)
-        return trial, Doubts(tf.broadcast_to(unsolved, tf.shape(no)), self._unaimed(trial, fading, no)), frames
+        (bits_hat, csi_error, unsolved), channel_power = self._receive(frames, fading), mean_power(fading.h)
+        bits_hat = nan_where(~tf.math.is_finite(channel_power + csi_error + frames.no), bits_hat)
+        trial = Trial(frames.bits, bits_hat, fading.weight, channel_power, csi_error)
+        return trial, Doubts(unsolved, self._unaimed(trial, fading, frames.no)), frames
 
     def _unaimed(self, trial: Trial, fading: Fading, no: tf.Tensor) -> tf.Tensor:
         """Frames that erred far outside the aim, or where more data leaks through the estimate's error than noise.

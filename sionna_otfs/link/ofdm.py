@@ -18,19 +18,23 @@ from ..core.grid import DelayDopplerGrid
 from ..core.layer import fold, register, unfold
 from ..core.split import Split, power
 from ..core.values import real
+from ..detection.detector import Detection
 from ..estimation.ofdm import OFDMEstimator
+from ..estimation.steps import Estimate
 from ..mapping.constellation import min_distance, standard_points
 from ..mapping.modulations import bits_per_symbol, checked_modulation, is_square
 from ..mapping.scheme import SCHEME
 from ..waveform.modem import strip_prefixes
-from .base import BaseLink, Fading, Frames, Reception, has_nan
+from .base import BaseLink, Decided, Fading, Frames
 from .codes import CustomCode, LDPCCode
 from .importance.proposals import Cells
 from .importance.sampler import ErrorModel
 from .kinds.codes import Coded
 from .kinds.ofdm import OFDM, check_turbo
+from .loop import Loop, has_nan
 from .ofdm_equalizers import across_antennas, canceller, whole_symbols
 from .ofdm_layout import ofdm_grid, pilot_layout, sparse_pilots_warning
+from .payload import payload_of
 
 _KEYS, _CODE = OFDM.defaults(), Coded.defaults()
 
@@ -65,6 +69,7 @@ class OFDMLink(BaseLink):
     max_doppler : In hertz, for the default pilots and for ``"smoothed"``. By default the channel's, plus any
         frequency offset.
     num_taps, rolloff, precursor, normalize_taps, user_powers_db, impairments, code : As for `Link`.
+    before_channel, after_channel : As for `Link`.
     num_outer_iter : Passes through equaliser and decoder. From the second, Sionna's `MMSEPICDetector` cancels on each
         subcarrier what the decoder knows of the other antennas. It is for the one-tap receiver.
     hard_out : Return bits, or else LLRs.
@@ -96,6 +101,8 @@ class OFDMLink(BaseLink):
         normalize_taps: str | None = None,
         user_powers_db: Sequence[float] | None = None,
         impairments: Impairments | None = None,
+        before_channel: Sequence[Any] = (),
+        after_channel: Sequence[Any] = (),
         code: LDPCCode | CustomCode | None = None,
         num_outer_iter: int = _CODE.num_outer_iter,
         hard_out: bool = True,
@@ -113,6 +120,8 @@ class OFDMLink(BaseLink):
             normalize_taps,
             user_powers_db,
             impairments,
+            before_channel,
+            after_channel,
             precision=precision,
             **kwargs,
         )
@@ -134,10 +143,10 @@ class OFDMLink(BaseLink):
             bool(hard_out),
         )
         self._data_symbols = np.setdiff1d(np.arange(grid.num_doppler_bins), pilots).astype(np.int32)
-        self._set_payload(self._data_symbols.size * grid.num_delay_bins * bits_per_symbol(modulation), code)
-        self.num_outer_iter = _CODE.checked("num_outer_iter", num_outer_iter)
+        self.code, self.num_outer_iter = code, _CODE.checked("num_outer_iter", num_outer_iter)
         check_turbo(receiver, self.num_outer_iter)
-        self._check_feedback(self.num_outer_iter)
+        num_bits = self._data_symbols.size * grid.num_delay_bins * bits_per_symbol(modulation)
+        self._payload = payload_of(num_bits, self.precision, code, self.hard_out, self.num_outer_iter)
         self._energy = reference_energy(snr, grid, grid.num_units, grid.num_time_samples, self._payload.num_info_bits)
         self._floor = 1e-12 if self.precision == "double" else 1e-6
         self._full_lmmse = Chunked(whole_symbols, 1)
@@ -188,16 +197,16 @@ class OFDMLink(BaseLink):
         kernel = np.exp(-2j * np.pi * np.outer(np.arange(self.num_taps), np.arange(size) - size // 2) / size)
         return mean.joined() @ tf.constant(kernel, self.cdtype), tf.reduce_sum(interference, axis=2, keepdims=True)
 
-    def _transmit(self, sent: tf.Tensor, h: tf.Tensor, no: tf.Tensor, noise: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        grid, receive, transmit = self.grid, self._pairs[:1], self._pairs[1:]
+    def _modulate(self, sent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        grid, transmit = self.grid, self._pairs[1:]
         with _sionna_precision(self.precision):
             x = self._grid_mapper(self._mapper(fold(sent, len(transmit)))[:, None, None])
-            r = self._through_channel(
-                tf.reshape(self._modulator(x), [-1, *transmit, grid.num_time_samples]), h, no, noise
-            )
-            return tf.reshape(x, [-1, *transmit, *grid.shape]), tf.reshape(
-                self._demodulator(r), [-1, *receive, *grid.shape]
-            )
+            s = self._modulator(x)
+        return tf.reshape(x, [-1, *transmit, *grid.shape]), tf.reshape(s, [-1, *transmit, grid.num_time_samples])
+
+    def _demodulate(self, r: tf.Tensor) -> tf.Tensor:
+        with _sionna_precision(self.precision):
+            return tf.reshape(self._demodulator(r), [-1, *self._pairs[:1], *self.grid.shape])
 
     def _by_subcarrier(self, y: tf.Tensor, taps: tf.Tensor, no: tf.Tensor) -> tuple[Any, ...]:
         """From y and taps with their antenna axes.
@@ -218,7 +227,7 @@ class OFDMLink(BaseLink):
             x, no_eff = self._equalizer(y[:, None], *(x[:, None, None, None, None] for x in (response, err_var)), no)
         return x, no_eff, error, has_nan(unfold(err_var, pairs)), fields
 
-    def _receive(self, frames: Frames, fading: Fading) -> Reception:
+    def _receive(self, frames: Frames, fading: Fading) -> Decided:
         pairs = self._pairs or (1, 1)
         y = tf.reshape(frames.y, [-1, pairs[0], *self.grid.shape])
         h = self._known_taps(fading.h, fading) if self.csi == "perfect" else frames.h
@@ -242,8 +251,9 @@ class OFDMLink(BaseLink):
             )
         error = self._csi_error(h, frames) if self.csi == "perfect" else error
         llrs = unfold(tf.ensure_shape(llrs, [None, self._payload.num_bits]), self._pairs[1:])
-        for _ in range(self.num_outer_iter - 1):
-            prior = self._payload.feedback(llrs)
-            broken |= has_nan(llrs) | has_nan(prior)
-            llrs = self._cancel(*fields, prior)
-        return Reception(llrs, error, broken)
+
+        def detect(_: Estimate, prior: tf.Tensor | None) -> Detection:
+            return Detection(llrs if prior is None else self._cancel(*fields, prior), False)
+
+        last = Loop(detect, self._payload.feedback, None, 0, self.num_outer_iter).run(Estimate.known(taps, no))
+        return Decided(self._payload.output(last.llrs, last.broken | broken), error, last.unsolved)

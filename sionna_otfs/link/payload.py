@@ -1,4 +1,7 @@
-"""The bits of a frame: drawn, encoded and interleaved, and the way back."""
+"""The bits of a frame: drawn, encoded and interleaved, and the way back.
+
+Any leading axes are those of the batch and of the transmit antennas. The sizes are those of one antenna.
+"""
 
 from typing import Any
 
@@ -8,48 +11,61 @@ from sionna.phy.fec.interleaving import RandomInterleaver
 from sionna.phy.mapping import BinarySource
 
 from .codes import CustomCode, LDPCCode
+from .loop import has_nan
 
 LLR_LIMIT = 20.0  # where Sionna's decoders clip
 
 
+def nan_where(broken: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """`x`, with NaN throughout the frames that are `broken`."""
+    return tf.where(tf.reshape(broken, [-1] + [1] * (x.shape.rank - 1)), tf.constant(np.nan, x.dtype), x)
+
+
 class Payload:
-    """Uncoded bits, ``[batch, num_bits]``. Each `transmit` antenna has its own, and the sizes are those of one."""
+    """Uncoded bits, ``[..., num_bits]``."""
 
     feedback_decoder: Any = None
+    num_codewords = 0
 
-    def __init__(self, num_bits: int, precision: str, transmit: tuple[int, ...]) -> None:
+    def __init__(self, num_bits: int, precision: str, hard_out: bool) -> None:
         self.num_bits = self.num_info_bits = num_bits
-        self._transmit = transmit
-        self._source = BinarySource(precision=precision)
+        self._source, self._hard_out = BinarySource(precision=precision), hard_out
 
     def _random(self, batch_size: tf.Tensor, *shape: int) -> tf.Tensor:
-        return tf.ensure_shape(self._source([batch_size, *self._transmit, *shape]), [None, *self._transmit, *shape])
+        return tf.ensure_shape(self._source([batch_size, *shape]), [None, *shape])
 
-    def draw(self, batch_size: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The information bits, and the bits to send."""
-        bits = self._random(batch_size, self.num_bits)
+    def draw(self, batch_size: tf.Tensor, transmit: tuple[int, ...]) -> tuple[tf.Tensor, tf.Tensor]:
+        """The information bits, and the bits to send. `transmit` holds the number of antennas, or is empty."""
+        bits = self._random(batch_size, *transmit, self.num_bits)
         return bits, bits
 
-    def decode(self, llrs: tf.Tensor) -> tf.Tensor:
+    def encode(self, bits: tf.Tensor) -> tf.Tensor:
+        """The bits to send."""
+        return bits
+
+    def _decode(self, llrs: tf.Tensor) -> tf.Tensor:
         return llrs
 
     def feedback(self, llrs: tf.Tensor) -> tf.Tensor:
         """What the code adds to `llrs`, in the order of the frame."""
         return tf.zeros_like(llrs)
 
+    def output(self, llrs: tf.Tensor, broken: tf.Tensor) -> tf.Tensor:
+        """The information bits or their LLRs. Clipping, decoding and thresholding would each hide a NaN."""
+        decoded = self._decode(llrs)
+        return nan_where(broken | has_nan(decoded), tf.cast(decoded > 0, llrs.dtype) if self._hard_out else decoded)
+
 
 class CodedPayload(Payload):
-    """Codewords, ``[batch, num_codewords, k]``, spread over the frame by one fixed random interleaver."""
+    """Codewords, ``[..., num_codewords, k]``, spread over the frame by one fixed random interleaver."""
 
-    def __init__(
-        self, num_bits: int, precision: str, transmit: tuple[int, ...], code: LDPCCode | CustomCode, hard_out: bool
-    ) -> None:
-        super().__init__(num_bits, precision, transmit)
+    def __init__(self, num_bits: int, precision: str, hard_out: bool, code: LDPCCode | CustomCode) -> None:
+        super().__init__(num_bits, precision, hard_out)
         if not isinstance(code, LDPCCode | CustomCode):
             raise TypeError(f"code must be a sionna_otfs.LDPCCode or CustomCode, not a {type(code).__name__}.")
         self.size = code.size(num_bits)
-        self.num_info_bits = self.size.num_codewords * self.size.k
-        self._num_coded = self.size.num_codewords * self.size.n
+        self.num_codewords = self.size.num_codewords
+        self.num_info_bits, self._num_coded = self.num_codewords * self.size.k, self.num_codewords * self.size.n
         options = {"hard_out": True} if hard_out and type(code) is LDPCCode else {}
         self._encoder, self._decoder, self.feedback_decoder = code.blocks(self.size, precision, **options)
         if (length := self._encoder(tf.zeros([1, self.size.k])).shape[-1]) != self.size.n:
@@ -72,23 +88,42 @@ class CodedPayload(Payload):
                 raise ValueError(f"The {name} returns {length} values for a codeword. It must return {wanted}.")
 
     def _interleave(self, codewords: tf.Tensor, filler: tf.Tensor) -> tf.Tensor:
-        coded = tf.cast(tf.reshape(codewords, [-1, *self._transmit, self._num_coded]), filler.dtype)
+        coded = tf.cast(tf.reshape(codewords, [-1, *filler.shape[1:-1], self._num_coded]), filler.dtype)
         return tf.gather(tf.concat([coded, filler], axis=-1), self._order, axis=-1)
 
     def _codewords(self, llrs: tf.Tensor) -> tf.Tensor:
         coded = tf.gather(llrs, np.argsort(self._order)[: self._num_coded], axis=-1)
         return tf.reshape(tf.clip_by_value(coded, -LLR_LIMIT, LLR_LIMIT), [-1, self.size.n])
 
-    def draw(self, batch_size: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        bits = self._random(batch_size, self.size.num_codewords, self.size.k)
-        filler = self._random(batch_size, self.num_bits - self._num_coded)
+    def draw(self, batch_size: tf.Tensor, transmit: tuple[int, ...]) -> tuple[tf.Tensor, tf.Tensor]:
+        bits = self._random(batch_size, *transmit, self.num_codewords, self.size.k)
+        filler = self._random(batch_size, *transmit, self.num_bits - self._num_coded)
         return bits, self._interleave(self._encoder(tf.reshape(bits, [-1, self.size.k])), filler)
 
-    def decode(self, llrs: tf.Tensor) -> tf.Tensor:
+    def encode(self, bits: tf.Tensor) -> tf.Tensor:
+        if bits.shape.rank < 3 or bits.shape[-2:] != [self.num_codewords, self.size.k]:
+            raise ValueError(
+                f"bits must be [batch, {self.num_codewords} codewords, k={self.size.k}], not {bits.shape}."
+            )
+        filler = tf.zeros([tf.shape(bits)[0], *bits.shape[1:-2], self.num_bits - self._num_coded], bits.dtype)
+        return self._interleave(self._encoder(tf.reshape(bits, [-1, self.size.k])), filler)
+
+    def _decode(self, llrs: tf.Tensor) -> tf.Tensor:
         decoded = tf.cast(self._decoder(self._codewords(llrs)), llrs.dtype)
-        return tf.reshape(decoded, [-1, *self._transmit, self.size.num_codewords, self.size.k])
+        return tf.reshape(decoded, [-1, *llrs.shape[1:-1], self.num_codewords, self.size.k])
 
     def feedback(self, llrs: tf.Tensor) -> tf.Tensor:
         codewords = self._codewords(llrs)
         added = tf.cast(self.feedback_decoder(codewords), llrs.dtype) - codewords
         return self._interleave(added, tf.zeros_like(llrs[..., self._num_coded :]))
+
+
+def payload_of(
+    num_bits: int, precision: str, code: LDPCCode | CustomCode | None, hard_out: bool, num_outer_iter: int
+) -> Payload:
+    """Refuses iterations with a decoder that gives no feedback."""
+    sizes = num_bits, precision, hard_out
+    payload = Payload(*sizes) if code is None else CodedPayload(*sizes, code)
+    if num_outer_iter > 1 and payload.feedback_decoder is None:
+        raise ValueError(f"num_outer_iter={num_outer_iter} needs an LDPCCode, or a feedback_decoder.")
+    return payload

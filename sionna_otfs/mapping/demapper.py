@@ -46,9 +46,9 @@ class BitsLayer(SchemeLayer):
         return unfold(llrs, antennas)
 
     @contextlib.contextmanager
-    def _softly(self) -> Iterator[None]:
-        """Within it, the layer returns the LLRs behind its hard decisions."""
-        self._is_asked_for_llrs = True
+    def _softly(self, needs_llrs: bool) -> Iterator[None]:
+        """Within it, the layer returns the LLRs behind its hard decisions, if those are needed."""
+        self._is_asked_for_llrs = needs_llrs
         try:
             yield
         finally:

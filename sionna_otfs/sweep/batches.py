@@ -14,7 +14,8 @@ import tensorflow as tf
 from sionna.phy import config
 
 from ..channel.antennas import Antennas
-from ..link.base import BaseLink, Trial, has_nan
+from ..link.base import BaseLink, Trial
+from ..link.loop import has_nan
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from .counting import Outcome, counted
@@ -58,8 +59,9 @@ def built(system: System) -> Any:
     with seeding, warnings.catch_warnings():
         # The run says these itself, once and not on every worker. Only a plugin's Doppler shift is unknown to it.
         warnings.filterwarnings("ignore", "The channel's taps deliver")
-        warnings.filterwarnings("ignore", "A superimposed pilot's first")
         warnings.filterwarnings("ignore", "AFDM needs a Doppler span")
+        if not system.plugins.keys() & {"channel", "csi"}:
+            warnings.filterwarnings("ignore", "The estimator")
         if "channel" not in system.plugins:
             warnings.filterwarnings("ignore", "OFDM's pilot symbols")
         model = system.build()

@@ -1,27 +1,12 @@
 """The pilots as scenarios know them."""
 
 import math
-from collections.abc import Iterator
 from typing import Annotated, Any
 
 import sionna_otfs as so
 
 from ..core.keys import Range, Whole, key
 from ..core.kind import Kind, System
-
-# By the bits of a symbol. With 9 taps, 8-PSK keeps a floor of 8e-4 on 128 units, and 16-QAM one of 6e-5 on 768.
-_FEWEST_UNITS = {1: 128, 2: 128, 3: 256, 4: 800}
-
-
-def lock_doubt(scheme: Any) -> str | None:
-    """For an uncoded link with a superimposed pilot."""
-    bits, units = scheme.num_bits_per_symbol, scheme.num_data_units
-    start = f"A superimposed pilot's first estimate is too rough to decide {2**bits} points"
-    if bits > 4:
-        return f"{start}, so the BER will have a high floor. Use an embedded pilot, or a code."
-    if units < _FEWEST_UNITS[bits]:
-        return f"{start} in some frames of only {units} units, so the BER may have a floor. Use more units, or a code."
-    return None
 
 
 class PilotKind(Kind):
@@ -70,10 +55,6 @@ class Superimposed(PilotKind):
     def facts(self, system: System) -> dict[str, str]:
         share = self.build(system).share(system.scheme)
         return {"pilot": f"{share:.3g} of the energy, which costs {-10 * math.log10(1 - share):.2f} dB"}
-
-    def doubts(self, system: System) -> Iterator[str]:
-        if not system.csi.is_perfect and system.code is None and (doubt := lock_doubt(system.scheme)):
-            yield doubt
 
     def build(self, system: System) -> Any:
         return so.SuperimposedPilot(self.energy_share)

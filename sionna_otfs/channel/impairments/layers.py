@@ -1,4 +1,4 @@
-"""Layers that turn the received samples."""
+"""Layers that rotate the phase of the received samples."""
 
 from typing import Any
 
@@ -13,7 +13,9 @@ from ..taps import phasor
 from .settings import Impairments
 
 
-class _Oscillator(Layer):
+class Oscillator(Layer):
+    """Multiplies the samples of all antennas by one phasor."""
+
     def __init__(self, grid: DelayDopplerGrid, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.grid: DelayDopplerGrid = instance("grid", grid, DelayDopplerGrid)
@@ -22,15 +24,19 @@ class _Oscillator(Layer):
         """``[batch or 1, grid.num_time_samples]``, float64: the phase over 2 pi, which is 0 at the first sample."""
         raise NotImplementedError
 
-    def call(self, r: tf.Tensor) -> tf.Tensor:
+    def rotated(self, r: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The output, and the phasor that made it, ``[batch or 1, grid.num_time_samples]``."""
         antennas = [("antennas", None)] * has_antennas(r, 2)
         r = self._tensor("r", r, self.cdtype, [*antennas, ("time samples", self.grid.num_time_samples)])
-        turns = tf.cast(phasor(self.cycles(tf.shape(r)[0])), self.cdtype)
-        return tf.ensure_shape(r * (turns[:, None] if antennas else turns), r.shape)
+        rotation = tf.cast(phasor(self.cycles(tf.shape(r)[0])), self.cdtype)
+        return tf.ensure_shape(r * (rotation[:, None] if antennas else rotation), r.shape), rotation
+
+    def call(self, r: tf.Tensor) -> tf.Tensor:
+        return self.rotated(r)[0]
 
 
 @register
-class FrequencyOffset(_Oscillator):
+class FrequencyOffset(Oscillator):
     """A carrier frequency offset: ``r[u] exp(j 2 pi offset u Ts)``, with u = 0 at the start of the prefix.
 
     Parameters
@@ -62,7 +68,7 @@ class FrequencyOffset(_Oscillator):
 
 
 @register
-class PhaseNoise(_Oscillator):
+class PhaseNoise(Oscillator):
     """Wiener phase noise: from 0 at the first sample, steps with a variance of ``2 pi linewidth Ts``.
 
     Each frame has a walk of its own, which all its antennas share.
@@ -76,7 +82,7 @@ class PhaseNoise(_Oscillator):
 
     Examples
     --------
-    It turns the samples, and leaves their size alone:
+    It rotates the samples, and leaves their size alone:
 
     >>> grid = so.DelayDopplerGrid(16, 4)
     >>> r = so.PhaseNoise(grid, linewidth=100.0)(np.ones((1, grid.num_time_samples)))
@@ -94,8 +100,8 @@ class PhaseNoise(_Oscillator):
         return tf.ensure_shape(tf.cumsum(steps, axis=1, exclusive=True), [None, self.grid.num_time_samples])
 
 
-def oscillator_turns(grid: DelayDopplerGrid, impairments: Impairments, batch_size: tf.Tensor) -> tf.Tensor:
-    """``[batch or 1, sample]``, complex128: what both layers multiply the samples by."""
-    layers: list[_Oscillator] = [FrequencyOffset(grid, impairments.frequency_offset)]
-    layers += [PhaseNoise(grid, impairments.linewidth)] if impairments.linewidth else []
-    return phasor(sum(layer.cycles(batch_size) for layer in layers))
+def oscillator_layers(grid: DelayDopplerGrid, impairments: Impairments | None, precision: str) -> list[Oscillator]:
+    """Those that the `impairments` stand for."""
+    faults = impairments or Impairments()
+    wanted = (FrequencyOffset, faults.frequency_offset), (PhaseNoise, faults.linewidth)
+    return [cls(grid, value, precision=precision) for cls, value in wanted if value]

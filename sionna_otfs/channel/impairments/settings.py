@@ -19,8 +19,8 @@ class ImpairmentKeys(Keys):
 class Impairments(Value):
     """The faults of the receiver's oscillator. Pass it to `Link` or `OFDMLink` as `impairments`.
 
-    The link applies `FrequencyOffset` and `PhaseNoise` to its taps, alike for all antennas. An estimator has to find
-    them as part of the channel.
+    The link puts `FrequencyOffset` and `PhaseNoise` first among its layers after the channel, and counts them as
+    part of its true taps. An estimator has to find them as part of the channel.
 
     Parameters
     ----------

@@ -40,15 +40,20 @@ def exact_where(
     return tf.cond(tf.reduce_any(needed), solve, lambda: quick)
 
 
+def warn_of_unsolved(unsolved: tf.Tensor) -> None:
+    """Only an eager call can tell."""
+    if tf.executing_eagerly() and np.any(unsolved):
+        warnings.warn(
+            f"The solver gave up on {np.count_nonzero(unsolved)} of {len(unsolved)} frames, which may hold needless "
+            "errors. Use a smaller frame or fewer taps.",
+            stacklevel=3,
+        )
+
+
 def with_unsolved(result: tf.Tensor, outputs: Tensors, return_unsolved: bool) -> Any:
     """A detector's `result`, with the frames that it gave up on if they are asked for, and else with a warning."""
     unsolved = outputs["unsolved"] > 0
     if return_unsolved:
         return result, unsolved
-    if tf.executing_eagerly() and np.any(unsolved):
-        warnings.warn(
-            f"The solver gave up on {np.count_nonzero(unsolved)} of {len(unsolved)} frames, which may hold needless "
-            "errors. Use a smaller frame or fewer taps.",
-            stacklevel=2,
-        )
+    warn_of_unsolved(unsolved)
     return result

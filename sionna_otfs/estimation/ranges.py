@@ -1,0 +1,85 @@
+"""The channels that each estimator can follow. Scenarios and links both check them here, without TensorFlow."""
+
+from ..channel.doppler_basis import band_limited_basis
+from ..core.grid import DelayDopplerGrid
+from ..mapping.scheme import IndexModulation
+
+_ROUNDING = 1.001  # a limit that was typed with four digits counts as the channel's own
+_MOST_LOAD = 0.25
+# By the bits of a symbol. With 9 taps, 8-PSK keeps a floor of 8e-4 on 128 units, and 16-QAM one of 6e-5 on 768.
+_FEWEST_UNITS = {1: 128, 2: 128, 3: 256, 4: 800}
+
+
+def _half_symbol_rate(grid: DelayDopplerGrid) -> float:
+    """An embedded pilot samples each tap once a symbol, so shifts beyond this look like smaller ones."""
+    return grid.doppler_resolution * grid.num_doppler_bins / 2
+
+
+def check_smoothing(scheme: IndexModulation, max_doppler: float) -> None:
+    """Refuse a Doppler shift that a pilot sample in each symbol cannot follow."""
+    if max_doppler >= (limit := _half_symbol_rate(scheme.grid)) and not scheme.has_superimposed_pilot:
+        raise ValueError(
+            f"max_doppler={max_doppler:.0f} Hz is not below half the symbol rate, {limit:.0f} Hz. "
+            "Use a wider subcarrier spacing."
+        )
+
+
+def check_noise_bins(grid: DelayDopplerGrid, max_doppler: float, advice: str) -> None:
+    """Refuse to estimate the noise from an embedded pilot whose readings a band-limited channel can fill."""
+    size = band_limited_basis(grid.num_time_samples, max_doppler / grid.bandwidth).shape[1]
+    if size >= grid.num_doppler_bins:
+        raise ValueError(
+            f"Doppler shifts of up to {max_doppler:.0f} Hz can fill all {grid.num_doppler_bins} Doppler bins, which "
+            f"leaves none to measure the noise in. {advice}, or use more Doppler bins or a slower channel."
+        )
+
+
+def doppler_warning(scheme: IndexModulation, assumed: float | None, actual: float | None) -> str | None:
+    """For a channel with shifts of up to `actual`, and an estimator that allows for `assumed`, both in hertz."""
+    if actual is None:
+        return None
+    if actual >= (limit := _half_symbol_rate(scheme.grid)) and not scheme.has_superimposed_pilot:
+        return (
+            f"The estimator reads an embedded pilot, which cannot tell Doppler shifts apart beyond {limit:.0f} Hz, and "
+            f"the channel's reach {actual:.0f} Hz. The BER will have a high floor. Use a wider subcarrier spacing."
+        )
+    if assumed is not None and actual > _ROUNDING * assumed:
+        return (
+            f"The estimator allows for Doppler shifts of up to {assumed:.0f} Hz, and the channel's reach {actual:.0f} "
+            "Hz with any frequency offset. The BER may have a floor. Raise the estimator's largest Doppler shift."
+        )
+    return None
+
+
+def delay_warning(assumed: float, actual: float | None) -> str | None:
+    """Likewise for delays, in seconds."""
+    if actual is None or actual <= _ROUNDING * assumed:
+        return None
+    return (
+        f"The estimator looks for delays of up to {assumed:.3g} s, and the channel's reach {actual:.3g} s. The BER "
+        "may have a floor. Raise the estimator's max_delay."
+    )
+
+
+def superimposed_warning(scheme: IndexModulation, num_taps: int, max_doppler: float, num_tx: int) -> str | None:
+    """For a fit to a superimposed pilot that has too many unknowns."""
+    grid = scheme.grid
+    unknowns = round(num_tx * num_taps * (2 * max_doppler / grid.doppler_resolution + 1))
+    if not scheme.has_superimposed_pilot or unknowns <= _MOST_LOAD * grid.num_units:
+        return None
+    return (
+        f"The estimator has about {unknowns} unknowns for {num_tx * num_taps} taps with Doppler shifts of up to "
+        f"{max_doppler:.0f} Hz, and only {grid.num_units} samples. With a superimposed pilot the BER may then have a "
+        "high floor. Use more delay bins, a wider subcarrier spacing, or fewer taps or transmit antennas."
+    )
+
+
+def constellation_warning(scheme: IndexModulation) -> str | None:
+    """For an uncoded link with a superimposed pilot."""
+    bits, units = scheme.num_bits_per_symbol, scheme.num_data_units
+    start = f"The estimator's first fit to a superimposed pilot is too rough to decide {2**bits} points"
+    if bits > 4:
+        return f"{start}, so the BER will have a high floor. Use an embedded pilot, or a code."
+    if units < _FEWEST_UNITS[bits]:
+        return f"{start} in some frames of only {units} units, so the BER may have a floor. Use more units, or a code."
+    return None

@@ -1,0 +1,90 @@
+"""The receiver's loop of estimator, detector and decoder.
+
+Each pass has three steps:
+
+1. The detector turns the received frame, the channel estimate and the decoder's prior into extrinsic LLRs.
+2. The decoder, if there is one, turns those into its own extrinsic LLRs, which are the next prior.
+3. The estimator fits the channel again to the frame that the sum of both describes.
+
+Step 3 runs `num_refinements` times. The detector gets the prior only if `num_outer_iter` is above 1.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from ..core.split import select
+from ..detection.detector import Detection
+from ..estimation.steps import Estimate
+
+
+def has_nan(x: tf.Tensor) -> tf.Tensor:
+    """``[batch]``: whether a frame's real values hold a NaN. XLA sums floats far faster than it joins booleans."""
+    return tf.math.is_nan(tf.reduce_sum(tf.abs(x), axis=list(range(1, x.shape.rank))))
+
+
+class Pass(NamedTuple):
+    """What a pass leaves to the next."""
+
+    estimate: Estimate
+    llrs: Any = None  # the detector's, without the prior
+    prior: Any = None  # the decoder's
+    unsolved: Any = False  # [batch]: the detector's solver gave up
+    broken: Any = False  # [batch]: a step gave a NaN, which a later one may have turned into a number
+
+
+class Loop(NamedTuple):
+    """The three steps as functions, and how often they run."""
+
+    detect: Callable[[Estimate, tf.Tensor | None], Detection]  # from an estimate and a prior
+    decode: Callable[[tf.Tensor], tf.Tensor] | None
+    refine: Callable[[Estimate, tf.Tensor], Estimate] | None  # from the old estimate and the posterior LLRs
+    num_refinements: int
+    num_outer_iter: int
+
+    @property
+    def num_passes(self) -> int:
+        return max(1 + self.num_refinements, self.num_outer_iter)
+
+    def detected(self, old: Pass) -> Pass:
+        """Step 1."""
+        llrs, unsolved = self.detect(old.estimate, old.prior if self.num_outer_iter > 1 else None)
+        broken = old.broken | has_nan(llrs) | ~tf.math.is_finite(old.estimate.effective_no)
+        return old._replace(llrs=llrs, unsolved=tf.broadcast_to(unsolved, tf.shape(broken)), broken=broken)
+
+    def _decoded(self, old: Pass) -> Pass:
+        """Step 2."""
+        if self.decode is None:
+            return old
+        prior = self.decode(old.llrs)
+        return old._replace(prior=prior, broken=old.broken | has_nan(prior))
+
+    def _refined(self, old: Pass) -> Pass:
+        """Step 3."""
+        assert self.refine is not None
+        return old._replace(estimate=self.refine(old.estimate, old.llrs + (0.0 if old.prior is None else old.prior)))
+
+    def run(self, estimate: Estimate) -> Pass:
+        """All passes for all frames. A gradient goes through each of them."""
+        state = self.detected(Pass(estimate))
+        for number in range(1, self.num_passes):
+            state = self._decoded(state)
+            state = self.detected(self._refined(state) if number <= self.num_refinements else state)
+        return state
+
+    def run_until_settled(self, estimate: Estimate, llr_shape: list[int]) -> Pass:
+        """Each frame stops once its estimate says that more passes are needless. There is no gradient."""
+
+        def next_pass(number: tf.Tensor, live: tf.Tensor, old: Pass) -> tuple[Any, ...]:
+            decoded = self._decoded(self.detected(old))
+            new = select(live & (number <= self.num_refinements), self._refined(decoded), decoded)
+            is_done = new.estimate.is_final | (new.estimate.has_settled & (number >= self.num_outer_iter))
+            new = tf.nest.map_structure(lambda x, like: tf.ensure_shape(x, like.shape), (~is_done, new), (live, old))
+            return number + 1, live & new[0], select(live, new[1], old)
+
+        zeros, false = tf.zeros(llr_shape, estimate.no.dtype), tf.zeros_like(estimate.no, tf.bool)
+        start = tf.constant(1), ~false, Pass(estimate, zeros, zeros, false, false)
+        return tf.while_loop(
+            lambda _, live, __: tf.reduce_any(live), next_pass, start, maximum_iterations=self.num_passes
+        )[2]

@@ -1,0 +1,240 @@
+"""A receiver that works without a transmitter or a channel."""
+
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from ..channel.antennas import Antennas, check_estimable
+from ..core.chunks import Tensors, in_chunks
+from ..core.layer import Layer, has_antennas, register
+from ..core.values import instance, integer
+from ..detection.adapter import as_detector
+from ..detection.detector import Detection
+from ..detection.solver.tiers import warn_of_unsolved
+from ..estimation.estimator import Estimator
+from ..estimation.kinds import Smoothed, default_refinements
+from ..estimation.steps import Estimate
+from ..mapping.mapper import IMMapper
+from ..mapping.scheme import IndexModulation
+from .codes import CustomCode, LDPCCode
+from .kinds.codes import Coded
+from .loop import Loop, Pass
+from .payload import payload_of
+
+_CSI, _CODE = Smoothed.defaults(), Coded.defaults()
+# Frames that stop early are taken in chunks, since a chunk runs until its last frame stops.
+_UNITS_A_CHUNK, _CODED_CHUNK = 1024, 8  # Sionna's decoder vectorises over codewords
+
+
+class Reception(NamedTuple):
+    """All that a `Receiver` made of a batch.
+
+    Attributes
+    ----------
+    bits : What calling the receiver returns.
+    llrs : ``[batch, scheme.num_bits]``: the detector's last output, without the decoder's prior.
+    h : The taps that it ended with, ``[batch, grid.num_time_samples, P]``.
+    no : ``[batch]``: the noise variance, given or estimated.
+    unsolved : ``[batch]``: True where the detector's solver gave up.
+
+    With antennas, the first two have an axis tx after the batch, and `h` has rx and tx.
+
+    Examples
+    --------
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(16, 8), pilot=so.EmbeddedPilot(guard_delay_bins=0))
+    >>> frames = so.Link(scheme, so.FixedPaths([1j], [0], [0]), so.GenieDetector(scheme), precursor=0).frames(2, 40.0)
+    >>> receiver = so.Receiver(so.MLJSAPD(scheme), csi=so.ThresholdEstimator(scheme, num_taps=1))
+    >>> np.allclose(receiver.receive(frames.y, no=frames.no).h, 1j, atol=0.02)
+    True
+    """
+
+    bits: Any
+    llrs: Any
+    h: Any
+    no: Any
+    unsolved: Any
+
+
+@register
+class Receiver(Layer):
+    """One loop of estimator, detector and decoder, from received frames to bits.
+
+    In each pass the detector finds LLRs, the decoder improves them, and the estimator fits the channel again to the
+    frame that they describe. There are ``max(1 + num_refinements, num_outer_iter)`` passes. A `Link` holds one as
+    its `receiver`.
+
+    Parameters
+    ----------
+    detector : A `Detector`, or anything called as ``detector(y, h, no=no)``.
+    csi : An `Estimator`, or None if the taps will be given.
+    code : An `LDPCCode` or `CustomCode`. The detector must then return LLRs. `encode` shows the frame's bits.
+    scheme : By default the detector's, or else the estimator's.
+    num_tx : The transmit antennas whose channels the estimator is to find. More than 1 needs a `SuperimposedPilot`.
+    num_refinements : Times that the estimator fits the channel again, to the decoder's output if there is a code and
+        to the detector's if not. By default 0. For a `SmoothedEstimator` with a `SuperimposedPilot` it is a limit, by
+        default 25, and each frame stops when its taps settle.
+    num_outer_iter : Above 1, the detector gets the decoder's LLRs as priors, in at least this many passes less one.
+    hard_out : Return bits. By default a receiver with a code does, and one without returns what its detector does.
+    precision : By default the detector's.
+
+    Input
+    -----
+    y : ``[batch, N, M]``, or ``[batch, rx, N, M]`` with antennas: the output of a `Demodulator`.
+    h : The taps, as for `Detector`. Leave them out if there is an estimator.
+    no : The noise variance, a scalar or ``[batch]``. Without it, the estimator finds it.
+    x : The frame that was sent, for `GenieDetector` alone.
+
+    Output
+    ------
+    Bits or LLRs: ``[batch, scheme.num_bits]``, or ``[batch, num_codewords, k]`` with a code. With antennas, an axis tx
+    follows the batch. A frame for which any step gave a NaN is NaN throughout. `receive` returns the estimates too.
+
+    Examples
+    --------
+    It is told neither the channel nor the noise:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(16, 8), pilot=so.EmbeddedPilot(guard_delay_bins=0))
+    >>> frames = so.Link(scheme, so.FixedPaths([1j], [0], [0]), so.GenieDetector(scheme), precursor=0).frames(2, 20.0)
+    >>> receiver = so.Receiver(so.MLJSAPD(scheme, hard_out=True), csi=so.ThresholdEstimator(scheme, num_taps=1))
+    >>> int(np.sum(receiver(frames.y) != frames.bits))
+    0
+    """
+
+    def __init__(
+        self,
+        detector: Any,
+        csi: Estimator | None = None,
+        code: LDPCCode | CustomCode | None = None,
+        *,
+        scheme: IndexModulation | None = None,
+        num_tx: int = 1,
+        num_refinements: int | None = None,
+        num_outer_iter: int = _CODE.num_outer_iter,
+        hard_out: bool | None = None,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        adapted = as_detector(detector)
+        super().__init__(precision=precision or adapted.precision, **kwargs)
+        self.detector, self._adapted, self.code = detector, adapted, code
+        self.csi = None if csi is None else instance("csi", csi, Estimator)
+        self.scheme = instance("scheme", scheme or adapted.scheme or (csi and csi.scheme), IndexModulation)
+        self._steps, self.num_tx = None if csi is None else csi._steps(), integer("num_tx", num_tx)
+        self.stops_early = self._steps is not None and self._steps.stops_early
+        count = default_refinements(self.stops_early) if num_refinements is None else num_refinements
+        self.num_refinements = _CSI.checked("num_refinements", count)
+        self.num_outer_iter = _CODE.checked("num_outer_iter", num_outer_iter)
+        self.hard_out = (code is not None or adapted.hard_out) if hard_out is None else hard_out
+        self._payload = payload_of(self.scheme.num_bits, self.precision, code, self.hard_out, self.num_outer_iter)
+        self._check_detector()
+        self._check_estimator()
+        self.mapper = IMMapper(self.scheme, constellation=adapted.constellation, precision=self.precision)
+
+    def _check_detector(self) -> None:
+        detector, name = self._adapted, type(self.detector).__name__
+        if detector.scheme not in (None, self.scheme):
+            raise ValueError(f"{name} was built for {detector.scheme}, not for {self.scheme}. Use one scheme.")
+        if detector.return_details:
+            raise ValueError(f"A receiver needs bits alone from {name}. Build it with return_details=False.")
+        if detector.hard_out and (self.code is not None or not self.hard_out):
+            raise ValueError(f"This receiver needs LLRs. Build {name} with hard_out=False.")
+        if self.num_outer_iter > 1 and not detector.takes_priors:
+            raise ValueError(
+                f"num_outer_iter={self.num_outer_iter} needs priors, and {name} takes none. Use EPDetector."
+            )
+
+    def _check_estimator(self) -> None:
+        if self.csi is not None and self.csi.scheme != self.scheme:
+            raise ValueError(f"The estimator was built for {self.csi.scheme}, not for {self.scheme}. Use one scheme.")
+        if self._steps is not None and not self._steps.takes_streams:
+            check_estimable(Antennas(self.num_tx))
+        if self.num_refinements and not (self.csi and self.csi.takes_decisions):
+            raise ValueError(
+                f"num_refinements={self.num_refinements} needs a SmoothedEstimator as csi, or one of your own that "
+                "sets takes_decisions."
+            )
+
+    def _build_without_record(self) -> None:
+        """Only the receiver of a link from an older file has no record, and the link has built its layers."""
+
+    def encode(self, bits: Any) -> tf.Tensor:
+        """What `IMMapper` must send for this receiver to return `bits`: the interleaved codewords, filled with 0."""
+        return self._payload.encode(tf.cast(bits, self.rdtype))
+
+    def _loop(self, given: Tensors, is_array: bool) -> Loop:
+        """For frames with an axis of antennas. The detector gets that axis only if the caller had one."""
+        y, steps = given["y"], self._steps
+
+        def outside(x: tf.Tensor, axes: int = 1) -> tf.Tensor:
+            return x if is_array else x[(slice(None), *[0] * axes)]
+
+        def detect(estimate: Estimate, prior: tf.Tensor | None) -> Detection:
+            h = estimate.channel if steps is None else steps.taps(estimate)
+            more = {name: outside(x) for name, x in (("prior", prior), ("x", given.get("x"))) if x is not None}
+            llrs, unsolved = self._adapted._detection(
+                outside(y), outside(h, 2), loop.num_passes > 1, no=estimate.effective_no, **more
+            )
+            shape = [None, *[h.shape[2]] * is_array, self.scheme.num_bits]
+            llrs = tf.ensure_shape(tf.cast(llrs, self.rdtype), shape)
+            llrs = llrs if is_array else llrs[:, None]
+            return Detection(llrs if prior is None else llrs - prior, unsolved)
+
+        def refine(old: Estimate, llrs: tf.Tensor) -> Estimate:
+            assert self.csi is not None and steps is not None
+            if self.csi.soft_decisions:
+                return steps.next(old, y, "no" in given, **dict(zip(("x", "x_var"), self.mapper.moments(llrs))))
+            return steps.next(old, y, "no" in given, x=self.mapper(llrs > 0))
+
+        decode = self._payload.feedback if self._payload.feedback_decoder else None
+        loop = Loop(detect, decode, refine, self.num_refinements, self.num_outer_iter)
+        return loop
+
+    def _first_estimate(self, given: Tensors) -> Estimate:
+        if self._steps is None:
+            return Estimate.known(given["h"], given["no"])
+        return self._steps.first(given["y"], given.get("no"), self.num_tx)
+
+    def _until_settled(self, given: Tensors, is_array: bool) -> Pass:
+        def run(chunk: Tensors) -> Pass:
+            shape = [chunk["y"].shape[0], self.num_tx, self.scheme.num_bits]
+            return self._loop(chunk, is_array).run_until_settled(self._first_estimate(chunk), shape)
+
+        frames = tf.nest.map_structure(tf.stop_gradient, given)
+        size = max(1, min(16, _UNITS_A_CHUNK // self.scheme.grid.num_units), _CODED_CHUNK * bool(self.code))
+        last = run(frames) if tf.executing_eagerly() else in_chunks(run, frames, size)
+        last = tf.nest.map_structure(tf.stop_gradient, last)
+        return self._loop(given, is_array).detected(last) if self.trainable_weights else last  # for their gradient
+
+    def _given(self, y: Any, h: Any, no: Any, x: Any, is_array: bool) -> Tensors:
+        """The checked input, with axes for the antennas."""
+        if (h is None) == (self.csi is None):
+            raise ValueError("Receiver needs either the taps, as h=..., or an estimator, as csi=..., and not both.")
+        grid = self.scheme.grid
+        y = self._frame("y", y, grid.shape, [("receive antennas", None)] * is_array)
+        given = {"y": y if is_array else y[:, None]}
+        if h is not None:
+            pairs = [("receive antennas", y.shape[1]), ("transmit antennas", None)] * is_array
+            h = self._taps(h, grid.num_time_samples, y, pairs)
+            given["h"] = h if is_array else h[:, None, None]
+        if h is not None or no is not None:
+            given["no"] = tf.ensure_shape(self._noise(no, y), y.shape[:1])
+        if x is not None and self._adapted.needs_sent_frame:
+            x = self._frame("x", x, grid.shape, [("transmit antennas", None)] * is_array)
+            given["x"] = x if is_array else x[:, None]
+        return given
+
+    def receive(self, y: Any, h: Any = None, no: Any = None, x: Any = None) -> Reception:
+        """A `Reception`, from the same input as a call."""
+        is_array = has_antennas(y, 3) or self.num_tx > 1
+        given = self._given(y, h, no, x, is_array)
+        if self.stops_early and self.num_refinements:
+            last = self._until_settled(given, is_array)
+        else:
+            last = self._loop(given, is_array).run(self._first_estimate(given))
+        warn_of_unsolved(last.unsolved)
+        h = given["h"] if self._steps is None else self._steps.taps(last.estimate)
+        llrs, h = (last.llrs, h) if is_array else (last.llrs[:, 0], h[:, 0, 0])
+        return Reception(self._payload.output(llrs, last.broken), llrs, h, last.estimate.no, last.unsolved)
+
+    def call(self, y: Any, h: Any = None, no: Any = None, x: Any = None) -> tf.Tensor:
+        return self.receive(y, h, no, x).bits
