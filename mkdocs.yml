@@ -22,6 +22,7 @@ nav:
       - reproduction.md
       - waveforms.md
       - estimation.md
+      - receiver.md
       - antennas.md
       - performance.md
   - Reference:

@@ -115,5 +115,25 @@ def many_paths() -> None:
     table(["Channel", "1/N0 (dB)", "Smoothed", "Paths", "Its err_var"], rows)
 
 
+def feedback() -> None:
+    """The NMSE in dB of an embedded pilot's estimate, by the decisions that refine it, on the same frames."""
+    scheme, channel, code = so.IndexModulation(PAPER, "none", pilot=so.EmbeddedPilot()), paths(), so.LDPCCode(0.5)
+    detector, csi = so.EPDetector(scheme), so.SmoothedEstimator(scheme, channel.max_delay, channel.max_doppler)
+    receivers = {
+        "The pilot alone": so.Receiver(detector, csi, code),
+        "The detector's decisions too": so.Receiver(detector, csi, num_refinements=1),
+        "The decoder's decisions too": so.Receiver(detector, csi, code, num_refinements=1),
+    }
+
+    def nmse(receiver: so.Receiver, snr_db: float) -> str:
+        config.seed = 1
+        sent = so.Link(scheme, channel, detector, "symbol", code=code).frames(64, snr_db)
+        error = receiver.receive(sent.y, no=sent.no).h - sent.h
+        return f"{10 * np.log10(np.mean(np.abs(error) ** 2) / np.mean(np.abs(sent.h) ** 2)):.1f}"
+
+    rows = [[name, nmse(receiver, 4.0), nmse(receiver, 7.0)] for name, receiver in receivers.items()]
+    table(["The taps are fitted to", "1/N0 = 4 dB", "7 dB"], rows)
+
+
 if __name__ == "__main__":
-    run_sections(superimposed, one_path, many_paths)
+    run_sections(feedback, superimposed, one_path, many_paths)

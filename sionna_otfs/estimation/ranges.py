@@ -5,7 +5,8 @@ from ..core.grid import DelayDopplerGrid
 from ..mapping.scheme import IndexModulation
 
 _ROUNDING = 1.001  # a limit that was typed with four digits counts as the channel's own
-_MOST_LOAD = 0.25
+# Unknowns over samples. With QPSK at 30 dB, links of 0.13 and 0.15 made no error, and those from 0.23 up had floors.
+_MOST_LOAD = 0.16
 # By the bits of a symbol. With 9 taps, 8-PSK keeps a floor of 8e-4 on 128 units, and 16-QAM one of 6e-5 on 768.
 _FEWEST_UNITS = {1: 128, 2: 128, 3: 256, 4: 800}
 

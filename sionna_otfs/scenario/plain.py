@@ -82,14 +82,20 @@ class PlainChannel(ChannelKind, Plain):
 class PlainEstimator(EstimatorKind, Plain):
     """``cls(scheme, num_taps, **options)``, with the channel's `max_delay` and `max_doppler` if it takes those"""
 
+    num_refinements: Any = key(None, "Further fits of the taps to the decisions, if the class sets takes_decisions")
+
     takes_superimposed = True  # the estimator will see
 
     def build(self, system: System) -> Any:
         limits = {"max_delay": system.span.max_delay, "max_doppler": system.assumed_doppler}
-        return self.made(system, "csi", system.scheme, system.num_taps, **limits)
+        return self.made(system, "csi", system.scheme, system.num_taps, **limits, **self._refinements())
+
+    def _refinements(self) -> dict[str, Any]:
+        return {} if self.num_refinements is None else {"num_refinements": self.num_refinements}
 
     def link_options(self, system: System) -> dict[str, Any]:
-        return {}
+        """A class that names `num_refinements` as its own argument keeps it."""
+        return {} if "num_refinements" in inspect.signature(system.target("csi")).parameters else self._refinements()
 
 
 class PlainDetector(DetectorKind, Plain):

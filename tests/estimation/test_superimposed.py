@@ -59,7 +59,7 @@ def test_known_frames_give_the_taps_of_every_pair_of_antennas(grid):
     assert errors[1] < 1e-4 and errors[0] < 0.2  # a tap has a mean power of 0.2
 
 
-def test_turns_come_close_to_the_genie_and_leave_no_floor():
+def test_the_iterations_come_close_to_the_genie_and_leave_no_floor():
     """Within 1.5 dB. The genie knows the channel and all other symbols, so EP's own gap counts too."""
     scheme, channel = so.IndexModulation(GRID, pilot=PILOT), random_paths(GRID)
     link = estimating(scheme, channel, snr="symbol", normalize_taps="frame")
@@ -72,7 +72,18 @@ def test_turns_come_close_to_the_genie_and_leave_no_floor():
         assert not error_rates(*strong[:2]).any() and np.mean(strong.csi_error) < 0.8 * 10 ** (-snr_db / 10)
 
 
-def test_a_decoder_feeds_the_turns_of_two_users_and_the_link_is_saved(tmp_path):
+def test_estimated_noise_leaves_no_floor_in_the_taps():
+    grid = so.DelayDopplerGrid(16, 8)
+    scheme, channel = so.IndexModulation(grid, "none", pilot=PILOT), random_paths(grid, max_delay=1)
+    csi = so.SmoothedEstimator(scheme, channel.max_delay, channel.max_doppler, precursor=1)
+    frames = so.Link(scheme, channel, so.GenieDetector(scheme), "symbol", precursor=1).frames(16, 50.0)
+    receiver = so.Receiver(so.GenieDetector(scheme), csi)
+    known, unknown = (receiver.receive(frames.y, no=no, x=frames.x) for no in (frames.no, None))
+    assert np.mean(np.abs(unknown.h - frames.h) ** 2) < 1.3 * np.mean(np.abs(known.h - frames.h) ** 2)
+    assert abs(np.mean(unknown.no) - 1e-5) < 4 * standard_error(unknown.no) + 1e-6  # the fit's own share is approximate
+
+
+def test_a_decoder_feeds_the_iterations_of_two_users_and_the_link_is_saved(tmp_path):
     scheme = so.IndexModulation(GRID, "none", pilot=so.SuperimposedPilot(0.15))
     channel = random_paths(GRID, antennas=so.Antennas(2, 2, num_users=2))
     estimating(scheme, channel, so.LMMSEDetector, code=so.LDPCCode(0.5, 8), estimate_noise=True).save(
