@@ -352,10 +352,10 @@ class BaseLink(Layer, keras.Model):
         (bits_hat, csi_error, unsolved), channel_power = self._receive(frames, fading), mean_power(fading.h)
         bits_hat = nan_where(~tf.math.is_finite(channel_power + csi_error + frames.no), bits_hat)
         trial = Trial(frames.bits, bits_hat, fading.weight, channel_power, csi_error)
-        return trial, Doubts(unsolved, self._unaimed(trial, fading, frames.no)), frames
+        return trial, Doubts(unsolved, self._is_unfaded(trial, fading, frames.no)), frames
 
-    def _unaimed(self, trial: Trial, fading: Fading, no: tf.Tensor) -> tf.Tensor:
-        """Frames that erred far outside the aim, or where more data leaks through the estimate's error than noise.
+    def _is_unfaded(self, trial: Trial, fading: Fading, no: tf.Tensor) -> tf.Tensor:
+        """Frames that erred without a fade, or where more data leaks through the estimate's error than noise.
 
         A receiver's own floor can be too rare to show in a short run, so there all frames count.
         """

@@ -71,7 +71,19 @@ def _may_be_misread(settings: Settings) -> bool:
     return channel.get("kind") == "file" and "columns" not in channel and not is_table
 
 
+def _iterates_differently(settings: Settings) -> bool:
+    """Up to revision 3, an embedded pilot's refinements ignored the decoder. A superimposed pilot's stopped before an
+    estimated noise had settled, and went past their limit to serve the decoder's passes."""
+    if not _uses("csi", "smoothed")(settings) or _uses("waveform", "ofdm")(settings):
+        return False
+    refinements, passes = settings["csi"].get("num_refinements") or 0, settings["code"].get("num_outer_iter", 1)
+    if _uses("pilot", "superimposed")(settings):
+        return bool(settings["csi"].get("estimate_noise")) or refinements < passes - 1
+    return refinements > 0 and not _uses("code", "none")(settings)
+
+
 CORRECTIONS = (
+    Correction(4, "the receiver's iterations", _iterates_differently),
     Correction(4, "the reading of channel files", _may_be_misread),
     Correction(3, "EP", _uses("detector", "ep")),
     Correction(2, "LMMSE", _uses("detector", "lmmse")),
