@@ -16,7 +16,7 @@ demo: install
 # What compiles little: scenarios, files, records, mapping, waveforms, and the detectors against their vectors.
 QUICK := tests/scenario tests/mapping/test_mapper.py tests/mapping/test_demapper.py tests/waveform/test_waveform.py \
 	tests/test_grid.py tests/test_released.py tests/channel/test_files.py tests/channel/test_taps.py \
-	tests/sweep/test_schedule.py tests/sweep/test_resume.py tests/sweep/test_folder.py tests/detection/test_solver.py \
+	tests/sweep/test_schedule.py tests/sweep/test_resume.py tests/sweep/test_folder.py tests/detection/test_banded.py \
 	tests/detection/test_message_passing.py::test_reference_vectors tests/detection/test_mrc.py \
 	tests/detection/test_ep.py::test_on_a_flat_channel_every_detector_is_the_exact_demapper \
 	tests/link/test_otfs.py::test_plain_otfs_on_awgn tests/test_package.py::test_imports_flow_one_way

@@ -242,7 +242,7 @@ def diversity_ber(snr, branches):
 class DenseEP:
     """Textbook expectation propagation on the dense real matrix, with a Gaussian prior for each real dimension.
 
-    Its first round is the unbiased LMMSE estimate with each unit's own error variance.
+    Its first iteration is the unbiased LMMSE estimate with each unit's own error variance.
     """
 
     def __init__(self, scheme, num_tx=1):
@@ -260,15 +260,19 @@ class DenseEP:
         evidence = logsumexp(scores, axis=3, keepdims=True)
         return _normalised(evidence.sum(axis=(2, 3))[:, self.patterns].sum(axis=2)), np.exp(scores - evidence)
 
-    def _bits(self, patterns, labels):
-        """Each bit by its own probability."""
+    def _chances(self, patterns, labels):
+        """That each bit is 1."""
         index = patterns @ all_messages(int(math.log2(len(self.patterns))))
         ones = labels @ all_messages(int(math.log2(len(self.S))))
         symbols = np.einsum("jq,jqsub->jsub", patterns, ones[:, self.patterns])
-        return np.hstack([index, symbols.reshape(len(index), -1)]).ravel() > 0.5
+        return np.hstack([index, symbols.reshape(len(index), -1)]).ravel()
 
-    def __call__(self, y, H, no, num_iter=10, damping=0.2):
-        """The bits after the first round, which are LMMSE's, and after the last."""
+    def __call__(self, y, H, no):
+        """The bits after the first iteration, which are LMMSE's, and after the last."""
+        return tuple(chances > 0.5 for chances in self.chances(y, H, no))
+
+    def chances(self, y, H, no, num_iter=10, damping=0.2):
+        """Likewise, the probability that each bit is 1."""
         H, count = H[:, self.layout.ravel()], self.layout.shape[1]
         gram, matched = H.conj().T @ H * (2 / no), H.conj().T @ y.ravel() * (2 / no)
         gram, matched = np.block([[gram.real, -gram.imag], [gram.imag, gram.real]]), np.r_[matched.real, matched.imag]
@@ -280,7 +284,7 @@ class DenseEP:
             cavity = variance / np.maximum(1 - variance * precision, 1e-12)
             z = cavity * (mean / variance - weighted)
             patterns, labels = self._posterior(z, cavity)
-            decided.append(self._bits(patterns, labels))
+            decided.append(self._chances(patterns, labels))
             carried = ((patterns @ is_active)[..., None, None] * labels).reshape(-1, len(self.S))
             mean, energy = (carried @ parts).T.ravel(), (carried @ parts**2).T.ravel()
             variance = np.maximum(energy - mean**2, 5e-7 * cavity)

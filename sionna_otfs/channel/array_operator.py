@@ -1,7 +1,7 @@
 """The operator G between two arrays.
 
-An array's frames are *stacked* along the Doppler axis, ``[frame, antenna x N, M]``, and so its planes are stacked along
-their periods. Whatever belongs to a pair of antennas, as the taps do, leads with ``frame x rx x tx``.
+An array's frames are *stacked* along the Doppler axis, ``[frame, antenna x N, M]``, and so its samples are stacked
+along their periods. Whatever belongs to a pair of antennas, as the taps do, leads with ``frame x rx x tx``.
 """
 
 import numpy as np
@@ -62,5 +62,5 @@ class ArrayChannel(TimeChannel):
 
 
 def operator_of(grid: DelayDopplerGrid, taps: Split, antennas: tuple[int, ...]) -> TimeChannel:
-    """`antennas` is (rx, tx), or empty."""
-    return ArrayChannel(grid, taps, antennas) if antennas else TimeChannel(grid, taps)
+    """`antennas` is (rx, tx). One pair has an operator of its own, which is faster."""
+    return ArrayChannel(grid, taps, antennas) if antennas != (1, 1) else TimeChannel(grid, taps)

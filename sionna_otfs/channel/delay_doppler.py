@@ -40,7 +40,7 @@ def symbol_taps(grid: DelayDopplerGrid, h: tf.Tensor) -> Split:
 
 def stacked_matrix(grid: DelayDopplerGrid, taps: Split, antennas: tuple[int, ...]) -> tf.Tensor:
     """``[frame, rx x M N, tx x M N]``, from `symbol_taps` that lead with ``frame x rx x tx``."""
-    (num_rx, num_tx), size = antennas or (1, 1), grid.num_units
+    (num_rx, num_tx), size = antennas, grid.num_units
     blocks = tf.reshape(dense_matrix(grid, taps), [-1, num_rx, num_tx, size, size])
     return tf.reshape(tf.transpose(blocks, [0, 1, 3, 2, 4]), [-1, num_rx * size, num_tx * size])
 
@@ -118,4 +118,4 @@ def delay_doppler_matrix(grid: DelayDopplerGrid, h: Any) -> tf.Tensor:
             f"axes rx and tx after the batch, not {h.dtype.name} {h.shape.as_list()}."
         )
     grid.check_taps(h.shape[-1])
-    return stacked_matrix(grid, symbol_taps(grid, fold(h, h.shape.rank - 3)), tuple(h.shape[1:-2]))
+    return stacked_matrix(grid, symbol_taps(grid, fold(h, h.shape.rank - 3)), tuple(h.shape[1:-2]) or (1, 1))

@@ -1,6 +1,6 @@
 """The channel as a banded operator G on the samples of a frame.
 
-Samples are held as *planes*, ``[frame, real or imaginary, period, sample]``. One array in place of two
+Samples are held as ``[frame, real or imaginary, period, sample]``. One array in place of two
 halves the number of kernels, whose launch is most of the cost on a small frame. A period is what shares a
 prefix, the frame or a symbol, and G is cyclic over it. Zero padding acts as a prefix of zeros.
 """
@@ -17,18 +17,18 @@ _FOLDS = 16
 
 
 def to_samples(grid: DelayDopplerGrid, x: Split) -> tf.Tensor:
-    """Frames to planes. Those of several antennas may be stacked."""
-    samples, rows = modulated(grid, x.map(lambda part: tf.reshape(part, [-1, *grid.shape]))), x.re.shape[1:]
-    planes = tf.concat(samples.map(lambda part: tf.reshape(part, [-1, *rows])), axis=1)
-    return tf.reshape(planes, [-1, 2, math.prod(rows) // grid.period, grid.period])
+    """Frames to time samples. Those of several antennas may be stacked."""
+    samples, rows = modulated(grid, x.map(lambda component: tf.reshape(component, [-1, *grid.shape]))), x.re.shape[1:]
+    both = tf.concat(samples.map(lambda component: tf.reshape(component, [-1, *rows])), axis=1)
+    return tf.reshape(both, [-1, 2, math.prod(rows) // grid.period, grid.period])
 
 
 def to_units(grid: DelayDopplerGrid, samples: tf.Tensor) -> Split:
     """The inverse of `to_samples`."""
     rows = samples.shape[2] * grid.period // grid.num_delay_bins
-    parts = Split(*tf.split(tf.reshape(samples, [-1, 2 * rows, grid.num_delay_bins]), 2, axis=1))
-    units = demodulated(grid, parts.map(lambda part: tf.reshape(part, [-1, *grid.shape])))
-    return units.map(lambda part: tf.reshape(part, [-1, rows, grid.num_delay_bins]))
+    components = Split(*tf.split(tf.reshape(samples, [-1, 2 * rows, grid.num_delay_bins]), 2, axis=1))
+    units = demodulated(grid, components.map(lambda component: tf.reshape(component, [-1, *grid.shape])))
+    return units.map(lambda component: tf.reshape(component, [-1, rows, grid.num_delay_bins]))
 
 
 def frame_mean(x: tf.Tensor) -> tf.Tensor:

@@ -55,21 +55,28 @@ class Chunked:
     `frames` and the result are dictionaries of tensors that lead with the batch axis. `shared` holds what
     is the same for all frames, such as trainable weights.
 
-    A result whose name starts with ``kept_`` has no gradient. It joins `frames` when the function is run again
-    for the gradient, which can then skip the work that found it.
+    The gradient runs `function` again. If `for_gradient` is given, it runs ``for_gradient(frames, shared, result)`` in
+    its place, which can skip work by reading the result of the first run.
     """
 
-    def __init__(self, function: Callable[[Tensors, Tensors], Tensors], chunk_size: int) -> None:
-        self._function, self._chunk_size = function, chunk_size
+    def __init__(
+        self,
+        function: Callable[[Tensors, Tensors], Tensors],
+        chunk_size: int,
+        for_gradient: Callable[[Tensors, Tensors, Tensors], Tensors] | None = None,
+    ) -> None:
+        self._function, self._chunk_size, self._for_gradient = function, chunk_size, for_gradient
         self._cache: dict[Any, Any] = {}
 
     def _forward(self, size: int, frames: Tensors, shared: Tensors) -> Tensors:
         return in_chunks(lambda chunk: self._function(chunk, shared), frames, size)
 
-    def _backward(self, size: int, frames: Tensors, shared: Tensors, upstream: Tensors) -> tuple[Tensors, Tensors]:
-        def gradients(chunk: tuple[Tensors, Tensors]) -> tuple[Tensors, Tensors]:
+    def _backward(
+        self, size: int, frames: Tensors, shared: Tensors, upstream: Tensors, result: Tensors
+    ) -> tuple[Tensors, Tensors]:
+        def gradients(chunk: tuple[Tensors, Tensors, Tensors]) -> tuple[Tensors, Tensors]:
             sources = chunk[0], {name: tf.identity(x) for name, x in shared.items()}
-            outputs = self._function(*sources)
+            outputs = self._for_gradient(*sources, chunk[2]) if self._for_gradient else self._function(*sources)
             names = [name for name in chunk[1] if name in outputs]
             found = tf.gradients(
                 [outputs[name] for name in names], tf.nest.flatten(sources), [chunk[1][name] for name in names]
@@ -80,7 +87,7 @@ class Chunked:
             ]
             return tf.nest.pack_sequence_as(sources, dense)
 
-        by_frame, by_chunk = _map(gradients, (frames, upstream), size)
+        by_frame, by_chunk = _map(gradients, (frames, upstream, result), size)
         return _join(by_frame, frames), {name: tf.reduce_sum(x, 0) for name, x in by_chunk.items()}
 
     def _run(self, function: Callable[..., Any], *arguments: tuple[Tensors, bool]) -> Any:
@@ -109,11 +116,9 @@ class Chunked:
                     for name, x in zip(names, upstream)
                     if x is not None and not outputs[name].dtype.is_integer
                 }
-                kept = {name: x for name, x in outputs.items() if name.startswith("kept_")}
-                by_frame, by_weight = self._run(
-                    self._backward, (own_frames | kept, True), (own_shared, False), (given, True)
-                )
-                return tf.nest.flatten(({name: by_frame[name] for name in own_frames}, by_weight))
+                result = outputs if self._for_gradient else {}
+                arguments = (own_frames, True), (own_shared, False), (given, True), (result, True)
+                return tf.nest.flatten(self._run(self._backward, *arguments))
 
             return list(outputs.values()), gradient
 

@@ -24,7 +24,7 @@ class CallableDetector:
         )
         self.takes_priors, self.reports_unsolved = (has_argument(call, name) for name in ("prior", "return_unsolved"))
 
-    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
+    def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         """It finds out when it is called."""
 
     def _detection(self, y: tf.Tensor, h: tf.Tensor, needs_llrs: bool, **more: tf.Tensor) -> Detection:

@@ -16,7 +16,7 @@ from ..core.chunks import Chunked, Tensors
 from ..core.keys import Keys
 from ..core.layer import Axes, fold, unfold
 from ..core.split import Split
-from ..mapping.alphabet import Likelihood
+from ..mapping.alphabet import AxisLikelihood, Likelihood
 from ..mapping.posterior import Subframes
 from ..mapping.scheme import IndexModulation
 from .detector import Detector, transmit_axes
@@ -33,11 +33,11 @@ class Received(NamedTuple):
     taps: Split  # [frame x rx x tx, tap, N, M], prefixes removed
     energy: tf.Tensor  # [frame, 1, 1]: the mean power of all the taps that reach a receive antenna
     no: tf.Tensor  # [frame, 1, 1]
-    antennas: tuple[int, ...] = ()  # (rx, tx)
+    antennas: tuple[int, ...]  # (rx, tx)
 
     @property
     def num_tx(self) -> int:
-        return self.antennas[1] if self.antennas else 1
+        return self.antennas[1]
 
 
 class Outputs(dict[str, tf.Tensor]):
@@ -58,7 +58,7 @@ class ChunkedDetector(Detector):
     ) -> None:
         super().__init__(scheme, hard_out=hard_out, chunk_size=chunk_size, **kwargs)
         self._frames_per_chunk = self.chunk_size or max(1, min(16, self._units_per_chunk() // scheme.grid.num_units))
-        self._chunked = Chunked(self._detect_chunk, self._frames_per_chunk)
+        self._chunked = Chunked(self._detect_chunk, self._frames_per_chunk, self._detect_chunk)
         terms = scheme.grid.num_units * scheme.num_slots * 2**scheme.num_bits_per_symbol
         frames = self.chunk_size or max(1, min(32, _DEMAPPING_TERMS // terms))
         self._demappers = tuple(Chunked(partial(self._demap_chunk, maxlog=maxlog), frames) for maxlog in (False, True))
@@ -66,19 +66,21 @@ class ChunkedDetector(Detector):
     def _units_per_chunk(self) -> int:
         return 1024
 
-    def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
-        """The algorithm. It returns the fields of each unit's `Likelihood`, as blocks."""
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:
+        """The algorithm. It returns the fields of each unit's `Likelihood`, as blocks.
+
+        A gradient runs it again, and then passes what it returned before as `found`.
+        """
         raise NotImplementedError
 
     def _shared(self) -> Tensors:
         return {"points": self._points()}
 
     def _layout(self, num_tx: int) -> Subframes:
-        return self._subframes if num_tx == 1 else _stacked_subframes(self.scheme, num_tx)
+        return _stacked_subframes(self.scheme, num_tx)
 
     def _received(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> Tensors:
-        antennas = h.shape[1:-2]
-        taps = symbol_taps(self.scheme.grid, fold(h, len(antennas))).map(lambda x: unfold(x, antennas))
+        taps = symbol_taps(self.scheme.grid, fold(h, 2)).map(lambda x: unfold(x, h.shape[1:3]))
         y = tf.reshape(y, [-1, math.prod(y.shape[1:-1]), y.shape[-1]])
         return {
             "y_re": tf.math.real(y),
@@ -88,33 +90,32 @@ class ChunkedDetector(Detector):
             "no": no[:, None, None],
         }
 
-    def _detect_chunk(self, frames: Tensors, shared: Tensors) -> Tensors:
+    def _detect_chunk(self, frames: Tensors, shared: Tensors, found: Tensors | None = None) -> Tensors:
         grid, taps, no = self.scheme.grid, Split(frames["taps_re"], frames["taps_im"]), frames["no"]
-        antennas, num_tx = tuple(taps.re.shape[1:-3]), math.prod(taps.re.shape[2:-3])
+        antennas, num_tx = tuple(taps.re.shape[1:3]), taps.re.shape[2]
         energy = frame_mean(taps.power())[..., 0] * (taps.re.shape[-3] * num_tx)
         scale = tf.math.rsqrt(tf.maximum(tf.stop_gradient(energy + no), 1e-30))
-        taps = taps.scaled(tf.reshape(scale, [-1] + [1] * (taps.re.shape.rank - 1))).map(
-            lambda x: fold(x, len(antennas))
-        )
+        taps = taps.scaled(scale[..., None, None, None]).map(lambda x: fold(x, 2))
         y = Split(frames["y_re"], frames["y_im"]).scaled(scale)
         if self.scheme.pilot is not None:
             pilots = np.tile(np.vstack(list(self.scheme.pilot_frames(num_tx))), [no.shape[0], 1, 1])
             pilots = to_samples(grid, Split.constant(pilots, self.rdtype))
             y = y.minus(to_units(grid, operator_of(grid, taps, antennas).apply(pilots)))
-        is_overloaded = bool(antennas) and num_tx > antennas[0]
+        is_overloaded = num_tx > antennas[0]
         no = tf.maximum(no * scale * scale, self._noise_floor * (_OVERLOADED_FLOOR if is_overloaded else 1))
-        return self._detect(Received(y, taps, energy * scale * scale, no, antennas), frames, shared)
+        return self._detect(Received(y, taps, energy * scale * scale, no, antennas), frames, shared, found)
 
     def _run(self, y: Any, h: Any, no: Any, **more: Callable[[Axes], tf.Tensor]) -> Outputs:
         """Each of `more` checks a further input, given the axis of transmit antennas if there is one."""
         y, h, no = self._checked(y, h, no)
-        if antennas := tuple(h.shape[1:-2]):
-            self._check_antennas(antennas, h.shape[-1])
         given = {name: checked(transmit_axes(h)) for name, checked in more.items()}
-        if antennas:
+        if transmit := tuple(h.shape[2:-2]):
             given = {name: tf.concat(tf.unstack(x, axis=1), axis=1) for name, x in given.items()}
+        else:
+            h = h[:, None, None]  # from here on, one antenna is an array of one
+        self._check_channel(tuple(h.shape[1:3]), h.shape[-1])
         outputs = Outputs(self._in_chunks(self._received(y, h, no) | given) | given)
-        outputs.transmit = antennas[1:]
+        outputs.transmit = transmit
         return outputs
 
     def _in_chunks(self, frames: Tensors) -> Tensors:
@@ -129,8 +130,9 @@ class ChunkedDetector(Detector):
 
     def _demap_chunk(self, frames: Tensors, shared: Tensors, maxlog: bool) -> Tensors:
         subframes = self._layout(frames["re"].shape[-1] // self.scheme.num_subframes)
+        kind = AxisLikelihood if "im_precision" in frames else Likelihood
         llrs = self._posterior(shared["points"], subframes).llrs(
-            Likelihood(*(frames[name] for name in Likelihood._fields)),
+            kind(*map(frames.get, kind._fields)),
             subframes.prior(frames["prior"]) if "prior" in frames else None,
             maxlog=maxlog,
             block_scores=frames.get("block_scores"),
@@ -139,7 +141,7 @@ class ChunkedDetector(Detector):
 
     def _llrs(self, outputs: Outputs, maxlog: bool = False) -> tf.Tensor:
         """Demap the result of `_run`. With no iterations to stop, larger chunks pay here."""
-        needed = {name: x for name, x in outputs.items() if name in (*Likelihood._fields, "prior", "block_scores")}
+        needed = {name: x for name, x in outputs.items() if name in (*AxisLikelihood._fields, "prior", "block_scores")}
         return outputs.unstacked(self._demappers[maxlog](needed, {"points": self._points()})["llrs"])
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> Any:

@@ -105,7 +105,7 @@ class Detector(BitsLayer):
 
     def _filtered(self, x: tf.Tensor, h: tf.Tensor, adjoint: bool) -> tf.Tensor:
         grid, antennas = self.scheme.grid, tuple(h.shape[1:-2])
-        channel = operator_of(grid, symbol_taps(grid, fold(h, len(antennas))), antennas)
+        channel = operator_of(grid, symbol_taps(grid, fold(h, len(antennas))), antennas or (1, 1))
         samples = to_samples(grid, Split.of(tf.reshape(x, [-1, math.prod(x.shape[1:-1]), x.shape[-1]])))
         frames = to_units(grid, channel.adjoint(samples) if adjoint else channel.apply(samples)).joined()
         return tf.reshape(frames, [-1, *(antennas[1:] if adjoint else antennas[:1]), *grid.shape])
@@ -122,8 +122,8 @@ class Detector(BitsLayer):
         """The LLRs of frames ``z = x + noise``. The noise's `variance` is ``[batch]``, or of the shape of `z`."""
         return self._demapped(z, variance, prior)
 
-    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
-        """Refuse an (rx, tx) that the detector cannot take."""
+    def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
+        """Refuse an (rx, tx) or a number of taps that the detector cannot take."""
 
     def _detection(self, y: tf.Tensor, h: tf.Tensor, needs_llrs: bool, **more: tf.Tensor) -> Detection:
         """With `needs_llrs`, a detector that is set to return bits gives the LLRs behind them."""

@@ -8,45 +8,49 @@ import tensorflow as tf
 from ..channel.time_domain import frame_mean
 from ..core.chunks import Tensors
 from ..core.layer import register
-from ..core.split import Split
-from ..mapping.alphabet import Likelihood
+from ..mapping.alphabet import AxisLikelihood, Likelihood, Moments
 from ..mapping.scheme import IndexModulation
+from .calibration import calibrated, own_share
 from .chunked import IterativeDetector, Received
 from .kinds.linear import EP
-from .propagation.calibration import calibrate
-from .propagation.per_unit import per_unit_rounds
-from .propagation.pooled import Ending, pooled_rounds
-from .solver.exact import ExactStep, part_mean, to_parts
-from .solver.tiers import exact_where, has_exact_step, with_unsolved
+from .linear import SolvingDetector
 
 _KEYS = EP.defaults()
-_MAX_FEEDBACK = 8.0  # the most that the calibration was fitted on
 
 
 @register
-class EPDetector(IterativeDetector):
-    """Expectation propagation between the time-domain taps and the exact posterior of each subframe.
+class EPDetector(IterativeDetector, SolvingDetector):
+    r"""Expectation propagation between the channel and the exact posterior of each subframe.
 
-    A round takes the LMMSE estimate under a Gaussian prior, removes that prior, finds each subframe's
-    posterior over its legal patterns, and turns what that added into the next prior. Each frame stops when its
-    prior settles.
+    Each unit has a Gaussian prior of mean m and variance v, at first 0 and the mean energy of a unit. An iteration:
 
-    The rounds first keep one variance for the frame, and cost in proportion to $M N P$. A frame that this leaves
-    limited by interference starts again with an exact solver and a variance for each unit, at $M N P^2$.
-    Between arrays, the first rounds keep a variance for each transmit antenna.
+    1. Take the LMMSE estimate $u = m + S H^H (y - H m) / N_0$, with $S = (H^H H / N_0 + \text{diag}(1 / v))^{-1}$.
+    2. Remove each unit's own prior. That leaves an estimate z of variance w, with $1 / w = 1 / S_{ii} - 1 / v$ and
+       $z / w = u / S_{ii} - m / v$.
+    3. Find each subframe's posterior over its legal codewords, $p(x) \propto \exp(-\sum_i |z_i - x_i|^2 / w_i)$.
+    4. Divide it by step 2's result: $1 / v' = 1 / \text{Var}[x] - 1 / w$ and
+       $m' / v' = \text{E}[x] / \text{Var}[x] - z / w$.
+    5. Damp that new prior with the old one.
+    6. Stop if the prior has settled. The LLRs are those of the last step 3.
 
-    It works for every scheme and constellation, and is differentiable. Its LLRs are corrected for the
-    overconfidence that feedback brings, so that they predict its errors.
+    It works for every scheme and constellation, and is differentiable. The manual's page on detectors gives each
+    solver's form of these steps.
 
     Parameters
     ----------
     scheme : Any.
-    num_iter : The largest number of rounds. The exact solver gets half as many, with three updates in each.
-    damping : The weight of a round's new prior while the frame has one variance, above 0 and up to 1.
-    tolerance : The first round's conjugate gradients stop when their error is this share of the
-        estimate's own. Later rounds and strong frames tighten it.
-    max_steps : A frame whose conjugate gradients need more steps in a round is solved exactly.
-    trainable_damping : Learn a damping for each round.
+    num_iter : The largest number of iterations. The banded solver takes step 1 half as often, and the other steps
+        three times after each.
+    damping : The weight of a new prior with conjugate gradients, above 0 and up to 1. The other solvers take 0.2.
+    solver : ``"cg"`` keeps one variance for the frame or for each transmit antenna, and costs in proportion to $M N P$.
+        With dense constellations it has an error floor. ``"banded"`` keeps a variance for each unit, at $M N P^2$.
+        ``"auto"`` starts with the first, and gives the frames that it leaves limited by interference to the second.
+        ``"dense"`` is the textbook algorithm on the full matrix, for up to 2,048 units over all transmit antennas.
+    calibrate : Scale the LLRs down so that they predict their errors. The raw ones are too sure.
+    tolerance : The first iteration's conjugate gradients stop when their error is this share of the
+        estimate's own. Later iterations tighten it.
+    max_steps : A frame whose conjugate gradients need more steps in an iteration goes to the banded solver.
+    trainable_damping : Learn a `damping` for each iteration.
     hard_out, chunk_size, constellation, precision : As for `Detector`.
 
     Input
@@ -59,8 +63,8 @@ class EPDetector(IterativeDetector):
     Output
     ------
     llrs : ``[batch, scheme.num_bits]``: log P(1)/P(0), or their signs as bits.
-    unsolved : ``[batch]``: True for a frame that needed the exact solver and could not have it. That takes up
-        to 8,388,608 units times taps times pairs of antennas.
+    unsolved : ``[batch]``: True for a frame that needed the banded solver and was too large for it. With ``"cg"``, True
+        where `max_steps` were too few.
 
     References
     ----------
@@ -77,7 +81,7 @@ class EPDetector(IterativeDetector):
     0
     """
 
-    takes_priors = reports_unsolved = True
+    takes_priors = True
 
     def __init__(
         self,
@@ -85,6 +89,8 @@ class EPDetector(IterativeDetector):
         num_iter: int = _KEYS.num_iter,
         damping: float = _KEYS.damping,
         *,
+        solver: str = _KEYS.solver,
+        calibrate: bool = _KEYS.calibrate,
         tolerance: float = _KEYS.tolerance,
         max_steps: int = _KEYS.max_steps,
         trainable_damping: bool = False,
@@ -92,43 +98,31 @@ class EPDetector(IterativeDetector):
         **kwargs: Any,
     ) -> None:
         super().__init__(scheme, _KEYS, num_iter, damping, trainable_damping, hard_out=hard_out, **kwargs)
-        self.tolerance = _KEYS.checked("tolerance", tolerance)
-        self.max_steps = _KEYS.checked("max_steps", max_steps)
+        self._set_solver(_KEYS, solver, calibrate, damping=damping, tolerance=tolerance, max_steps=max_steps)
+        if trainable_damping and self.solver in ("banded", "dense"):
+            raise ValueError(f"solver={solver!r} has a fixed damping. For trainable_damping, use 'auto' or 'cg'.")
 
-    def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:
         subframes = self._layout(received.num_tx)
         bit_prior = subframes.prior(frames["prior"]) if "prior" in frames else None
-        posterior = partial(self._posterior(shared["points"], subframes).moments, prior=bit_prior)
-        ending = None
-        if "kept_exact" in frames:
-            mean = Split(frames["kept_re"], frames["kept_im"])
-            ending = Ending(frames["kept_exact"][:, None, None, None] > 0, mean, frames["kept_variance"])
-        has_exact = has_exact_step(subframes, received)
-        pooled = pooled_rounds(
-            subframes, received, posterior, shared["damping"], self.tolerance, self.max_steps, has_exact, ending
-        )
-        zeros = tf.zeros_like(pooled.likelihood.re)
 
-        def outputs(likelihood: Likelihood, first_precision: tf.Tensor, mean: Split, variance: tf.Tensor) -> Tensors:
-            feedback = frame_mean(likelihood.precision)[..., 0] / tf.maximum(first_precision, 1e-15) - 1
-            by_unit = likelihood._replace(precision=likelihood.precision + zeros)
-            kept = {"kept_re": mean.re, "kept_im": mean.im, "kept_variance": variance[..., None]}
-            return by_unit._asdict() | kept | {"feedback": tf.clip_by_value(feedback[:, 0], 0.0, _MAX_FEEDBACK)}
+        def posterior(likelihood: Likelihood | AxisLikelihood) -> Moments:
+            """Step 3, in the solver's number format."""
+            dtype = likelihood.re.dtype
+            points = tf.cast(shared["points"], tf.complex128 if dtype == tf.float64 else tf.complex64)
+            prior = bit_prior and tf.nest.map_structure(lambda x: tf.cast(x, dtype), bit_prior)
+            return self._posterior(points, subframes).moments(likelihood, prior)
 
-        def exact(step: ExactStep) -> Tensors:
-            precision = to_parts(Split(zeros, zeros)) + 1 / self.scheme.occupancy
-            last, first_precision = per_unit_rounds(step, posterior, precision, pooled.is_hard[..., 0], self.num_iter)
-            return outputs(step.likelihood(last), first_precision, step.to_blocks(last.mean), part_mean(last.variance))
-
-        quick = outputs(pooled.likelihood, pooled.first_precision[..., 0], Split(zeros, zeros), 0 * received.no)
-        return quick if ending is not None else exact_where(pooled.is_hard, quick, exact, subframes, received)
+        outputs = self._solve(received, lambda solver, before: solver.ep(posterior, shared["damping"], before), found)
+        precision = frame_mean(outputs["precision"] + outputs.get("im_precision", outputs["precision"]))[:, 0, 0, 0] / 2
+        outputs["feedback"] = precision / tf.maximum(outputs["first_precision"], 1e-15) - 1
+        return outputs | ({"own_share": own_share(subframes, received)} if self.scheme.num_blocks > 1 else {})
 
     def call(
         self, y: tf.Tensor, h: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None, return_unsolved: bool = False
     ) -> Any:
         outputs = self._run(y, h, no, **({} if prior is None else {"prior": partial(self._prior, prior)}))
         llrs, known = self._llrs(outputs), 0.0 if prior is None else outputs.unstacked(outputs["prior"])
-        if prior is not None or not self._gives_bits:  # the correction turns no sign by itself
-            feedback = tf.reshape(outputs["feedback"], [-1] + [1] * (llrs.shape.rank - 1))
-            llrs = known + calibrate(llrs - known, feedback, self.scheme.index_bit_mask())
-        return with_unsolved(self._output(llrs), outputs, return_unsolved)
+        if self.calibrate and (prior is not None or not self._gives_bits):  # by itself it changes no sign
+            llrs = known + calibrated(self.scheme, llrs - known, outputs["feedback"], outputs.get("own_share"))
+        return self._with_unsolved(self._output(llrs), outputs, return_unsolved)

@@ -54,11 +54,11 @@ class GenieDetector(ChunkedDetector):
         by_sample = tf.reshape(TimeChannel(grid, taps).column_energy(), [-1, *self.scheme.grid.shape])
         return tf.broadcast_to(tf.reduce_mean(by_sample, axis=1, keepdims=True), by_sample.shape)
 
-    def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:
         grid, x = self.scheme.grid, Split.of(frames["x"])
         channel, energy = operator_of(grid, received.taps, received.antennas), self._column_energy(received.taps)
         noise = to_samples(grid, received.y) - channel.apply(to_samples(grid, x))
-        energy = Pairs(received.antennas).summed(energy, TX) if received.antennas else energy
+        energy = Pairs(received.antennas).summed(energy, TX)
         matched = to_units(grid, channel.adjoint(noise)).plus(x.scaled(energy))
         fields = (*matched.scaled(2 / received.no), energy / received.no)
         return Likelihood(*map(self._layout(received.num_tx).to_blocks, fields))._asdict()

@@ -5,7 +5,8 @@ from ..mapping.scheme import IndexModulation, stacked
 
 _MAX_LISTED_INDEX_BITS = 13
 _MAX_ARRAY_EDGES = 2**26  # of a frame's graph between arrays. Each takes about 60 bytes
-_MAX_EXACT_ENTRIES = 2**23  # of units times taps. The factorisation takes about 300 bytes for each
+_MAX_BANDED_ENTRIES = 2**23  # of units times taps. The factorisation takes about 300 bytes for each
+_MAX_DENSE_SENT, _MAX_DENSE_RECEIVED = 2048, 8192  # units. A frame of that size takes a minute and some gigabytes
 
 
 def _check_sizes(who: str, scheme: IndexModulation, advice: str, *sizes: tuple[int, int, str]) -> None:
@@ -15,9 +16,25 @@ def _check_sizes(who: str, scheme: IndexModulation, advice: str, *sizes: tuple[i
             raise ValueError(f"{who} takes up to {limit} {what}, and this scheme has {size}. {advice}")
 
 
-def can_solve_exactly(scheme: IndexModulation, num_taps: int) -> bool:
-    """Whether the exact solver of EP and LMMSE takes frames of this size."""
-    return scheme.num_data_units > 1 and scheme.grid.num_units * num_taps <= _MAX_EXACT_ENTRIES
+def fits_banded_solver(frames: IndexModulation, num_taps: int, antennas: tuple[int, ...]) -> bool:
+    """For the `stacked` frames of all transmit antennas."""
+    return frames.num_data_units > 1 and frames.grid.num_units * num_taps * max(antennas) <= _MAX_BANDED_ENTRIES
+
+
+def check_solver(solver: str, scheme: IndexModulation, num_taps: int, antennas: tuple[int, ...]) -> None:
+    """Refuse frames that the chosen solver of EP or LMMSE cannot take."""
+    received, sent = (count * scheme.grid.num_units for count in antennas)
+    if solver == "dense" and (sent > _MAX_DENSE_SENT or received > _MAX_DENSE_RECEIVED):
+        raise ValueError(
+            f"solver='dense' takes up to {_MAX_DENSE_SENT:,} units over all transmit antennas and "
+            f"{_MAX_DENSE_RECEIVED:,} over all receive antennas, not {sent:,} and {received:,}. "
+            "Use a smaller frame, or 'auto'."
+        )
+    if solver == "banded" and not fits_banded_solver(stacked(scheme, antennas[1]), num_taps, antennas):
+        raise ValueError(
+            f"solver='banded' takes from 2 units to {_MAX_BANDED_ENTRIES:,} units times taps times antennas, not "
+            f"{sent:,} x {num_taps} x {max(antennas)}. Use 'auto'."
+        )
 
 
 def check_ml(scheme: IndexModulation, num_tx: int = 1) -> None:
@@ -52,7 +69,8 @@ def check_message_passing(scheme: IndexModulation, classical: bool = False) -> N
 def check_array_graph(scheme: IndexModulation, antennas: tuple[int, ...], num_taps: int, max_edges: int | None) -> None:
     """Refuse message passing between arrays whose graph would not fit in memory."""
     each = min(num_taps * scheme.grid.num_doppler_bins, max_edges or _MAX_ARRAY_EDGES)
-    if (edges := each * scheme.grid.num_units * antennas[0] * antennas[1]) > _MAX_ARRAY_EDGES:
+    edges = each * scheme.grid.num_units * antennas[0] * antennas[1]
+    if antennas != (1, 1) and edges > _MAX_ARRAY_EDGES:
         raise ValueError(
             f"Message passing with {described(antennas)} has {edges:,} edges, over the limit of {_MAX_ARRAY_EDGES:,}. "
             "Use EPDetector, or set max_edges."

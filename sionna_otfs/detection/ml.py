@@ -120,7 +120,7 @@ class MLDetector(ChunkedDetector):
         check_ml(instance("scheme", scheme, IndexModulation))
         super().__init__(scheme, hard_out=hard_out, **kwargs)
 
-    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
+    def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         check_ml(self.scheme, antennas[1])
 
     def _units_per_chunk(self) -> int:
@@ -164,7 +164,7 @@ class MLDetector(ChunkedDetector):
             by_b = tf.where(tf.range(num_b) == winner[..., None], tf.reduce_min(by_b, axis=2, keepdims=True), _FAR)
         return by_a, by_b
 
-    def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:
         scheme = stacked(self.scheme, received.num_tx)
         a, b, head = _split(scheme)
         columns = tf.linalg.matrix_transpose(stacked_matrix(self.scheme.grid, received.taps, received.antennas))

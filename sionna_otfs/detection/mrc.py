@@ -115,7 +115,7 @@ class MRCDetector(ChunkedDetector):
     def _units_per_chunk(self) -> int:
         return 2**15  # a step is small, so it takes several frames to outweigh its launch
 
-    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
+    def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         check_rake(self.scheme, antennas)
 
     def _decision(self, points: tf.Tensor) -> Callable[[Split], Split]:
@@ -171,7 +171,7 @@ class MRCDetector(ChunkedDetector):
         samples, left, combined = (Split(*whole[first : first + 2]) for first in (0, 2, 4))
         return _State(samples, left, combined, tf.reduce_mean(left.power(), axis=[1, 2]))
 
-    def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:
         grid, decide, span = self.scheme.grid, self._decision(shared["points"]), received.taps.re.shape[1]
         count = grid.num_delay_bins - span + 1  # the bins that can be sent. Any padding among them stays empty
         taps = received.taps.map(

@@ -11,9 +11,9 @@ from ..channel.paths import Paths
 from ..channel.span import check_span
 from ..channel.taps import PathsToTaps, phasor, raised_cosine
 from ..core.chunks import Chunked, Tensors
+from ..core.dense import inverse_factor
 from ..core.layer import register
 from ..core.split import Split, power, select
-from ..detection.solver.columns import inverse_factor
 from ..mapping.scheme import IndexModulation
 from .kinds import PathSearch
 from .ranges import delay_warning

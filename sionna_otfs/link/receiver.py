@@ -10,7 +10,7 @@ from ..core.layer import Layer, has_antennas, register
 from ..core.values import instance, integer
 from ..detection.adapter import as_detector
 from ..detection.detector import Detection
-from ..detection.solver.tiers import warn_of_unsolved
+from ..detection.solvers import warn_of_unsolved
 from ..estimation.estimator import Estimator
 from ..estimation.kinds import Smoothed, default_refinements
 from ..estimation.steps import Estimate

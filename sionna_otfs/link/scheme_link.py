@@ -148,8 +148,7 @@ class OTFSLink(BaseLink):
             precision=self.precision,
         )
         self.hard_out, self.mapper, self._payload = self.receiver.hard_out, self.receiver.mapper, self.receiver._payload
-        if self.antennas:
-            adapted._check_antennas(self._pairs, self.num_taps)
+        adapted._check_channel(self._pairs or (1, 1), self.num_taps)
         self._check_csi(estimator)
         self.modulator = OTFSModulator(grid, precision=self.precision)
         self.demodulator = OTFSDemodulator(grid, precision=self.precision)

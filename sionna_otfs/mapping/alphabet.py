@@ -130,7 +130,7 @@ class Alphabet:
         """Whether this is square QAM of 16 points or more, for which `axis_log_likelihoods` saves work."""
         return self._levels is not None and len(self._levels) > 1
 
-    def axis_log_likelihoods(self, likelihood: Likelihood) -> tf.Tensor:
+    def axis_log_likelihoods(self, likelihood: Likelihood | AxisLikelihood) -> tf.Tensor:
         """From blocks to ``[frame, block, unit and axis, label, subframe]``. A label's even bits choose the real
         part, and its odd bits the imaginary part."""
         assert self._standard is not None

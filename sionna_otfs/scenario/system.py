@@ -131,6 +131,11 @@ class System:
         return self.settings["antennas"]["num_tx"]
 
     @property
+    def antenna_counts(self) -> tuple[int, int]:
+        """(rx, tx)."""
+        return self.settings["antennas"]["num_rx"], self.num_tx
+
+    @property
     def num_pairs(self) -> int:
         """Of antennas."""
         return self.num_tx * self.settings["antennas"]["num_rx"]

@@ -21,12 +21,12 @@ class DetectorKind(Kind):
 
     Examples
     --------
-    >>> class FewRounds(so.DetectorKind):
-    ...     rounds: int = 2
+    >>> class Short(so.DetectorKind):
+    ...     num_iter: int = 2
     ...
     ...     def build(self, system):
-    ...         return so.EPDetector(system.scheme, self.rounds)
-    >>> scenario = so.load_scenario({"detector": {"kind": "few", "rounds": 3}}, detectors={"few": FewRounds})
+    ...         return so.EPDetector(system.scheme, self.num_iter)
+    >>> scenario = so.load_scenario({"detector": {"kind": "short", "num_iter": 3}}, detectors={"short": Short})
     >>> scenario.curves[0].systems[None].build().detector.num_iter
     3
     """

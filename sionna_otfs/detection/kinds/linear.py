@@ -1,30 +1,51 @@
 """The detectors that stand on an LMMSE estimate."""
 
-from ...core.keys import Count, Share, key
+from typing import Annotated, Literal
+
+from ...core.keys import Count, Share, key, spelling
 from ...core.kind import Memory, System
 from ...mapping.scheme import stacked
-from ..limits import can_solve_exactly
+from ..limits import check_solver, fits_banded_solver
 from .base import Damping, InChunks
 
+TEXTBOOK_DAMPING = 0.2  # that of Céspedes et al. A component that is sure gains precision at once all the same
 _TOLERANCE = "Conjugate gradients stop when their error is this share of the estimate's own"
-_MAX_STEPS = "A frame that needs more of their steps is solved exactly"
+_MAX_STEPS = "A frame that needs more of their steps goes to the banded solver"
 
 
-class _Solving(InChunks):
+class Solving(InChunks):
+    solver: Annotated[Literal["auto", "cg", "banded", "dense"], spelling()] = key(
+        "auto", "Conjugate gradients, a banded factor, the textbook's full matrix, or the first two as a frame needs"
+    )
+    calibrate: bool = key(True, "Scale the LLRs of later iterations down, so that they predict their errors")
+
+    def unused(self, name: str) -> str | None:
+        """Why the chosen solver has no use for a key."""
+        if self.solver in ("auto", "cg") or name not in ("damping", "tolerance", "max_steps"):
+            return None
+        return f"it is for conjugate gradients, and the solver is {self.solver!r}"
+
+    def idle(self, name: str, system: System) -> str | None:
+        table, _, own = name.partition(".")
+        return (self.unused(own) if table == "detector" else None) or super().idle(name, system)
+
+    def check(self, system: System) -> None:
+        check_solver(self.solver, system.scheme, system.num_taps, system.antenna_counts)
+
     def memory(self, system: System) -> Memory:
-        size = super().memory(system).per_chunk
-        antennas = system.antennas.shape if system.antennas else (1, 1)
-        if can_solve_exactly(stacked(system.scheme, system.num_tx), system.num_taps * max(antennas)):
-            factor = 40 * max(system.num_taps, 9) * max(antennas) / antennas[0]
-            size += system.grid.num_units * (factor + 600)  # with the weak modes
+        size, units, antennas = super().memory(system).per_chunk, system.grid.num_units, system.antenna_counts
+        if self.solver == "dense":  # H, and some six real matrices of four times the Gram matrix's size, in 64 bits
+            size += units**2 * (12 + 24 * antennas[1] / antennas[0])
+        elif self.solver != "cg" and fits_banded_solver(stacked(system.scheme, antennas[1]), system.num_taps, antennas):
+            size += units * (40 * max(system.num_taps, 9) * max(antennas) / antennas[0] + 600)  # with the weak modes
         return Memory(per_chunk=size)
 
 
-class EP(_Solving):
+class EP(Solving):
     """Expectation propagation: fast, and for every scheme and waveform."""
 
-    num_iter: Count = key(10, "The largest number of rounds")
-    damping: Damping = key(0.9, "The weight of a round's new prior")
+    num_iter: Count = key(10, "The largest number of iterations")
+    damping: Damping = key(0.9, f"The weight of a new prior. The banded and dense solvers take {TEXTBOOK_DAMPING}")
     tolerance: Share = key(0.2, _TOLERANCE)
     max_steps: Count = key(50, _MAX_STEPS)
 
@@ -32,13 +53,20 @@ class EP(_Solving):
     takes_priors = True
 
 
-class LMMSE(_Solving):
+class LMMSE(Solving):
     """The LMMSE estimate, then the exact posterior of each subframe."""
 
     tolerance: Share = key(1e-3, _TOLERANCE)
     max_steps: Count = key(500, _MAX_STEPS)
 
     layer = "LMMSEDetector"
+
+    def idle(self, name: str, system: System) -> str | None:
+        return (
+            "the LLRs of a single iteration need no scaling"
+            if name == "detector.calibrate"
+            else super().idle(name, system)
+        )
 
 
 class MMSEML(LMMSE):

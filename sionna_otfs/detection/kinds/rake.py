@@ -7,9 +7,9 @@ from ...mapping.scheme import IndexModulation
 from .base import Damping, InChunks
 
 
-def check_rake(scheme: IndexModulation, antennas: tuple[int, ...] = ()) -> None:
+def check_rake(scheme: IndexModulation, antennas: tuple[int, ...] = (1, 1)) -> None:
     """Refuse a frame whose delay bins cannot be taken one after another."""
-    if antennas:
+    if antennas != (1, 1):
         raise ValueError(f"MRCDetector is for one antenna at each end, not {described(antennas)}. Use EPDetector.")
     scheme.grid.require_delay_bins("MRCDetector", "Use EPDetector")
     if scheme.grid.frame_format != "zero_padding":
@@ -34,7 +34,7 @@ class MRC(InChunks):
         return 1.0 if scheme.num_bits_per_symbol <= 4 else 0.25 if scheme.num_bits_per_symbol <= 6 else 0.05
 
     def check(self, system: System) -> None:
-        check_rake(system.scheme, system.antennas.shape if system.antennas else ())
+        check_rake(system.scheme, system.antenna_counts)
 
     def memory(self, system: System) -> Memory:
         return Memory(per_chunk=super().memory(system).per_chunk + system.grid.num_units * (2 * system.num_taps + 12))

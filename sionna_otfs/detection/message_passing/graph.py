@@ -98,8 +98,8 @@ class StrongestGraph(Graph):
         self._grid = scheme.grid
         self._dropped = TimeChannel(scheme.grid, doppler_dft(doppler_dft(taps).scaled(dropped), inverse=True))
         # For each row of each edge, the row of [frame x tap x N] that observes it
-        planes = tap + np.arange(kept.shape[0])[:, None] * self._num_taps
-        self._observed_rows = planes[..., None] * rows + (np.arange(rows) + shift[..., None]) % rows
+        tables = tap + np.arange(kept.shape[0])[:, None] * self._num_taps
+        self._observed_rows = tables[..., None] * rows + (np.arange(rows) + shift[..., None]) % rows
 
     def remainder(self, symbols: Moments) -> tuple[Split, tf.Tensor | float]:
         mean = to_units(self._grid, self._dropped.apply(to_samples(self._grid, Split(symbols.re, symbols.im))))
@@ -143,11 +143,11 @@ class ArrayGraph(Graph):
         return self._each.from_symbols(self._pairs.spread(symbols, TX))
 
 
-def factor_graph(scheme: IndexModulation, taps: Split, max_edges: int | None, antennas: tuple[int, ...] = ()) -> Graph:
+def factor_graph(scheme: IndexModulation, taps: Split, max_edges: int | None, antennas: tuple[int, ...]) -> Graph:
     """The graph with at most `max_edges` edges from each symbol to each receive antenna."""
     rows, bins = scheme.grid.shape
     if max_edges is None or max_edges >= min(taps.re.shape[1], bins) * rows:
         graph: Graph = FullGraph(scheme, taps)
     else:
         graph = StrongestGraph(scheme, taps, max_edges)
-    return ArrayGraph(graph, antennas) if antennas else graph
+    return ArrayGraph(graph, antennas) if antennas != (1, 1) else graph

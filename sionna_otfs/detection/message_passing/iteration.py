@@ -147,7 +147,7 @@ class MessagePassing(IterativeDetector):
         # A thinned graph is too small to keep a second core busy one frame at a time.
         return 256 if self.max_edges is None else 2**17 // self.max_edges
 
-    def _check_antennas(self, antennas: tuple[int, ...], num_taps: int) -> None:
+    def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         check_array_graph(self.scheme, antennas, num_taps, self.max_edges)
 
     def _initial_memory(self, like: tf.Tensor) -> Any:
@@ -157,7 +157,7 @@ class MessagePassing(IterativeDetector):
         """From each unit's log-odds of being active: the message back to it, block scores, new memory."""
         raise NotImplementedError
 
-    def _detect(self, received: Received, frames: Tensors, shared: Tensors) -> Tensors:
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:
         scheme, subframes = self.scheme, self._layout(received.num_tx)
         alphabet, all_active = self._posterior(shared["points"]).alphabets[0], scheme.num_blocks == 1
         graph = factor_graph(scheme, received.taps, self.max_edges, received.antennas)

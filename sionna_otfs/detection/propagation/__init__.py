@@ -1,1 +1,1 @@
-"""The rounds of expectation propagation."""
+"""The iterations of expectation propagation."""

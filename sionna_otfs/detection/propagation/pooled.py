@@ -1,4 +1,8 @@
-"""Expectation propagation on conjugate gradients, with one variance for a frame or for each pool of its units."""
+"""Expectation propagation on conjugate gradients, with one variance for a frame or for each pool of its units.
+
+The steps have the numbers that they have in `EPDetector`, and the safeguards the letters that they have in
+docs/detection.md, which also says what each one buys. A *precision* is one over a variance.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,15 +18,17 @@ from ..chunked import Received, damp
 from ..solver.iterative import IterativeStep
 from ..solver.local import iterative_step
 
+_UNDAMPED = 1e-7
 _CERTAIN = 1e-7  # a variance so small that damping could only slow things down
 _STRONG = 12  # the SNR of a frame above which the tolerance tightens
 _SETTLED = 0.02  # a move of the prior, relative to the noise at the demapper, that changes nothing
-_MAX_SHARE = 0.7  # of the channel message's variance that the posterior may keep; at 1 the division fails
+_MAX_SHARE = 0.7  # of the extrinsic variance that the posterior may keep; at 1 the division fails
 _FIRST_LOADING = 0.04  # over the number of points: the least noise assumed, relative to the interference
-_TIGHTENING = 0.6  # of the tolerance and the loading's square root, from one round to the next
+_TIGHTENING = 0.6  # of the tolerance and the loading's square root, from one iteration to the next
 _NOISY = 30  # the SNR of a frame below which noise hides whatever its weak modes lose
-_SETBACK = 8.0  # noise variances by which a round may explain the frame worse than the best before it
-_PROGRESS = 0.5  # rounds that are on their way to certainty shrink the prior's variance by more than this
+_SETBACK = 8.0  # noise variances by which an iteration may explain the frame worse than the best before it
+_PROGRESS = 0.5  # iterations that are on their way to certainty shrink the prior's variance by more than this
+_STANDARD_ERRORS = 3.0
 
 
 class _Gaussian(NamedTuple):
@@ -33,113 +39,103 @@ class _Gaussian(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What the rounds have found. All but the likelihood are ``[frame, 1, 1, 1]``."""
+    """What the iterations have found. All but the likelihood are ``[frame, 1, 1, 1]``."""
 
     likelihood: Likelihood
-    first_precision: tf.Tensor  # the likelihood's, after one round
-    is_hard: tf.Tensor  # weak modes or the solver hold the frame back
-
-
-class Ending(NamedTuple):
-    """The last prior of frames that other rounds have detected. One round from it gives them a gradient."""
-
-    is_known: tf.Tensor  # [frame, 1, 1, 1]
-    mean: Split  # blocks
-    variance: tf.Tensor
+    first_precision: tf.Tensor  # the likelihood's, after one iteration
+    is_interfered: tf.Tensor  # weak modes leave more interference than a variance for each pool can describe
+    converged: tf.Tensor  # conjugate gradients met their tolerance
 
 
 class _State(NamedTuple):
     iteration: tf.Tensor
     live: tf.Tensor  # [frame, 1, 1, 1]
     prior: _Gaussian
-    unexplained: tf.Tensor  # r - G prior.mean
+    residual: tf.Tensor  # r - G prior.mean
     outcome: Outcome
-    least_misfit: tf.Tensor  # the mean power of `unexplained`, in the round that had the least
+    least_residual: tf.Tensor  # its mean power, in the iteration that had the least
 
 
-def _divide(linear: IterativeStep, moments: Moments, weighted: tf.Tensor, precision: tf.Tensor) -> _Gaussian:
-    """The Gaussian that has the posterior's moments once multiplied by the channel's message."""
+def _divided(linear: IterativeStep, moments: Moments, weighted: tf.Tensor, precision: tf.Tensor) -> _Gaussian:
+    """Step 4: the Gaussian that has the posterior's moments once multiplied by the extrinsic message."""
     mean = linear.belief(Split(moments.re, moments.im))
     variance = tf.minimum(linear.pooled(moments.variance), _MAX_SHARE / tf.maximum(precision, 1e-15))
     scale = 1 / (1 - variance * precision)
     return _Gaussian(scale * (mean - variance * weighted), scale * variance)
 
 
-def pooled_rounds(
+def pooled_iterations(
     subframes: Subframes,
     received: Received,
     posterior: Callable[[Likelihood], Moments],
     damping: tf.Tensor,
     tolerance: float,
     max_steps: int,
-    may_give_up: bool,
-    ending: Ending | None = None,
+    stop_stalled: bool,
+    start: tuple[tf.Tensor, Split, tf.Tensor] | None,
 ) -> Outcome:
-    """Up to one round for each `damping`. With `may_give_up`, a hard frame stops as soon as it stalls."""
+    """Up to one iteration for each `damping`.
+
+    With `stop_stalled`, a frame that needs another solver stops as soon as it stalls. `start` marks frames,
+    ``[frame]``, that get just one iteration, from a prior of the given mean and variance.
+    """
     scheme, linear = subframes.scheme, iterative_step(subframes, received)
     no, energy = received.no[..., None], linear.energy
     first_loading = _FIRST_LOADING / 2**scheme.num_bits_per_symbol * energy
     # The solver's error gathers in the delay bins at the ends of its segments. In a frame too strong for
     # noise to cause errors, that would be their main source.
     caution = tf.clip_by_value(tf.math.rsqrt(tf.maximum(energy / (_STRONG * no), 1.0)), 1 / 3, 1.0)
-    leftover, num_samples = linear.leftover * no, math.prod(received.y.re.shape[1:])
-    is_strong = scheme.occupancy * energy > _NOISY * no
+    num_samples, is_strong = math.prod(received.y.re.shape[1:]), scheme.occupancy * energy > _NOISY * no
 
-    def implied_variance(misfit: tf.Tensor) -> tf.Tensor:
+    def implied_variance(residual_power: tf.Tensor) -> tf.Tensor:
         """The prior's error as the received samples show it, less three standard errors of their noise.
 
         It exposes a posterior that is confident and wrong, which would otherwise be a fixed point.
         """
-        excess = misfit - no * (1 + 3 / math.sqrt(num_samples))
+        excess = residual_power - no * (1 + _STANDARD_ERRORS / math.sqrt(num_samples))
         return tf.minimum(excess / tf.maximum(energy, 1e-15), scheme.occupancy)
 
     def iterate(state: _State) -> tuple[_State]:
-        # The channel's message, from the LMMSE estimate under the prior
+        # Steps 1 and 2
         old, tightening = state.prior, _TIGHTENING ** tf.cast(state.iteration, no.dtype)
         loading = tf.maximum(no, first_loading * tightening**2 * linear.overall(old.variance))
         allowed = tolerance * tf.maximum(caution * tightening, 1 / 8)
-        solution = linear.solve(state.unexplained, old.variance, loading, allowed, max_steps)
+        solution = linear.solve(state.residual, old.variance, loading, allowed, max_steps)
         weighted, precision = linear.extrinsic(old.mean, solution)
         likelihood = linear.likelihood(weighted, precision)
 
-        # The next prior, from the subframes' posterior
-        new = _divide(linear, posterior(likelihood), weighted, precision)
-        mean, variance = damp(new, old, tf.where(new.variance > _CERTAIN, linear.step * damping[state.iteration], 1.0))
-        unexplained = linear.unexplained(mean)
-        misfit = inner(unexplained, unexplained)
-        implied = implied_variance(misfit)
-        expected = linear.overall(variance)
+        # Steps 3 to 5
+        new = _divided(linear, posterior(likelihood), weighted, precision)
+        mean, variance = damp(new, old, tf.where(new.variance > _UNDAMPED, linear.step * damping[state.iteration], 1.0))
+        residual = linear.residual(mean)
+        residual_power = inner(residual, residual)
+        implied, expected = implied_variance(residual_power), linear.overall(variance)
         prior = _Gaussian(mean, tf.maximum(variance, implied + (variance - expected)))
         left, precision = linear.overall(prior.variance), linear.overall(precision)
 
-        # Even certain symbols get one more round, which checks each with the others removed.
+        # Step 6. Even certain symbols get one more iteration, which checks each with the others removed.
         moving = inner(mean - old.mean, mean - old.mean) * precision > _SETTLED
-        live = state.live & (moving | (implied > 2 * expected + _CERTAIN))
-        is_hard = (is_strong & (left * energy > leftover)) | ~solution.converged
-        if may_give_up:
-            live &= ~(is_hard & (left > _PROGRESS * linear.overall(old.variance)))
-        if ending is not None:
-            live &= ~ending.is_known
-        # A few units can swing ever wider while the frame's variance stays small. Such a round is not kept.
-        is_kept = ~(misfit > state.least_misfit + _SETBACK * no / num_samples)
+        live = state.live & (moving | (implied > 2 * expected + _CERTAIN)) & ~runs_once
+        is_interfered = is_strong & (left * energy > linear.most_interference * no)
+        if stop_stalled:
+            live &= ~((is_interfered | ~solution.converged) & (left > _PROGRESS * linear.overall(old.variance)))
+        # A few units can swing ever wider while the frame's variance stays small. Such an iteration is not kept.
+        is_kept = ~(residual_power > state.least_residual + _SETBACK * no / num_samples)
         likelihood = select(is_kept, likelihood, state.outcome.likelihood)
-        first_precision = tf.where(
-            state.iteration == 0, frame_mean(likelihood.precision), state.outcome.first_precision
-        )
-        outcome = Outcome(likelihood, first_precision, is_hard)
-        outcome, least_misfit = select(state.live, outcome, state.outcome), tf.minimum(misfit, state.least_misfit)
-        return (_State(state.iteration + 1, live, prior, unexplained, outcome, least_misfit),)
+        first = tf.where(state.iteration == 0, frame_mean(likelihood.precision), state.outcome.first_precision)
+        outcome = select(state.live, Outcome(likelihood, first, is_interfered, solution.converged), state.outcome)
+        least = tf.minimum(residual_power, state.least_residual)
+        return (_State(state.iteration + 1, live, prior, residual, outcome, least),)
 
     ones = tf.ones_like(no)
-    nothing = linear.likelihood(linear.zeros, linear.ones)
-    prior = _Gaussian(linear.zeros, linear.ones * scheme.occupancy)
-    unexplained = linear.samples
-    if ending is not None:
-        last = _Gaussian(linear.belief(ending.mean), linear.ones * ending.variance)
-        prior = select(ending.is_known, last, prior)
-        unexplained = linear.unexplained(prior.mean)
-    start = _State(tf.constant(0), ones > 0, prior, unexplained, Outcome(nothing, ones, ones < 0), 1e30 * ones)
+    prior, residual, runs_once = _Gaussian(linear.zeros, linear.ones * scheme.occupancy), linear.samples, ones < 0
+    if start is not None:
+        runs_once, variance = (tf.reshape(x, no.shape) for x in (start[0], start[2]))
+        prior = select(runs_once, _Gaussian(linear.belief(start[1]), linear.ones * variance), prior)
+        residual = linear.residual(prior.mean)
+    nothing = Outcome(linear.likelihood(linear.zeros, linear.ones), ones, ones < 0, ones > 0)
+    first = _State(tf.constant(0), ones > 0, prior, residual, nothing, 1e30 * ones)
     (end,) = tf.while_loop(
-        lambda state: tf.reduce_any(state.live), iterate, (start,), maximum_iterations=damping.shape[0]
+        lambda state: tf.reduce_any(state.live), iterate, (first,), maximum_iterations=damping.shape[0]
     )
     return end.outcome

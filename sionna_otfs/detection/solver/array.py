@@ -5,39 +5,33 @@ They are held as ``[frame, row, column, cell]``, since XLA is slow on many small
 """
 
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ...channel.array_operator import ArrayChannel
 from ...channel.time_domain import frame_mean, inner, to_samples
+from ...core.dense import inverse_factor
 from ...core.split import Split, dft
 from ...mapping.alphabet import Likelihood
 from ...mapping.posterior import Subframes
 from ..chunked import Received
-from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients, leftover_of
+from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients, most_interference_of
 from .spectrum import response, segment_length
 
 _LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less changes nothing, and would upset the solver
-_DENSE_LEFTOVER = 0.05  # beyond QPSK the errors of several streams gather. With 3, 16-QAM errs twice as often
-_SMALL = 512  # units of all antennas, up to which the exact step keeps enough modes to gain from that
+_DENSE_INTERFERENCE = 0.05  # beyond QPSK the errors of several streams gather. With 3, 16-QAM errs twice as often
+_SMALL = 512  # units of all antennas, up to which the banded solver keeps enough modes to gain from that
 _STEP = 0.8  # streams pull at each other. For 4 x 4 16-QAM, full steps erred half as often again
 
 
 def _inverse(matrix: Split) -> Split:
-    """Of positive definite matrices, by Gauss and Jordan's sweeps."""
-    size = matrix.re.shape[1]
-
-    def sweep(index: tf.Tensor, a: Split) -> tuple[Any, ...]:
-        unit = tf.one_hot(index, size, dtype=a.re.dtype)[:, None]
-        row = a.map(lambda x: tf.gather(x, index, axis=1))
-        pivot = tf.gather(row.re, index, axis=1)[:, None, None]
-        row = Split(row.re * (1 - unit) - unit, row.im * (1 - unit))
-        update = row.map(lambda x: x[:, :, None]).conj_times(row.map(lambda x: x[:, None]))
-        return index + 1, a.scaled((1 - unit) * (1 - unit)[:, None]).minus(update.scaled(1 / pivot))
-
-    return tf.while_loop(lambda index, _: index < size, sweep, (0, matrix), maximum_iterations=size)[1].scaled(-1)
+    """Of positive definite matrices."""
+    factor = inverse_factor(matrix, 1e-300)
+    rows = map(Split, *(tf.unstack(x, axis=1) for x in factor))
+    return reduce(
+        Split.plus, [row.map(lambda x: x[:, :, None]).conj_times(row.map(lambda x: x[:, None])) for row in rows]
+    )
 
 
 def _diagonal(x: tf.Tensor) -> tf.Tensor:
@@ -60,7 +54,7 @@ class ArrayStep(IterativeStep):
         self.energy = received.energy[..., None]
         scheme = subframes.scheme
         is_dense = num_tx > 1 and scheme.num_bits_per_symbol > 2 and scheme.num_data_units <= _SMALL
-        self.leftover = _DENSE_LEFTOVER if is_dense else leftover_of(subframes)
+        self.most_interference = _DENSE_INTERFERENCE if is_dense else most_interference_of(subframes, self._no)
         self.step = _STEP if num_tx > 1 else 1.0
 
         def of_antennas(by_pair: tf.Tensor) -> tf.Tensor:
@@ -99,7 +93,7 @@ class ArrayStep(IterativeStep):
         gram = self._gram.scaled((roots[:, :, None] * roots[:, None])[..., None])
         loaded = tf.concat([gram.re + loading[..., None, None] * identity for loading in loadings], axis=0)
         inverses = _inverse(Split(loaded, tf.concat([gram.im] * len(loadings), axis=0)))
-        return list(map(Split, *(tf.split(part, len(loadings)) for part in inverses)))
+        return list(map(Split, *(tf.split(component, len(loadings)) for component in inverses)))
 
     def _gain_and_spread(self, inverse: Split, variance: tf.Tensor, loading: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         own = tf.reduce_mean(_diagonal(inverse.re), axis=2)
@@ -108,16 +102,16 @@ class ArrayStep(IterativeStep):
         spread = gain * loading * own - unreal_noise * (own - loading * squared) / variance
         return self._by_period(gain), self._by_period(spread)
 
-    def _filtered(self, planes: tf.Tensor, columns: list[Split]) -> tf.Tensor:
+    def _filtered(self, samples: tf.Tensor, columns: list[Split]) -> tf.Tensor:
         """Each segment, cyclically. No axis is split between the products, which would keep XLA from vectorising."""
-        segments = tf.reshape(planes, [planes.shape[0], 2, self._num_tx, -1, self._length])
+        segments = tf.reshape(samples, [samples.shape[0], 2, self._num_tx, -1, self._length])
         waves = dft(Split(*tf.unstack(segments, axis=1)))
         terms = [column.times(waves.part(slice(None), slice(at, at + 1))) for at, column in enumerate(columns)]
-        return tf.reshape(tf.stack(dft(reduce(Split.plus, terms), inverse=True), axis=1), planes.shape)
+        return tf.reshape(tf.stack(dft(reduce(Split.plus, terms), inverse=True), axis=1), samples.shape)
 
     def solve(
         self,
-        unexplained: tf.Tensor,
+        residual: tf.Tensor,
         variance: tf.Tensor,
         loading: tf.Tensor,
         tolerance: float | tf.Tensor,
@@ -129,7 +123,7 @@ class ArrayStep(IterativeStep):
         exact, one_tap = self._inverses(each, noise + 0 * each, noise + each * leakage)
         gain, spread = self._gain_and_spread(exact, each, noise)
         by_segment = one_tap.map(lambda x: tf.reshape(tf.cast(x, loading.dtype), [*x.shape[:3], -1, self._length]))
-        columns = list(map(Split, *(tf.unstack(part, axis=2) for part in by_segment)))
+        columns = list(map(Split, *(tf.unstack(component, axis=2) for component in by_segment)))
         root = self._by_period(tf.sqrt(each))
         # An antenna's error counts against its own spread.
         unit = tf.math.rsqrt(tf.maximum(spread * root * root, TINY))
@@ -137,7 +131,7 @@ class ArrayStep(IterativeStep):
             lambda w: root * self._on_data(channel.adjoint(channel.apply(root * w))) + loading * w,
             lambda residual: self._on_data(self._filtered(residual, columns)),
             lambda _, smoothed: inner(unit * smoothed, unit * smoothed),
-            root * self._on_data(channel.adjoint(unexplained)),
+            root * self._on_data(channel.adjoint(residual)),
             tolerance**2,
             max_steps,
         )

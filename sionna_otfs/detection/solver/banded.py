@@ -3,8 +3,8 @@
 Each period is cut into a ring of blocks that are at least as long as the channel's memory, so that a block
 meets only its two neighbours. The Cholesky factor is then found by cyclic reduction.
 
-Blocks are real matrices, ``[block, frame, row, column]``, in which each sample's real part is followed by its
-imaginary part.
+Blocks are real matrices, ``[block, frame, row, column]``, in which each sample's real component is followed by its
+imaginary component.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ...core.dense import inverse_factor
 from ...core.grid import DelayDopplerGrid
 from ...core.split import Split
-from .columns import inverse_factor
 from .reduction import elimination_order
 
 _SHORTEST_BLOCK = 8  # a shorter one takes as long, since launching its products costs more than they do
@@ -31,8 +31,8 @@ class Factor(NamedTuple):
 def _real_form(x: Split) -> tf.Tensor:
     """``[..., m, n]`` to ``[..., 2 m, 2 n]``."""
     *leading, rows, columns = x.re.shape
-    parts = tf.stack([tf.stack([x.re, -x.im], -1), tf.stack([x.im, x.re], -1)], -3)
-    return tf.reshape(parts, [*leading, 2 * rows, 2 * columns])
+    entries = tf.stack([tf.stack([x.re, -x.im], -1), tf.stack([x.im, x.re], -1)], -3)
+    return tf.reshape(entries, [*leading, 2 * rows, 2 * columns])
 
 
 def _quarters(x: tf.Tensor) -> list[tf.Tensor]:
@@ -57,9 +57,9 @@ class BandedChannel:
     """
 
     def __init__(
-        self, grid: DelayDopplerGrid, taps: Split, is_data: np.ndarray, antennas: tuple[int, ...] = ()
+        self, grid: DelayDopplerGrid, taps: Split, is_data: np.ndarray, antennas: tuple[int, ...] = (1, 1)
     ) -> None:
-        period, units, (num_rx, num_tx) = grid.period, grid.num_units, antennas or (1, 1)
+        period, units, (num_rx, num_tx) = grid.period, grid.num_units, antennas
         count = max(1, period // max(taps.re.shape[1] - 1, -(-_SHORTEST_BLOCK // num_tx)))
         edges = np.arange(count + 1) * period // count
         # [block, place]. Blocks that are one short end in a place that holds no sample.
@@ -118,7 +118,7 @@ class BandedChannel:
         return tf.tensor_scatter_nd_update(pairs, len(self._samples) + index * width + tf.range(width)[:, None], joined)
 
     def apply(self, columns: tf.Tensor) -> tf.Tensor:
-        """G times the columns, with each period turned by a block."""
+        """G times the columns, with each period shifted by a block."""
         blocks = self._to_blocks(columns)
         images = self._rows @ tf.concat([blocks, tf.gather(blocks, self._next)], axis=2)
         return tf.reshape(tf.transpose(images, [1, 0, 2, 3]), [columns.shape[0], -1, columns.shape[2]])

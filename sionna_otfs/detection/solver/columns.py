@@ -1,15 +1,34 @@
-"""Tall complex matrices, and the small square ones that come from them.
+"""Tall matrices, and the small square ones that come from them.
 
-K complex columns are held as ``[frame, row, 2 K]``, real parts first, so that each product is one real one.
+K complex *columns* are held as ``[frame, row, 2 K]``, real components first, so that each product is one real one.
+A vector of *components* is ``[frame, component, 1]``: the real ones of all units, and then the imaginary ones.
 """
-
-from typing import Any, TypeVar
 
 import tensorflow as tf
 
+from ...core.dense import inverse_factor
 from ...core.split import Split
+from ...mapping.posterior import Subframes
 
-Matrix = TypeVar("Matrix", Split, tf.Tensor)
+
+def to_components(blocks: Split) -> tf.Tensor:
+    """The inverse of `to_blocks`."""
+    return tf.reshape(tf.stack(blocks, axis=1), [blocks.re.shape[0], -1, 1])
+
+
+def to_blocks(subframes: Subframes, components: tf.Tensor) -> Split:
+    """The units that `components` hold."""
+    return Split(*tf.unstack(tf.reshape(components, [-1, 2, *subframes.units.shape]), axis=1))
+
+
+def component_mean(x: tf.Tensor) -> tf.Tensor:
+    """``[frame, 1, 1]``: the mean over a frame."""
+    return tf.reduce_mean(x, axis=[1, 2], keepdims=True)
+
+
+def real_form(x: Split) -> tf.Tensor:
+    """The matrix that acts on components as `x` acts on complex numbers."""
+    return tf.concat([tf.concat([x.re, -x.im], axis=2), tf.concat([x.im, x.re], axis=2)], axis=1)
 
 
 def inner_products(first: tf.Tensor, second: tf.Tensor) -> Split:
@@ -24,37 +43,8 @@ def combine(columns: tf.Tensor, weights: Split) -> tf.Tensor:
     return columns @ tf.cast(tf.concat(rows, 1), columns.dtype)
 
 
-def inverse_factor(matrix: Matrix, least_pivot: tf.Tensor | float) -> Matrix:
-    """The inverse of the Cholesky factor of ``[batch, n, n]``, by Gaussian elimination of ``[matrix, I]``.
-
-    A pivot that rounding has pushed under `least_pivot` is raised to it. XLA's own factorisation is twenty
-    times slower on CPU.
-    """
-    parts = tf.nest.flatten(matrix)  # real, and perhaps imaginary
-    size, dtype = parts[0].shape[-1], parts[0].dtype
-
-    def pivot_row(rows: list[tf.Tensor], index: tf.Tensor) -> list[tf.Tensor]:
-        row = [tf.gather(part, index, axis=1) for part in rows]
-        scale = tf.math.rsqrt(tf.maximum(tf.gather(row[0], index, axis=1)[:, None], least_pivot))
-        return [part * scale for part in row]
-
-    # The row is carried from one step to the next, or XLA would compute it again for every element.
-    def eliminate(index: tf.Tensor, rows: list[tf.Tensor], row: list[tf.Tensor]) -> tuple[Any, ...]:
-        places = tf.range(size)[:, None]
-        across, down = [x[:, None] for x in row], [x[:, :size, None] * tf.cast(places > index, dtype) for x in row]
-        update = Split(*down).conj_times(Split(*across)) if len(row) == 2 else [down[0] * across[0]]
-        rows = [tf.where(places == index, new, old - change) for new, old, change in zip(across, rows, update)]
-        return index + 1, rows, pivot_row(rows, tf.minimum(index + 1, size - 1))
-
-    identity = tf.broadcast_to(tf.eye(size, dtype=dtype), parts[0].shape)
-    rows = [tf.concat([part, unit * identity], axis=2) for part, unit in zip(parts, (1, 0))]
-    start = (0, rows, pivot_row(rows, tf.constant(0)))
-    rows = tf.while_loop(lambda index, *_: index < size, eliminate, start, maximum_iterations=size)[1]
-    return tf.nest.pack_sequence_as(matrix, [part[..., size:] for part in rows])
-
-
 def orthonormal(columns: tf.Tensor) -> tf.Tensor:
-    """Gram-Schmidt. The inner products square the columns' condition number, so they get double precision."""
+    """Gram-Schmidt. The inner products square the columns' condition number, so they are taken in 64 bits."""
     double = tf.cast(columns, tf.float64)
     factor = inverse_factor(inner_products(double, double), 1e-30)
     return combine(columns, Split(factor.re, -factor.im).map(tf.linalg.matrix_transpose))

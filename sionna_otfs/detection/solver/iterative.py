@@ -14,9 +14,9 @@ from ..chunked import Received
 from .spectrum import Spectrum
 
 TINY = 1e-18  # its square is still a normal number, which keeps the gradients of quotients finite
-ERROR_MARGIN = 2  # the one-tap filter misses the slowest modes, so it understates the solver's error
-_LEFTOVER = 3  # from 10, 256-QAM errs a third more often
-_UNITS_A_LEFTOVER = 128  # a small frame may keep less, since its interference is far from even
+ERROR_MARGIN = 2.0  # the one-tap filter misses the slowest modes, so it understates the solver's error
+_MOST_INTERFERENCE = 3.0  # from 10, 256-QAM errs a third more often
+_UNITS_PER_INTERFERENCE = 128.0  # a small frame's interference is far from even, so its limit is its units over this
 
 
 class Solution(NamedTuple):
@@ -25,7 +25,7 @@ class Solution(NamedTuple):
     The correction is ``gain (x - m)`` plus an error of variance `spread`.
     """
 
-    correction: tf.Tensor  # planes
+    correction: tf.Tensor  # as time samples
     gain: tf.Tensor
     spread: tf.Tensor
     converged: tf.Tensor
@@ -56,9 +56,9 @@ def conjugate_gradients(
         residual = state.residual - length * image
         smoothed = preconditioner(residual)
         alignment = inner(residual, smoothed)
-        turn = tf.where(unfinished, alignment / tf.maximum(state.alignment, TINY), 0.0)
+        momentum = tf.where(unfinished, alignment / tf.maximum(state.alignment, TINY), 0.0)
         solution = state.solution + length * direction
-        return (_Iterate(solution, residual, smoothed + turn * direction, alignment, error_of(residual, smoothed)),)
+        return (_Iterate(solution, residual, smoothed + momentum * direction, alignment, error_of(residual, smoothed)),)
 
     smoothed = preconditioner(residual)
     first = _Iterate(
@@ -70,8 +70,8 @@ def conjugate_gradients(
     return last.solution, last.error
 
 
-def leftover_of(subframes: Subframes) -> float:
-    return min(_LEFTOVER, subframes.scheme.num_data_units / _UNITS_A_LEFTOVER)
+def most_interference_of(subframes: Subframes, no: tf.Tensor) -> tf.Tensor:
+    return tf.cast(tf.minimum(_MOST_INTERFERENCE, subframes.scheme.num_data_units / _UNITS_PER_INTERFERENCE), no.dtype)
 
 
 class IterativeStep:
@@ -79,10 +79,10 @@ class IterativeStep:
 
     Attributes
     ----------
-    zeros : A *belief* of 0. Here beliefs are planes of samples.
+    zeros : A *belief* of 0. Here beliefs are time samples.
     ones : A 1 for each *pool* of units that share a variance. Here the frame is one pool.
     energy : That a received sample has of a variance of 1 in all pools.
-    leftover : Interference over noise, above which a frame that ends with it needs a better step.
+    most_interference : Interference over noise, above which a frame that ends with it needs the banded solver.
     step : The share of the damping weight that is safe to take.
     """
 
@@ -94,7 +94,7 @@ class IterativeStep:
         self.spectrum = Spectrum(self._grid, received.taps, received.energy[..., None])
         self._set_samples(to_samples(self._grid, received.y), num_tx=1)
         self.ones, self.energy = tf.ones_like(self._no), self.spectrum.energy
-        self.leftover = leftover_of(subframes)
+        self.most_interference = most_interference_of(subframes, self._no)
 
     def _set_samples(self, samples: tf.Tensor, num_tx: int) -> None:
         period = self._grid.period
@@ -122,7 +122,7 @@ class IterativeStep:
     def _on_data(self, x: tf.Tensor) -> tf.Tensor:
         return x if self._mask is None else x * self._mask
 
-    def unexplained(self, mean: tf.Tensor) -> tf.Tensor:
+    def residual(self, mean: tf.Tensor) -> tf.Tensor:
         """r - G m."""
         return self.samples - self._channel.apply(mean)
 
@@ -135,7 +135,7 @@ class IterativeStep:
 
     def solve(
         self,
-        unexplained: tf.Tensor,
+        residual: tf.Tensor,
         variance: tf.Tensor,
         loading: tf.Tensor,
         tolerance: float | tf.Tensor,
@@ -153,7 +153,7 @@ class IterativeStep:
             lambda direction: variance * self._on_data(channel.adjoint(channel.apply(direction))) + loading * direction,
             lambda residual: self._on_data(spectrum.filter(residual, one_tap)),
             lambda _, smoothed: inner(smoothed, smoothed),
-            self._on_data(channel.adjoint(unexplained)),
+            self._on_data(channel.adjoint(residual)),
             target,
             max_steps,
         )

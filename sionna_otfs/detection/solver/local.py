@@ -27,14 +27,14 @@ _SAMPLED = 16  # units that stand for a pool, and pools that stand for a frame
 
 
 class _Cells(NamedTuple):
-    """The plane of time and frequency, cut into stretches of `length` samples with `size` frequencies each."""
+    """The plane of time and frequency, cut into segments of `length` samples with `size` frequencies each."""
 
     length: int
     size: int
 
 
 def _footprints(grid: DelayDopplerGrid, cells: _Cells, units: np.ndarray) -> np.ndarray:
-    """``[unit, stretch, frequency]``: where each has its energy."""
+    """``[unit, segment, frequency]``: where each has its energy."""
     with tf.init_scope():
         ones = tf.reshape(tf.one_hot(units, grid.num_units), [-1, *grid.shape])
         samples = np.asarray(grid.waveform.to_samples(grid, tf.cast(ones, tf.complex64)))
@@ -59,7 +59,7 @@ def _pool_size(grid: DelayDopplerGrid, cells: _Cells) -> int:
 
 @functools.lru_cache(maxsize=4)
 def _pool_footprints(grid: DelayDopplerGrid, *cells: _Cells) -> list[np.ndarray]:
-    """For each of `cells`, ``[pool, stretch, frequency]``. The first decides the pools."""
+    """For each of `cells`, ``[pool, segment, frequency]``. The first decides the pools."""
     size = _pool_size(grid, cells[0])
     members = [first + _spread_over(size) for first in range(0, grid.num_units, size)]
     return [np.stack([_footprints(grid, one, units).mean(axis=0) for units in members]) for one in cells]
@@ -71,7 +71,7 @@ class LocalStep(IterativeStep):
     def __init__(self, subframes: Subframes, received: Received) -> None:
         super().__init__(subframes, received)
         grid, dtype, (count, num_taps) = self._grid, received.no.dtype, received.taps.re.shape[:2]
-        # A channel may turn by a radian and more within a symbol, so it is sampled twice in each.
+        # A channel may rotate by a radian and more within a symbol, so it is sampled twice in each.
         length = grid.num_delay_bins // (2 - grid.num_delay_bins % 2)
         cells = _Cells(length, max(length, 3 * num_taps))
         fine, coarse = _pool_footprints(grid, cells, _Cells(self.spectrum.length, self.spectrum.length))
@@ -113,18 +113,18 @@ class LocalStep(IterativeStep):
         return self._held(to_units(self._grid, samples)) * self._is_data
 
     def _covariance(self, variance: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:
-        """C, on samples. In the first round all pools are alike, which saves both of its transforms."""
+        """C, on samples. In the first iteration all pools are alike, which saves both of its transforms."""
         is_even = tf.reduce_all(tf.equal(variance, variance[:, :, :1])) & (self._mask is None)
         return lambda x: tf.cond(
             is_even, lambda: variance[:, :, :1] * x, lambda: self._samples(variance * self._units(x))
         )
 
-    def unexplained(self, mean: tf.Tensor) -> tf.Tensor:
+    def residual(self, mean: tf.Tensor) -> tf.Tensor:
         return self.samples - self._channel.apply(self._samples(mean))
 
     def solve(
         self,
-        unexplained: tf.Tensor,
+        residual: tf.Tensor,
         variance: tf.Tensor,
         loading: tf.Tensor,
         tolerance: float | tf.Tensor,
@@ -144,7 +144,7 @@ class LocalStep(IterativeStep):
             lambda direction: self._channel.apply(covariance(self._channel.adjoint(direction))) + loading * direction,
             lambda residual: spectrum.filter(residual, one_tap),
             inner,
-            unexplained,
+            residual,
             target,
             max_steps,
         )
@@ -159,7 +159,7 @@ class LocalStep(IterativeStep):
 
 def iterative_step(subframes: Subframes, received: Received) -> IterativeStep:
     """The step that suits the antennas and the scheme's waveform."""
-    if received.antennas:
+    if received.antennas != (1, 1):
         return ArrayStep(subframes, received)
     grid = subframes.grid
     return (IterativeStep if grid.waveform.spreads_evenly(grid) else LocalStep)(subframes, received)

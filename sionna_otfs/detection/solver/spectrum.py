@@ -79,11 +79,11 @@ class Spectrum:
     def filter_gains(self, response: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """A real frequency response, as gains from each cosine or sine to itself and to its partner."""
         odd = (response[:, :, :1] - response[:, :, 1:]) * (self._paired / 2)
-        turns = tf.constant([[1.0, -1.0], [-1.0, 1.0]], response.dtype)[:, None, :, None]  # [plane, 1, wave, 1]
-        return (response - odd * turns[0])[:, None], odd[:, None] * turns
+        signs = tf.constant([[1.0, -1.0], [-1.0, 1.0]], response.dtype)[:, None, :, None]  # [component, 1, wave, 1]
+        return (response - odd * signs[0])[:, None], odd[:, None] * signs
 
     def filter(self, samples: tf.Tensor, gains: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
-        """Filter planes, each segment cyclically."""
+        """Filter time samples, each segment cyclically."""
         basis = tf.constant(self._basis, samples.dtype)
         waves = tf.reshape(tf.reshape(samples, [-1, self.length]) @ basis, gains[1].shape)
         waves = gains[0] * waves + gains[1] * tf.reverse(waves, [1, 3])

@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
+from ...core.dense import inverse_factor
 from ...core.layer import unfold
 from ...core.split import Split, power
-from ...detection.solver.columns import inverse_factor
 from ...mapping.logdomain import log_sum
 from .sources import Shapes
 

@@ -12,8 +12,8 @@ from ...channel.paths import Paths, RandomPaths, as_paths
 from ...channel.sionna_models.gaussian_tdl import GaussianTDL
 from ...channel.sionna_models.probe import private_stream
 from ...channel.taps import PathsToTaps, phasor
+from ...core.dense import inverse_factor
 from ...core.layer import fold, unfold
-from ...detection.solver.columns import inverse_factor
 
 _CANDIDATES = 32  # geometries that a frame chooses from. More gained little on 4 x 4 frames at 30 dB
 _EVENLY = 0.4  # the share that picks any, for errors that do not need the whole frame to fade

@@ -1,11 +1,11 @@
-"""The LMMSE step for any conditioning, with an error variance for each part of each unit.
+"""The LMMSE step for any conditioning, with an error variance for each component of each unit.
 
 Wherever a moving channel's response passes through zero, G has a singular value near zero. These few *weak
 modes* hold most of the error at a high SNR, and they spread it unevenly over the units. So they are found and
 kept exactly, and only the other modes are summed up in one precision for each transmit antenna.
 
-Vectors here hold *parts*, ``[frame, part, 1]``: the real parts of all units, and then the imaginary ones. A
-part's precision is that of a complex number, so its variance is ``1 / (2 precision)``.
+Vectors here hold the units' real and imaginary components, ``[frame, component, 1]``.
+A component's precision is that of a complex number, so its variance is ``1 / (2 precision)``.
 """
 
 from typing import NamedTuple
@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from ...channel.array_operator import operator_of
 from ...channel.time_domain import to_samples, to_units
+from ...core.dense import inverse_factor
 from ...core.grid import DelayDopplerGrid
 from ...core.split import Split
 from ...mapping.alphabet import Likelihood
@@ -23,11 +24,11 @@ from ...mapping.scheme import IndexModulation
 from ...waveform.modem import demodulated
 from ..chunked import Received
 from .banded import BandedChannel
-from .columns import combine, inner_products, inverse_factor, orthonormal
+from .columns import combine, component_mean, inner_products, orthonormal, real_form, to_blocks, to_components
 
 _MAX_MODE_ENTRIES = 2**21  # of units times modes, which bounds the work on the modes of a large frame
 _ARRAY_MODES, _ARRAY_MODE_ENTRIES = 128, 2**17  # a small frame gains from as many as it can afford
-_ITERATIONS = 3  # each shrinks the strong modes' part by their power over the shift, a thousand or more
+_ITERATIONS = 3  # each shrinks the strong modes' share by their power over the shift, a thousand or more
 _PROBE_ENTRIES = 2**13  # of units times probes, which puts a trace within about 3%
 
 
@@ -43,27 +44,12 @@ def _num_modes(scheme: IndexModulation, num_taps: int, num_tx: int) -> int:
     return int(min(wanted, scheme.num_data_units // 2, max(8, _MAX_MODE_ENTRIES // scheme.grid.num_units)))
 
 
-def _as_column(planes: tf.Tensor) -> tf.Tensor:
-    return tf.linalg.matrix_transpose(tf.reshape(planes, [planes.shape[0], 2, -1]))
+def _as_column(samples: tf.Tensor) -> tf.Tensor:
+    return tf.linalg.matrix_transpose(tf.reshape(samples, [samples.shape[0], 2, -1]))
 
 
-def _as_planes(grid: DelayDopplerGrid, column: tf.Tensor) -> tf.Tensor:
+def _as_samples(grid: DelayDopplerGrid, column: tf.Tensor) -> tf.Tensor:
     return tf.reshape(tf.linalg.matrix_transpose(column), [column.shape[0], 2, -1, grid.period])
-
-
-def to_parts(blocks: Split) -> tf.Tensor:
-    """The inverse of `ExactStep.to_blocks`."""
-    return tf.reshape(tf.stack(blocks, axis=1), [blocks.re.shape[0], -1, 1])
-
-
-def part_mean(x: tf.Tensor) -> tf.Tensor:
-    """``[frame, 1, 1]``: the mean over a frame."""
-    return tf.reduce_mean(x, axis=[1, 2], keepdims=True)
-
-
-def _real_form(x: Split) -> tf.Tensor:
-    """The matrix that acts on real parts, followed by imaginary parts, as `x` acts on complex numbers."""
-    return tf.concat([tf.concat([x.re, -x.im], axis=2), tf.concat([x.im, x.re], axis=2)], axis=1)
 
 
 def _levelled(received: Received) -> tuple[tf.Tensor, Split]:
@@ -72,7 +58,7 @@ def _levelled(received: Received) -> tuple[tf.Tensor, Split]:
         return tf.ones_like(received.no), received.taps
     taps = received.taps.map(lambda x: tf.reshape(x, [received.no.shape[0], *received.antennas, -1]))
     energies = tf.reduce_sum(taps.power(), axis=[1, 3])[..., None] + 1e-12
-    levels = tf.maximum(energies / part_mean(energies), 1e-6)
+    levels = tf.maximum(energies / component_mean(energies), 1e-6)
     return levels, taps.scaled(tf.math.rsqrt(levels[:, None])).map(lambda x: tf.reshape(x, received.taps.re.shape))
 
 
@@ -80,7 +66,7 @@ class Fit(NamedTuple):
     """The channel's log-likelihood near the LMMSE estimate.
 
     With d = x - estimate and the weak modes U, it is ``2 slope^T d - d^T Q d``, where
-    ``Q = R (I - U U^T + U weakness U^T) R`` and R has the root of each part's precision.
+    ``Q = R (I - U U^T + U weakness U^T) R`` and R has the root of each component's precision.
     """
 
     estimate: tf.Tensor
@@ -90,15 +76,15 @@ class Fit(NamedTuple):
 
 
 class Extrinsic(NamedTuple):
-    """What a `Fit` makes of a Gaussian prior for each part of each unit."""
+    """What a `Fit` makes of a Gaussian prior for each component of each unit."""
 
-    estimate: tf.Tensor  # unbiased, from the channel and the priors of all other parts
+    estimate: tf.Tensor  # unbiased, from the channel and the priors of all other components
     precision: tf.Tensor  # the estimate's
     mean: tf.Tensor  # of the one Gaussian that stands for these priors in the next fit
     variance: tf.Tensor  # [frame, tx, 1]
 
 
-class ExactStep:
+class WeakModeStep:
     """Fits the likelihood of a chunk of frames. It is not meant to be differentiated.
 
     Within it, the samples of each transmit antenna are scaled so that all have equally strong taps.
@@ -121,7 +107,7 @@ class ExactStep:
         generator, units = np.random.default_rng(0), scheme.grid.num_units
         modes = self._weak_modes(generator.normal(size=(units, 2 * _num_modes(scheme, taps.re.shape[1], self.num_tx))))
         images = self._banded.apply(modes)
-        self._mode_gram = _real_form(inner_products(images, images))
+        self._mode_gram = real_form(inner_products(images, images))
         self._modes = self._on_units(modes)
         # Hutchinson's probes for the other modes. No two share a sample, so enough of them give the exact trace.
         count = int(np.clip(_PROBE_ENTRIES // units, 2, min(32, max(2, units))))
@@ -145,60 +131,58 @@ class ExactStep:
         )[1]
 
     def _on_units(self, columns: tf.Tensor) -> tf.Tensor:
-        """From columns over the samples to twice as many real ones over the parts."""
+        """From columns over the samples to twice as many real ones over the components."""
         frames, grid = columns.shape[0], self._grid
         rows = Split(*tf.split(tf.linalg.matrix_transpose(columns), 2, axis=1))
         units = demodulated(grid, rows.map(lambda x: tf.reshape(x, [-1, *grid.shape])))
         by_unit = units.map(lambda x: tf.linalg.matrix_transpose(tf.reshape(x, [frames, -1, columns.shape[1]])))
-        return _real_form(by_unit.map(lambda x: tf.gather(x, self._subframes.units.ravel(), axis=1)))
+        return real_form(by_unit.map(lambda x: tf.gather(x, self._subframes.units.ravel(), axis=1)))
 
     def _matched(self, samples: tf.Tensor) -> tf.Tensor:
         """G^H (r - G samples), as a column."""
-        unexplained = self._samples - self._channel.apply(samples)
-        return _as_column(self._channel.adjoint(unexplained) * tf.constant(self._is_data, samples.dtype))
+        residual = self._samples - self._channel.apply(samples)
+        return _as_column(self._channel.adjoint(residual) * tf.constant(self._is_data, samples.dtype))
 
-    def _pooled(self, parts: tf.Tensor) -> tf.Tensor:
+    def _pooled(self, components: tf.Tensor) -> tf.Tensor:
         """``[frame, tx, 1]``: the mean for each transmit antenna."""
         if self.num_tx == 1:
-            return part_mean(parts)
+            return component_mean(components)
         each = self._subframes.scheme.num_subframes // self.num_tx
-        return tf.reduce_mean(tf.reshape(parts, [parts.shape[0], -1, self.num_tx, each]), axis=[1, 3])[..., None]
+        return tf.reduce_mean(tf.reshape(components, [components.shape[0], -1, self.num_tx, each]), axis=[1, 3])[
+            ..., None
+        ]
 
-    def _by_part(self, pooled: tf.Tensor) -> tf.Tensor:
+    def _by_component(self, pooled: tf.Tensor) -> tf.Tensor:
         if self.num_tx == 1:
             return pooled
         blocks, units, subframes = self._subframes.units.shape
         return tf.tile(tf.repeat(pooled, subframes // self.num_tx, axis=1), [1, 2 * blocks * units, 1])
 
-    def to_blocks(self, parts: tf.Tensor) -> Split:
-        """The units that `parts` hold."""
-        return Split(*tf.unstack(tf.reshape(parts, [-1, 2, *self._subframes.units.shape]), axis=1))
-
     def likelihood(self, extrinsic: Extrinsic) -> Likelihood:
-        """For the demapper, which takes one variance for both parts of a unit."""
-        precision = 2 / tf.add_n(self.to_blocks(1 / extrinsic.precision))
-        return Likelihood(*self.to_blocks(extrinsic.estimate).scaled(2 * precision), precision)
+        """For the demapper, which takes one variance for both components of a unit."""
+        precision = 2 / tf.add_n(to_blocks(self._subframes, 1 / extrinsic.precision))
+        return Likelihood(*to_blocks(self._subframes, extrinsic.estimate).scaled(2 * precision), precision)
 
     def fit(self, mean: tf.Tensor, variance: tf.Tensor) -> Fit:
         """Around the LMMSE estimate under a prior with this mean, and this variance for each transmit antenna."""
         grid, count = self._grid, self._probes.shape[2] // 2
         shift = tf.maximum(self._no / (variance * self._levels), self._least_shift)
-        roots = self._by_part(tf.sqrt(self._levels))
-        samples = to_samples(grid, self.to_blocks(roots * mean).map(self._subframes.to_frames))
+        roots = self._by_component(tf.sqrt(self._levels))
+        samples = to_samples(grid, to_blocks(self._subframes, roots * mean).map(self._subframes.to_frames))
         sides = tf.concat([tf.reshape(x, [*x.shape[:2], 2, -1]) for x in (self._probes, self._matched(samples))], 3)
         solved = self._banded.solve(self._banded.factor(shift[..., 0]), tf.reshape(sides, [*sides.shape[:2], -1]))
         solved = tf.reshape(solved, sides.shape)
-        samples += _as_planes(grid, solved[..., count])
+        samples += _as_samples(grid, solved[..., count])
         # With the slope taken from the samples, `extrinsic` undoes a raised shift and the factor's rounding errors.
         estimate, slope = (
-            to_parts(to_units(grid, planes).map(self._subframes.to_blocks))
-            for planes in (samples, _as_planes(grid, self._matched(samples)))
+            to_components(to_units(grid, x).map(self._subframes.to_blocks))
+            for x in (samples, _as_samples(grid, self._matched(samples)))
         )
         # The strong modes count as modes of the one power that would leave the same error.
         probes, probed = (tf.reshape(x, [*shift.shape[:2], -1]) for x in (self._probes, solved[..., :count]))
         inverse = tf.reduce_mean(probes * probed, 2, keepdims=True) / tf.reduce_mean(probes**2, 2, keepdims=True)
         power = tf.maximum(1 / inverse - shift, 1e-6 * shift)
-        weakness = self._mode_gram / part_mean(power)
+        weakness = self._mode_gram / component_mean(power)
         return Fit(estimate / roots, slope * roots / self._no, power * self._levels / self._no, weakness)
 
     def _gains(self, weakness: tf.Tensor, held: tf.Tensor) -> tf.Tensor:
@@ -207,26 +191,28 @@ class ExactStep:
         Woodbury's identity gives ``W = (R + weakness S)^-1 (I - weakness)``, with ``R = U^T held U`` and
         S = I - R. Multiplying both factors by S makes the first positive definite.
         """
-        held_part = tf.cast(tf.matmul(self._modes, held * self._modes, transpose_a=True), tf.float64)
+        held_modes = tf.cast(tf.matmul(self._modes, held * self._modes, transpose_a=True), tf.float64)
         weakness, identity = tf.cast(weakness, tf.float64), tf.eye(weakness.shape[1], dtype=tf.float64)
-        free = identity - held_part
-        factor = inverse_factor(free @ (held_part + weakness @ free), 1e-12)
+        free = identity - held_modes
+        factor = inverse_factor(free @ (held_modes + weakness @ free), 1e-12)
         return tf.cast(tf.matmul(factor, factor @ (free @ (identity - weakness)), transpose_a=True), held.dtype)
 
     def extrinsic(self, fit: Fit, mean: tf.Tensor, precision: tf.Tensor) -> Extrinsic:
         """For priors of this mean and precision."""
-        # How the posterior mean of each part moves away from the fit's estimate
-        own, roots = (self._by_part(x) for x in (fit.precision, tf.sqrt(fit.precision / part_mean(fit.precision))))
+        # How the posterior mean of each component moves away from the fit's estimate
+        own, roots = (
+            self._by_component(x) for x in (fit.precision, tf.sqrt(fit.precision / component_mean(fit.precision)))
+        )
         held, free = (share / (precision + own) for share in (precision, own))
         offset, drift = mean - fit.estimate, fit.slope / own
         spread = self._modes @ self._gains(fit.weakness, held)
         drift += spread @ tf.matmul(self._modes, roots * (free * drift + held * offset), transpose_a=True) / roots
 
-        # Take each part's own prior out of its posterior.
+        # Take each component's own prior out of its posterior.
         leverage = tf.maximum(tf.reduce_sum(spread * self._modes, axis=2, keepdims=True), -0.5)
         rest = tf.maximum(1 - held * leverage, 1e-7)
         estimate = fit.estimate + (drift - held * leverage * offset) / rest
         # Take the fit's precision out of the mean posterior variance.
         odds = self._pooled(free) / self._pooled(held)
-        next_mean = mean + (drift - offset) * (free - self._by_part(odds) * held)
+        next_mean = mean + (drift - offset) * (free - self._by_component(odds) * held)
         return Extrinsic(estimate, own * rest / (1 + free * leverage), next_mean, odds / fit.precision)

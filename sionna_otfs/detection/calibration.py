@@ -1,0 +1,94 @@
+"""The scaling that makes LLRs predict their errors. benchmarks/calibration.py fits its constants.
+
+The LLRs of EP's first iteration need none. Later ones are too sure, because a wrong subframe cancels its own units'
+interference in its own favour. Two numbers of a frame say how much:
+
+- the *feedback*: the extrinsic precision that the later iterations added, over that of the first;
+- with index modulation, the *own share*: the part of a subframe's interference that falls on its own units.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ..channel.array_operator import operator_of
+from ..channel.time_domain import to_samples, to_units
+from ..core.split import Split
+from ..mapping.posterior import Subframes
+from ..mapping.scheme import IndexModulation
+from .chunked import Received
+
+_MAX_FEEDBACK = 8.0  # the most that was met in the fit
+
+
+class Scaling(NamedTuple):
+    """``L / (1 + size feedback^of_feedback |L|^of_llr share^of_share)``."""
+
+    size: float
+    of_feedback: float
+    of_llr: float
+    of_share: float = 0.0
+
+    def __call__(self, llrs: Any, feedback: Any, share: Any = 1.0) -> Any:
+        # The small terms keep the powers' gradients finite.
+        by_frame = self.size * (feedback + 1e-9) ** self.of_feedback * (share + 1e-3) ** self.of_share
+        return llrs / (1 + by_frame * (abs(llrs) + 1e-9) ** self.of_llr)
+
+
+def _flipped(llrs: tf.Tensor, chance: tf.Tensor) -> tf.Tensor:
+    """The LLRs of bits that are also flipped with this `chance`: the box-plus of the two."""
+    size, other = tf.abs(llrs), -tf.math.log(chance / (1 - chance) + 1e-30)
+    size = tf.minimum(size, other) + tf.math.softplus(-size - other) - tf.math.softplus(-tf.abs(size - other))
+    return tf.where(chance > 1e-30, tf.sign(llrs) * tf.nn.relu(size), llrs)
+
+
+class IndexScaling(NamedTuple):
+    """For index modulation. A wrong pattern makes symbol bits wrong too."""
+
+    index_bits: Scaling
+    symbol_bits: Scaling
+    spill: float  # of the chance of a wrong index bit that the scaling uncovers, each symbol bit gains this share
+
+    def __call__(self, scheme: IndexModulation, llrs: tf.Tensor, feedback: tf.Tensor, share: tf.Tensor) -> tf.Tensor:
+        """For ``llrs[frame, bit]``, and the other two as ``[frame]``."""
+        by_subframe = tf.reshape(
+            llrs, [-1, llrs.shape[1] // scheme.num_bits_per_subframe, scheme.num_bits_per_subframe]
+        )
+        count, frame = scheme.num_index_bits_per_subframe, (feedback[:, None, None], share[:, None, None])
+        index, symbols = (
+            self.index_bits(by_subframe[..., :count], *frame),
+            self.symbol_bits(by_subframe[..., count:], *frame),
+        )
+        if count:
+            raw, scaled = (tf.reduce_min(tf.abs(x), axis=2, keepdims=True) for x in (by_subframe[..., :count], index))
+            symbols = _flipped(symbols, self.spill * tf.nn.relu(tf.sigmoid(-scaled) - tf.sigmoid(-raw)))
+        return tf.reshape(tf.concat([index, symbols], axis=2), [-1, llrs.shape[1]])
+
+
+PLAIN = Scaling(0.11, 0.99, 0.58)
+INDEXED = IndexScaling(Scaling(0.82, 0.82, 0.36, 0.43), Scaling(0.22, 0.66, 0.75, 1.48), 0.12)
+
+
+def own_share(subframes: Subframes, received: Received) -> tf.Tensor:
+    """``[frame]``, from H^H H times a probe that fills one subframe of each transmit antenna with random phases."""
+    grid, count, num_tx = subframes.grid, subframes.units.shape[2] // received.num_tx, received.num_tx
+    chosen = np.arange(num_tx) * count + np.arange(num_tx) * count // num_tx  # apart, so that they hardly meet
+    probe = np.zeros(subframes.scheme.grid.num_units, complex)
+    units = subframes.units[..., chosen].ravel()
+    probe[units] = np.exp(2j * np.pi * np.random.default_rng(0).random(units.size))
+    frames = np.tile(probe.reshape(subframes.scheme.grid.shape), [received.no.shape[0], 1, 1])
+    sent, channel = Split.constant(frames, received.no.dtype), operator_of(grid, received.taps, received.antennas)
+    image = to_units(grid, channel.adjoint(channel.apply(to_samples(grid, sent))))
+    sent, image = (x.map(lambda x: tf.reshape(x, [-1, num_tx, grid.num_units])) for x in (sent, image))
+    gain = tf.reduce_sum(sent.dot(image), axis=2, keepdims=True) * (num_tx / units.size)
+    interference = image.minus(sent.scaled(gain)).power()
+    own, total = (tf.reduce_sum(x, axis=[1, 2]) for x in (interference * sent.power(), interference))
+    return tf.stop_gradient(own / (total + 1e-12))
+
+
+def calibrated(scheme: IndexModulation, llrs: tf.Tensor, feedback: tf.Tensor, share: tf.Tensor | None) -> tf.Tensor:
+    """EP's extrinsic `llrs`, ``[frame, bit]`` or ``[frame, tx, bit]``, scaled down."""
+    flat, feedback = tf.reshape(llrs, [-1, np.prod(llrs.shape[1:])]), tf.clip_by_value(feedback, 0.0, _MAX_FEEDBACK)
+    flat = PLAIN(flat, feedback[:, None]) if share is None else INDEXED(scheme, flat, feedback, share)
+    return tf.reshape(flat, [-1, *llrs.shape[1:]])

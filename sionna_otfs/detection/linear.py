@@ -1,0 +1,54 @@
+"""What EP and LMMSE share: the choice of a solver."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from ..core.chunks import Tensors
+from ..core.split import Split
+from ..mapping.alphabet import Likelihood
+from .chunked import ChunkedDetector, Outputs, Received
+from .kinds.linear import Solving
+from .limits import check_solver
+from .solvers import SOLVERS, Solved, Solver, warn_of_unsolved
+
+_BY_FRAME = Solved._fields[2:]
+
+
+class SolvingDetector(ChunkedDetector):
+    """A detector that stands on the LMMSE estimate."""
+
+    reports_unsolved = True
+
+    def _set_solver(self, keys: Solving, solver: str, calibrate: bool, **of_cg: Any) -> None:
+        """`of_cg` are the settings that only conjugate gradients use."""
+        self.solver, self.calibrate = keys.checked("solver", solver), bool(calibrate)
+        self.tolerance, self.max_steps = (keys.checked(name, of_cg[name]) for name in ("tolerance", "max_steps"))
+        self._check_channel((1, 1), 1)
+        for name, value in of_cg.items():
+            if value != getattr(keys, name) and (
+                reason := keys.model_copy(update={"solver": self.solver}).unused(name)
+            ):
+                warnings.warn(f"{name}={value} has no effect, since {reason}.", stacklevel=3)
+
+    def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
+        check_solver(self.solver, self.scheme, num_taps, antennas)
+
+    def _solve(self, received: Received, method: Callable[[Solver, Solved | None], Solved], found: Any) -> Tensors:
+        """Run a `method` of the solver. `found` is what this returned before, if a gradient is being taken."""
+        solver = SOLVERS[self.solver](self._layout(received.num_tx), received, self.tolerance, self.max_steps)
+        if found is not None:
+            blocks = Likelihood(*map(found.get, Likelihood._fields)), Split(found["mean_re"], found["mean_im"])
+            found = Solved(*blocks, *map(found.get, _BY_FRAME))
+        likelihood, mean, *by_frame = method(solver, found)
+        return likelihood._asdict() | {"mean_re": mean.re, "mean_im": mean.im} | dict(zip(_BY_FRAME, by_frame))
+
+    def _with_unsolved(self, result: tf.Tensor, outputs: Outputs, return_unsolved: bool) -> Any:
+        """`result`, with the frames that the solver gave up on if they are asked for, and else with a warning."""
+        unsolved = outputs["unsolved"] > 0
+        if return_unsolved:
+            return result, unsolved
+        warn_of_unsolved(unsolved)
+        return result
