@@ -5,12 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 from sionna.phy import config
 from sionna.phy.ofdm import OFDMModulator
 
 import sionna_otfs as so
-from tests.support import frames
 
 from .common import PAPER, link, paths, run_sections, sampler, table
 
@@ -80,28 +78,6 @@ def floors() -> None:
     table(["Bit errors in 2 million bits", "30 dB", "40 dB", "50 dB"], rows)
 
 
-def calibration() -> None:
-    """Errors over the errors that the LLRs predict, by the size of the LLR. EP was not fitted on these settings."""
-    bands, rows = [(0, 1), (1, 2), (2, 4), (4, 6), (6, 9)], []
-    settings = {
-        "DeIM C(4,1), 10 dB": (so.IndexModulation(PAPER), 0.1, [so.EPDetector, so.MLJSAPD, so.CMPD]),
-        "DoIM C(4,3), 13 dB": (so.IndexModulation(PAPER, "doppler", num_active=3), 0.05, [so.EPDetector]),
-        "Plain 16-QAM, 20 dB": (so.IndexModulation(PAPER, "none", modulation="16qam"), 0.01, [so.EPDetector]),
-        "Plain 64-QAM, 26 dB": (so.IndexModulation(PAPER, "none", modulation="64qam"), 0.0025, [so.EPDetector]),
-    }
-    for name, (scheme, no, detectors) in settings.items():
-        config.seed = 2
-        sent = frames(scheme, 1000, no)
-        for cls in detectors:
-            llrs = cls(scheme)(sent.y, sent.h, no=no).numpy()
-            wrong, size = (llrs > 0) != sent.bits, np.abs(llrs)
-            chosen = [(size >= low) & (size < high) for low, high in bands]
-            rows.append(
-                [f"{cls.__name__}, {name}", *(f"{wrong[band].sum() / expit(-size[band]).sum():.2f}" for band in chosen)]
-            )
-    table(["Size of the LLR", *(f"{low} to {high}" for low, high in bands)], rows)
-
-
 def papr() -> None:
     """The level that 1% of frames exceed, at four samples a symbol."""
     levels, kinds = np.arange(5, 20, 0.1), {"Plain": "none", "DeIM C(4,1)": "delay", "DoIM C(4,1)": "doppler"}
@@ -123,6 +99,5 @@ if __name__ == "__main__":
         dense_constellation,
         gaps,
         floors,
-        calibration,
         papr,
     )

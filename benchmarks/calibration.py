@@ -1,71 +1,221 @@
-"""Fits the two laws that calibrate EP's LLRs: `python -m benchmarks.calibration`.
+"""Fits the scalings of detection/calibration.py, and checks them: `python -m benchmarks.calibration [SECTION ...]`.
 
-None of these schemes is among those that `benchmarks.accuracy calibration` and the tests check.
+`check` draws its frames from other seeds, and on other frame sizes, than the fits do.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import tensorflow as tf
+from scipy.optimize import least_squares, minimize
 from scipy.special import expit
 from sionna.phy import config
 
 import sionna_otfs as so
-from sionna_otfs.detection.propagation.calibration import Law
-from tests.support import frames, random_paths
+from sionna_otfs.detection.calibration import IndexScaling, RakeScaling, Scaling
+
+from .common import PAPER, paths, run_sections, table
 
 BANDS = [0, 1, 2, 4, 6, 9]
-UNITS = 2**18  # in each cell
-# A scheme, and its cells as (km/h, 1/N0 in dB)
-SETTINGS = [
-    ((32, 16, "frame_cp"), ("delay", 4, 4, 2, "qpsk"), [(100, 6), (300, 10), (800, 13)]),
-    ((32, 8, "symbol_cp"), ("unit", 4, 1, 1, "qpsk"), [(100, 6), (300, 10), (800, 14)]),
-    ((32, 8, "frame_cp"), ("doppler", 4, 4, 3, "16qam"), [(100, 14), (300, 18), (800, 22)]),
-    ((32, 16, "symbol_cp"), ("none", 1, 1, 1, "64qam"), [(300, 16), (100, 24), (300, 27), (800, 29)]),
-]
-
-Cell = tuple[np.ndarray, np.ndarray]  # LLRs, positive where they are right, and their frames' feedback
+CHIRPS = so.AFDM(max_doppler=paths().max_doppler)
 
 
-def cells() -> Iterator[tuple[bool, Cell]]:
-    """The raw LLRs of each cell's symbol bits and index bits."""
-    for (m, n, frame_format), arguments, points in SETTINGS:
-        scheme = so.IndexModulation(so.DelayDopplerGrid(m, n, frame_format=frame_format), *arguments)
-        detector = so.EPDetector(scheme)
-        for speed, snr_db in points:
-            config.seed = 1000 * speed + snr_db
-            sent = frames(scheme, UNITS // (m * n), 10 ** (-snr_db / 10), random_paths(scheme.grid, speed_kmh=speed))
+class Setting(NamedTuple):
+    scheme: so.IndexModulation
+    points: list[tuple[int, int]]  # km/h, and 1/N0 in dB
+    antennas: tuple[int, int] = (1, 1)  # tx, rx
+    channel: Any = None  # by default the paper's
+
+    def batches(self, speed: int, snr_db: int, units: int, seed: int) -> Iterator[so.Frames]:
+        """That many units in all."""
+        grid, config.seed = self.scheme.grid, seed + 1000 * speed + snr_db
+        antennas = None if self.antennas == (1, 1) else so.Antennas(*self.antennas)
+        channel = self.channel or so.RandomPaths(4, 4e9, speed / 3.6, 4 / grid.bandwidth, antennas=antennas)
+        link = so.Link(
+            self.scheme, channel, so.GenieDetector(self.scheme), "symbol", precursor=0 if self.channel else 2
+        )
+        size = 2**18 // (grid.num_units * self.antennas[0])
+        return (link.frames(size, snr_db) for _ in range(units // 2**18))
+
+
+def scheme(m: int, n: int, *arguments: Any, **of_grid: Any) -> so.IndexModulation:
+    return so.IndexModulation(so.DelayDopplerGrid(m, n, **of_grid), *arguments)
+
+
+def padded(m: int, n: int, *arguments: Any, **of_grid: Any) -> so.IndexModulation:
+    return scheme(m, n, *arguments, frame_format="zero_padding", **of_grid)
+
+
+def whole_delays(grid: so.DelayDopplerGrid, powers: list[float], speed: int) -> so.RandomPaths:
+    """One strong path and weak echoes, whose sum fades deeply within a frame."""
+    delays = np.arange(len(powers)) / grid.bandwidth
+    many = {"delays": np.repeat(delays, 3), "powers_db": np.repeat(10 * np.log10(powers), 3)}
+    return so.RandomPaths(3 * len(powers), 4e9, speed / 3.6, delays[-1], **many)
+
+
+def errors(llrs: np.ndarray, weights: Any = 1.0) -> np.ndarray:
+    """``[seen or predicted, band]``, for LLRs that are positive where they are right."""
+    each = weights * np.stack([llrs < 0, expit(-abs(llrs))])
+    return np.array([np.histogram(abs(llrs), BANDS, weights=one)[0] for one in each])
+
+
+class Cell(NamedTuple):
+    """A weighted sample of the subframes at one speed and SNR."""
+
+    scheme: so.IndexModulation
+    llrs: np.ndarray  # [subframe, bit], raw, and positive where they are right
+    features: np.ndarray  # [feature, subframe]: of their frames
+    weights: np.ndarray  # [subframe, 1]
+
+
+def sampled(layout: so.IndexModulation, llrs: np.ndarray, features: np.ndarray) -> Cell:
+    """Up to 2,000 subframes of each of four sorts, by their worst LLR. Those above 200 reach no band."""
+    llrs = llrs.reshape(-1, layout.num_bits_per_subframe)
+    features = np.repeat(features, len(llrs) // features.shape[1], axis=1)
+    sorts = np.digitize(llrs.min(axis=1), [-12, -6, 0, 20, 200])
+    chances = np.minimum(1, 2000 / np.bincount(sorts))[sorts] * (sorts < 5)
+    kept = np.random.default_rng(0).random(len(llrs)) < chances
+    return Cell(layout, llrs[kept], features[:, kept], 1 / chances[kept, None])
+
+
+def raw(cls: type, setting: Setting, names: list[str], units: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each point: ``llrs[frame, bit]``, and the detector's outputs of these names, ``[name, frame]``."""
+    detector = cls(setting.scheme, calibrate=False)
+    for point in setting.points:
+        llrs, features = [], []
+        for sent in setting.batches(*point, units, seed=0):
             outputs = detector._run(sent.y, sent.h, sent.no)
-            llrs = detector._llrs(outputs).numpy() * (2 * sent.bits - 1)
-            feedback = np.broadcast_to(outputs["feedback"], llrs.shape)
-            for is_index in (False, True):
-                chosen = (scheme.index_bit_mask() == is_index) & (np.abs(llrs) < 60)  # larger ones reach no band
-                yield is_index, (llrs[chosen], feedback[chosen])
+            signed = detector._llrs(outputs, maxlog=cls is so.MRCDetector) * (2 * sent.bits - 1)
+            llrs.append(np.reshape(signed, [len(sent.no), -1]))
+            features.append([np.maximum(outputs[name], 0) for name in names])
+        yield np.vstack(llrs), np.hstack(features)
 
 
-def errors(llrs: np.ndarray) -> np.ndarray:
-    """``[seen or predicted, band]``."""
-    return np.array([np.histogram(abs(llrs), BANDS, weights=w)[0] for w in (1.0 * (llrs < 0), expit(-abs(llrs)))])
+def fit(make: Callable[..., Any], start: list[float], cls: type, names: list[str], settings: list[Setting]) -> None:
+    """Least squares on the log ratios of seen to predicted errors. Errors come in bursts of about four."""
+    cells = [sampled(one.scheme, *drawn) for one in settings for drawn in raw(cls, one, names, 2**20)]
+
+    def scaled(values: np.ndarray, cell: Cell) -> np.ndarray:
+        return make(*values.tolist())(
+            cell.scheme, *(tf.constant(x, tf.float64) for x in (cell.llrs, *cell.features))
+        ).numpy()
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        found = []
+        for cell in cells:  # bands that overlap keep the sums smooth
+            llrs = scaled(values, cell)
+            places = np.interp(abs(llrs), [0.5, 1.5, 3, 5, 7.5, 10.5], range(6))
+            shares = np.maximum(1 - abs(places - np.arange(5)[:, None, None]), 0) * cell.weights
+            found.append([np.sum(shares * x, axis=(1, 2)) + 1 for x in (llrs < 0, expit(-abs(llrs)))])
+        seen, predicted = np.hstack(found)
+        return np.log(seen / predicted) / np.sqrt(8 / (seen + predicted) + 0.005)
+
+    best = least_squares(residuals, start, bounds=(0, np.inf), x_scale=start, diff_step=0.02, max_nfev=12).x.round(2)
+    print(make(*best.tolist()))
+    for cell in cells:
+        seen, predicted = errors(scaled(best, cell), cell.weights)
+        print(f"  errors over those predicted: {np.round(seen / predicted, 2)}", flush=True)
 
 
-def misfit(law: Law, samples: list[Cell]) -> float:
-    """Squared log ratios of seen to predicted errors, over their variance: Poisson's, plus 10% for bursts."""
-    seen, predicted = np.hstack([errors(law(*cell)) for cell in samples]) + 1
-    return float(np.sum(np.log(seen / predicted) ** 2 / (2 / (seen + predicted) + 0.01)))
+def plain() -> None:
+    """EP without index modulation. The symbol bits of three schemes that have it add to the sample."""
+    settings = [
+        Setting(scheme(32, 16, "delay", 4, 4, 2), [(100, 6), (300, 10), (800, 13)]),
+        Setting(scheme(32, 8, "unit", 4, 1, 1, frame_format="symbol_cp"), [(100, 6), (300, 10), (800, 14)]),
+        Setting(scheme(32, 8, "doppler", 4, 4, 3, "16qam"), [(100, 14), (300, 18), (800, 22)]),
+        Setting(
+            scheme(32, 16, "none", 1, 1, 1, "64qam", frame_format="symbol_cp"),
+            [(300, 16), (100, 24), (300, 27), (800, 29)],
+        ),
+    ]
+    cells = []
+    for one in settings:
+        for llrs, feedback in raw(so.EPDetector, one, ["feedback"], 2**18):
+            chosen = ~one.scheme.index_bit_mask() & (abs(llrs) < 60)  # larger ones reach no band
+            cells.append((llrs[chosen], np.broadcast_to(np.minimum(feedback.T, 8), llrs.shape)[chosen]))
+
+    def loss(values: np.ndarray) -> float:
+        """Squared log ratios, over their variance: Poisson's, plus 10% for bursts."""
+        seen, predicted = np.hstack([errors(Scaling(*abs(values).tolist())(*cell)) for cell in cells]) + 1
+        return float(np.sum(np.log(seen / predicted) ** 2 / (2 / (seen + predicted) + 0.01)))
+
+    best = minimize(loss, [0.1, 1.0, 0.5], method="Nelder-Mead", options={"xatol": 0.01, "fatol": 0.5})
+    print(Scaling(*abs(best.x).round(2).tolist()))
 
 
-def fit(samples: list[Cell], start: Law) -> Law:
-    options = {"xatol": 0.01, "fatol": 0.5}
-    best = minimize(lambda x: misfit(Law(*abs(x).tolist()), samples), start, method="Nelder-Mead", options=options)
-    return Law(*np.round(abs(best.x), 2).tolist())
+def indexed() -> None:
+    """EP with index modulation."""
+    settings = [
+        Setting(scheme(32, 16), [(100, 6), (300, 8), (300, 11), (600, 10)]),
+        Setting(scheme(32, 16, "delay", 4, 4, 2), [(300, 8), (600, 12)]),
+        Setting(scheme(32, 16, "doppler", 4, 4, 3), [(300, 11), (300, 14)]),
+        Setting(scheme(32, 8, "unit", 4, 1, 1, frame_format="symbol_cp"), [(300, 9)]),
+        Setting(scheme(32, 8, "delay", 4, 4, 3, "16qam"), [(300, 18)]),
+        Setting(scheme(32, 16, waveform=CHIRPS), [(300, 6), (300, 9)]),
+        Setting(scheme(16, 16), [(300, 3), (300, 6)], (2, 2)),
+        Setting(scheme(16, 16), [(300, 2), (300, 5)], (1, 2)),
+        Setting(scheme(16, 16), [(300, 0), (300, 2)], (3, 4)),
+    ]
+
+    def make(*values: float) -> IndexScaling:
+        return IndexScaling(Scaling(*values[:4]), Scaling(*values[4:8]), values[8])
+
+    fit(make, [0.8, 0.8, 0.4, 0.4, 0.2, 0.7, 0.7, 1.4, 0.12], so.EPDetector, ["feedback", "own_share"], settings)
+
+
+def rake() -> None:
+    """The rake, without index modulation and with it."""
+    long = padded(32, 32, "none", prefix_length=4)
+    settings = [
+        Setting(padded(32, 16, "none"), [(300, 6), (300, 11), (100, 14), (600, 16)]),
+        Setting(padded(32, 16, "none", 1, 1, 1, "16qam"), [(300, 12), (300, 18), (500, 23)]),
+        Setting(padded(32, 8, "none", 1, 1, 1, "64qam", waveform=so.OTSM()), [(300, 20), (300, 27)]),
+        Setting(long, [(500, 8), (500, 12), (500, 15)], channel=whole_delays(long.grid, [0.7, 0.25, 0.05], 500)),
+    ]
+    fit(RakeScaling, [0.85, 0.5, 240, 1.3, 3], so.MRCDetector, ["gain", "evenness"], settings)
+    settings = [
+        Setting(padded(32, 16), [(300, 6), (100, 10), (300, 12), (600, 14)]),
+        Setting(padded(32, 8, "doppler", 4, 4, 3, waveform=so.OTSM()), [(300, 8), (300, 14)]),
+        Setting(padded(32, 16, "delay", 4, 4, 2), [(300, 9), (500, 14)]),
+    ]
+    fit(RakeScaling, [1.3, 0.3, 100, 0.5, 2, 0.5], so.MRCDetector, ["gain", "evenness"], settings)
+
+
+def check() -> None:
+    """Errors over the errors that the LLRs predict, by the size of the LLR, with the standard error of the last."""
+    deim, ep, mrc = so.IndexModulation(PAPER), so.EPDetector, so.MRCDetector
+    eva = so.load_scenario("rake").curves[0].systems[None].build()
+    settings = [
+        ("EP, DeIM C(4,1)", ep, Setting(deim, [(300, 10)])),
+        ("EP, DeIM C(4,3)", ep, Setting(replace(deim, num_active=3), [(300, 12)])),
+        ("EP, DoIM C(4,3)", ep, Setting(replace(deim, kind="doppler", num_active=3), [(300, 13)])),
+        ("EP, DeIM on AFDM", ep, Setting(scheme(64, 16, waveform=CHIRPS), [(300, 9)])),
+        ("EP, DeIM, 1 x 2", ep, Setting(scheme(32, 16), [(300, 4)], (1, 2))),
+        ("EP, DeIM, 2 x 2", ep, Setting(scheme(32, 16), [(300, 5)], (2, 2))),
+        ("EP, DoIM C(4,1), 32 x 8 at 100 km/h", ep, Setting(scheme(32, 8, "doppler"), [(100, 6)])),
+        ("EP, plain 16-QAM", ep, Setting(scheme(64, 16, "none", 1, 1, 1, "16qam"), [(300, 20)])),
+        ("Rake, QPSK", mrc, Setting(padded(64, 16, "none"), [(300, 8), (300, 14)])),
+        ("Rake, 16-QAM", mrc, Setting(padded(64, 16, "none", 1, 1, 1, "16qam"), [(300, 20)])),
+        ("Rake, DeIM C(4,1)", mrc, Setting(padded(64, 16), [(300, 10)])),
+        ("Rake, its authors' link", mrc, Setting(eva.scheme, [(500, 12)], channel=eva.channel)),
+        ("MLJSAPD, DeIM C(4,1)", so.MLJSAPD, Setting(deim, [(300, 10)])),
+        ("CMPD, DeIM C(4,1)", so.CMPD, Setting(deim, [(300, 10)])),
+    ]
+
+    def rows() -> Iterator[list[str]]:
+        for name, cls, setting in settings:
+            detector, units = cls(setting.scheme), 2**22 if cls in (ep, mrc) else 2**20
+            for point in setting.points:
+                signed = (detector(x.y, x.h, no=x.no) * (2 * x.bits - 1) for x in setting.batches(*point, units, 10**7))
+                seen, predicted = np.stack([errors(frame) for llrs in signed for frame in llrs.numpy()], axis=2)
+                ratios = seen.sum(axis=1) / predicted.sum(axis=1)
+                spread = np.linalg.norm(seen[-1] - ratios[-1] * predicted[-1]) / predicted[-1].sum()
+                yield [f"{name}, {point[1]} dB", *(f"{x:.2f}" for x in ratios[:-1]), f"{ratios[-1]:.2f} ± {spread:.2f}"]
+
+    table(["Size of the LLR", *(f"{low} to {high}" for low, high in zip(BANDS, BANDS[1:]))], rows())
 
 
 if __name__ == "__main__":
-    drawn = list(cells())
-    for name, kind, start in (("SYMBOL_LAW", False, Law(0.1, 1.0, 0.5)), ("INDEX_LAW", True, Law(1.0, 1.0, 0.1))):
-        samples = [cell for is_index, cell in drawn if is_index == kind and cell[0].size]
-        law = fit(samples, start)
-        print(f"{name} = {law}\nErrors over those predicted, for |LLR| between {BANDS}:")
-        for cell in samples:
-            seen, predicted = errors(law(*cell))
-            print(f"  {np.round(seen / np.maximum(predicted, 1e-9), 2)} of {seen.sum():.0f} errors")
+    run_sections(plain, indexed, rake, check)

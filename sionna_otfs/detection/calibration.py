@@ -1,10 +1,12 @@
 """The scaling that makes LLRs predict their errors. benchmarks/calibration.py fits its constants.
 
-The LLRs of EP's first iteration need none. Later ones are too sure, because a wrong subframe cancels its own units'
-interference in its own favour. Two numbers of a frame say how much:
+An iterative detector's LLRs are too sure, because a wrong decision cancels its own interference in its own favour. A
+few numbers of each frame say how much:
 
-- the *feedback*: the extrinsic precision that the later iterations added, over that of the first;
-- with index modulation, the *own share*: the part of a subframe's interference that falls on its own units.
+- the *feedback*: the precision that EP's later iterations added, over that of the first, whose LLRs need no scaling;
+- the *own share*: the fraction of a subframe's interference that falls on its own units;
+- the rake's *gain*: its precision over that of an LMMSE estimate;
+- the rake's *evenness*: the harmonic mean of the channel's power over time, over the arithmetic mean.
 """
 
 from typing import Any, NamedTuple
@@ -66,6 +68,25 @@ class IndexScaling(NamedTuple):
         return tf.reshape(tf.concat([index, symbols], axis=2), [-1, llrs.shape[1]])
 
 
+class RakeScaling(NamedTuple):
+    """``L / (base + gain^of_gain occupancy^-of_occupancy (size evenness^of_evenness + |L| / ceiling))``."""
+
+    base: float
+    size: float
+    ceiling: float  # errors come in bursts, which no LLR of a single unit can rule out
+    of_gain: float
+    of_evenness: float
+    of_occupancy: float = 0.0
+
+    def __call__(self, scheme: IndexModulation, llrs: tf.Tensor, gain: tf.Tensor, evenness: tf.Tensor) -> tf.Tensor:
+        """For ``llrs[frame, bit]``, and the other two as ``[frame]``."""
+        factor = (gain[:, None] + 1e-9) ** self.of_gain / scheme.occupancy**self.of_occupancy
+        uneven = self.size * (evenness[:, None] + 1e-9) ** self.of_evenness
+        return llrs / (self.base + factor * (uneven + tf.abs(llrs) / self.ceiling))
+
+
+PLAIN_RAKE = RakeScaling(0.85, 0.5, 240.0, 1.3, 3.2)
+INDEXED_RAKE = RakeScaling(1.3, 0.3, 100.0, 0.5, 2.0, 0.5)
 PLAIN = Scaling(0.11, 0.99, 0.58)
 INDEXED = IndexScaling(Scaling(0.82, 0.82, 0.36, 0.43), Scaling(0.22, 0.66, 0.75, 1.48), 0.12)
 

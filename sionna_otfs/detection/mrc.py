@@ -14,8 +14,10 @@ from ..mapping.alphabet import Likelihood
 from ..mapping.modulations import is_square
 from ..mapping.scheme import IndexModulation
 from ..waveform.modem import demodulated, modulated
+from .calibration import INDEXED_RAKE, PLAIN_RAKE
 from .chunked import ChunkedDetector, Received
 from .kinds.rake import MRC, check_rake
+from .solver.spectrum import Spectrum
 
 _KEYS = MRC.defaults()
 _NO_ENERGY = 1e-12  # of a delay bin whose taps are all 0, against the frame's power of 1
@@ -53,7 +55,7 @@ def _times(rows: Split, matrix: np.ndarray) -> Split:
 class MRCDetector(ChunkedDetector):
     r"""The rake of Thaj and Viterbo for zero-padded frames, in its delay-time form.
 
-    An iteration takes the delay bins in turn. For bin l, with its samples s, the taps $h_p$ that carry them and the
+    An iteration takes the delay bins one after another. For bin l, with its samples s, the taps $h_p$ that carry them and the
     residual e, it combines the paths by maximal ratio and decides each unit:
 
     $$ c = s + \frac{\sum_p h_p^* \, e[l + p]}{\sum_p |h_p|^2} $$
@@ -63,7 +65,7 @@ class MRCDetector(ChunkedDetector):
     It then takes $h_p (s' - s)$ from each $e[l + p]$.
 
     A frame stops once an iteration fails to lower its residual. With index modulation a unit may also be decided as 0,
-    and each subframe then takes the nearest legal pattern. The LLRs are max-log, and are not calibrated.
+    and each subframe then takes the nearest legal pattern. The LLRs are max-log.
 
     Parameters
     ----------
@@ -72,6 +74,7 @@ class MRCDetector(ChunkedDetector):
     damping : The weight of the decisions. By default that of the authors: 1 for up to 16 points, 0.25 for up to 64,
         and 0.05 beyond.
     one_tap_start : Start from the decisions of a one-tap equaliser in time and frequency, and not from 0.
+    calibrate : Scale the LLRs down so that they predict their errors. That changes no decision.
     hard_out, chunk_size, constellation, precision : As for `Detector`, whose input and output it has.
 
     References
@@ -98,12 +101,14 @@ class MRCDetector(ChunkedDetector):
         damping: float | None = _KEYS.damping,
         *,
         one_tap_start: bool = _KEYS.one_tap_start,
+        calibrate: bool = _KEYS.calibrate,
         hard_out: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(scheme, hard_out=hard_out, **kwargs)
         check_rake(scheme)
         self.num_iter, self.one_tap_start = _KEYS.checked("num_iter", num_iter), bool(one_tap_start)
+        self.calibrate = bool(calibrate)
         self.damping = _KEYS.checked("damping", damping) or _KEYS.default_damping(scheme)
         grid = scheme.grid
         rows = np.broadcast_to(np.eye(grid.num_doppler_bins)[..., None], [grid.num_doppler_bins, *grid.shape])
@@ -180,8 +185,8 @@ class MRCDetector(ChunkedDetector):
         energy = tf.reduce_sum(taps.power(), axis=1) + _NO_ENERGY
         first = to_samples(grid, self._first_estimate(received, decide))
         samples, residual = (
-            Split(*tf.unstack(tf.linalg.matrix_transpose(tf.reshape(planes, [-1, 2, *grid.shape])), axis=1))
-            for planes in (first, to_samples(grid, received.y) - TimeChannel(grid, received.taps).apply(first))
+            Split(*tf.unstack(tf.linalg.matrix_transpose(tf.reshape(both, [-1, 2, *grid.shape])), axis=1))
+            for both in (first, to_samples(grid, received.y) - TimeChannel(grid, received.taps).apply(first))
         )
 
         def iterate(live: tf.Tensor, old: _State) -> tuple[tf.Tensor, _State]:
@@ -195,7 +200,27 @@ class MRCDetector(ChunkedDetector):
         precision = 1 / (tf.transpose(tf.reduce_mean(1 / energy, axis=2)) * tf.maximum(end.error, no)[:, None])
         precision = tf.tile(tf.pad(precision, [[0, 0], [0, span - 1]])[:, None], [1, grid.num_doppler_bins, 1])
         fields = (*end.combined.map(tf.linalg.matrix_transpose).scaled(2 * precision), precision)
-        return Likelihood(*map(self._subframes.to_blocks, fields))._asdict()
+        return Likelihood(*map(self._subframes.to_blocks, fields))._asdict() | self._overconfidence(
+            received, energy, precision
+        )
+
+    def _overconfidence(self, received: Received, energy: tf.Tensor, precision: tf.Tensor) -> Tensors:
+        """What `RakeScaling` needs, from the channel's `energy` at each sample and the `precision` of each unit."""
+        no, spectrum = received.no[..., None], Spectrum(self.scheme.grid, received.taps, received.energy[..., None])
+        inverse = 1 / (self.scheme.occupancy * spectrum.power + no)
+        linear = spectrum.mean(spectrum.power * inverse) / spectrum.mean(no * inverse)
+        mean_precision = tf.reduce_mean(self._subframes.to_blocks(precision), axis=[1, 2, 3])
+        harmonic = tf.reduce_mean(1 / tf.reduce_mean(1 / energy, axis=2), axis=0)
+        evenness = harmonic / tf.reduce_mean(energy, axis=[0, 2])
+        return {"gain": mean_precision / (linear[:, 0, 0, 0] + _NO_ENERGY), "evenness": evenness}
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> tf.Tensor:
-        return self._output(self._llrs(self._run(y, h, no), maxlog=True))
+        outputs = self._run(y, h, no)
+        llrs = self._llrs(outputs, maxlog=True)
+        if self.calibrate and not self._gives_bits:
+            scaling, flat = (
+                INDEXED_RAKE if self.scheme.num_blocks > 1 else PLAIN_RAKE,
+                tf.reshape(llrs, [-1, llrs.shape[-1]]),
+            )
+            llrs = outputs.unstacked(scaling(self.scheme, flat, outputs["gain"], outputs["evenness"]))
+        return self._output(llrs)

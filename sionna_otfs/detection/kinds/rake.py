@@ -25,6 +25,7 @@ class MRC(InChunks):
     num_iter: Count = key(50, "The largest number of iterations")
     damping: Damping | None = key(None, "The weight of the decisions. By default 1, and less from 64 points")
     one_tap_start: bool = key(True, "Start from a one-tap equaliser's decisions")
+    calibrate: bool = key(True, "Scale the LLRs down, so that they predict their errors")
 
     layer = "MRCDetector"
 
