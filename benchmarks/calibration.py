@@ -1,8 +1,9 @@
-"""Fits the scalings of detection/calibration.py, and checks them: `python -m benchmarks.calibration [SECTION ...]`.
+"""Fits the scalings of the LLRs, and checks them: `python -m benchmarks.calibration [SECTION ...]`.
 
 `check` draws its frames from other seeds, and on other frame sizes, than the fits do.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from scipy.special import expit
 from sionna.phy import config
 
 import sionna_otfs as so
-from sionna_otfs.detection.calibration import IndexScaling, RakeScaling, Scaling
+from sionna_otfs.detection.propagation.calibration import IndexScaling, RakeScaling, Scaling
 
 from .common import PAPER, paths, run_sections, table
 
@@ -51,8 +52,8 @@ def padded(m: int, n: int, *arguments: Any, **of_grid: Any) -> so.IndexModulatio
 def whole_delays(grid: so.DelayDopplerGrid, powers: list[float], speed: int) -> so.RandomPaths:
     """One strong path and weak echoes, whose sum fades deeply within a frame."""
     delays = np.arange(len(powers)) / grid.bandwidth
-    many = {"delays": np.repeat(delays, 3), "powers_db": np.repeat(10 * np.log10(powers), 3)}
-    return so.RandomPaths(3 * len(powers), 4e9, speed / 3.6, delays[-1], **many)
+    many = {"delays": np.repeat(delays, 3), "power_profile": np.repeat(powers, 3)}
+    return so.RandomPaths(3 * len(powers), 4e9, speed / 3.6, **many)
 
 
 def errors(llrs: np.ndarray, weights: Any = 1.0) -> np.ndarray:
@@ -214,7 +215,7 @@ def check() -> None:
                 spread = np.linalg.norm(seen[-1] - ratios[-1] * predicted[-1]) / predicted[-1].sum()
                 yield [f"{name}, {point[1]} dB", *(f"{x:.2f}" for x in ratios[:-1]), f"{ratios[-1]:.2f} ± {spread:.2f}"]
 
-    table(["Size of the LLR", *(f"{low} to {high}" for low, high in zip(BANDS, BANDS[1:]))], rows())
+    table(["Size of the LLR", *(f"{low} to {high}" for low, high in itertools.pairwise(BANDS))], rows())
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ from ..core.chunks import Tensors
 from ..core.layer import register
 from ..mapping.alphabet import AxisLikelihood, Likelihood, Moments
 from ..mapping.scheme import IndexModulation
-from .calibration import calibrated, own_share
 from .chunked import IterativeDetector, Received
 from .kinds.linear import EP
-from .linear import SolvingDetector
+from .propagation.calibration import calibrated, own_share
+from .propagation.detector import SolvingDetector
 
 _KEYS = EP.defaults()
 

@@ -10,7 +10,7 @@ from ..core.layer import register
 from ..mapping.scheme import IndexModulation
 from .chunked import Received
 from .kinds.linear import LMMSE
-from .linear import SolvingDetector
+from .propagation.detector import SolvingDetector
 
 _KEYS = LMMSE.defaults()
 

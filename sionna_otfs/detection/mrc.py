@@ -14,9 +14,9 @@ from ..mapping.alphabet import Likelihood
 from ..mapping.modulations import is_square
 from ..mapping.scheme import IndexModulation
 from ..waveform.modem import demodulated, modulated
-from .calibration import INDEXED_RAKE, PLAIN_RAKE
 from .chunked import ChunkedDetector, Received
 from .kinds.rake import MRC, check_rake
+from .propagation.calibration import INDEXED_RAKE, PLAIN_RAKE
 from .solver.spectrum import Spectrum
 
 _KEYS = MRC.defaults()
@@ -55,8 +55,8 @@ def _times(rows: Split, matrix: np.ndarray) -> Split:
 class MRCDetector(ChunkedDetector):
     r"""The rake of Thaj and Viterbo for zero-padded frames, in its delay-time form.
 
-    An iteration takes the delay bins one after another. For bin l, with its samples s, the taps $h_p$ that carry them and the
-    residual e, it combines the paths by maximal ratio and decides each unit:
+    An iteration takes one delay bin after another. For bin l, with its samples s, the taps $h_p$ that carry them and
+    the residual e, it combines the paths by maximal ratio and decides each unit:
 
     $$ c = s + \frac{\sum_p h_p^* \, e[l + p]}{\sum_p |h_p|^2} $$
 

@@ -53,7 +53,7 @@ class EstimatorKind(Kind):
         elif not self.takes_superimposed:
             raise ValueError(f'csi.kind={system.kind("csi")!r} reads an embedded pilot. For this one, use "smoothed".')
 
-    def doubts(self, system: System) -> Iterator[str]:
+    def warnings(self, system: System) -> Iterator[str]:
         if system.scheme.pilot is not None and self.reads_pilot:
             actual = EstimatorKind.assumed_doppler(self, system)
             yield from filter(None, [doppler_warning(system.scheme, self.assumed_doppler(system), actual)])
@@ -137,8 +137,8 @@ class Smoothed(_BandLimited):
         count = default_refinements(tables.get("pilot", {}).get("kind") == "superimposed")
         return tables | {"csi": tables["csi"] | {"num_refinements": count}}
 
-    def doubts(self, system: System) -> Iterator[str]:
-        yield from super().doubts(system)
+    def warnings(self, system: System) -> Iterator[str]:
+        yield from super().warnings(system)
         if system.scheme.has_superimposed_pilot:
             too_many = superimposed_warning(system.scheme, system.num_taps, self.known_doppler(system), system.num_tx)
             yield from filter(None, [too_many, None if system.code else constellation_warning(system.scheme)])

@@ -19,8 +19,8 @@ from .decisions import agreement, decision_slope, effective_snr, refit_errors
 from .estimator import Estimator
 from .ranges import check_noise_bins, check_smoothing, superimposed_warning
 from .steps import EstimatorSteps
-from .superimposed import SampleFit
-from .superimposed_steps import SuperimposedSteps
+from .superimposed.fit import SampleFit
+from .superimposed.steps import SuperimposedSteps
 from .tap_powers import tap_powers
 
 

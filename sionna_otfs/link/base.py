@@ -109,11 +109,11 @@ class Decided(NamedTuple):
     unsolved: tf.Tensor  # [batch]: the detector's solver gave up
 
 
-class Doubts(NamedTuple):
+class Flags(NamedTuple):
     """The frames that a reader of the error rate should be told of, each ``[batch]``."""
 
     unsolved: tf.Tensor  # the detector's solver gave up
-    unaimed: tf.Tensor  # they show a cause of errors that importance sampling does not seek
+    floor_prone: tf.Tensor  # they show a cause of errors that importance sampling does not seek
 
 
 def _layers(name: str, layers: Any) -> list[Any]:
@@ -347,14 +347,14 @@ class BaseLink(Layer, keras.Model):
 
     def _simulate(
         self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool
-    ) -> tuple[Trial, Doubts, Frames]:
+    ) -> tuple[Trial, Flags, Frames]:
         frames, fading = self._frames(batch_size, snr_db, importance_sampling)
         (bits_hat, csi_error, unsolved), channel_power = self._receive(frames, fading), mean_power(fading.h)
         bits_hat = nan_where(~tf.math.is_finite(channel_power + csi_error + frames.no), bits_hat)
         trial = Trial(frames.bits, bits_hat, fading.weight, channel_power, csi_error)
-        return trial, Doubts(unsolved, self._is_unfaded(trial, fading, frames.no)), frames
+        return trial, Flags(unsolved, self._is_floor_prone(trial, fading, frames.no)), frames
 
-    def _is_unfaded(self, trial: Trial, fading: Fading, no: tf.Tensor) -> tf.Tensor:
+    def _is_floor_prone(self, trial: Trial, fading: Fading, no: tf.Tensor) -> tf.Tensor:
         """Frames that erred without a fade, or where more data leaks through the estimate's error than noise.
 
         A receiver's own floor can be too rare to show in a short run, so there all frames count.

@@ -8,15 +8,15 @@ from ..channel.antennas import Antennas, check_estimable
 from ..core.chunks import Tensors, in_chunks
 from ..core.layer import Layer, has_antennas, register
 from ..core.values import instance, integer
-from ..detection.adapter import as_detector
 from ..detection.detector import Detection
-from ..detection.solvers import warn_of_unsolved
+from ..detection.propagation.solvers import warn_of_unsolved
 from ..estimation.estimator import Estimator
 from ..estimation.kinds import Smoothed, default_refinements
 from ..estimation.steps import Estimate
 from ..mapping.mapper import IMMapper
 from ..mapping.scheme import IndexModulation
 from .codes import CustomCode, LDPCCode
+from .detector_adapter import as_detector
 from .kinds.codes import Coded
 from .loop import Loop, Pass
 from .payload import payload_of

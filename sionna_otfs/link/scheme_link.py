@@ -12,7 +12,6 @@ from ..channel.sionna_models.adapter import SionnaChannel
 from ..channel.snr import reference_energy
 from ..core.layer import register
 from ..core.values import instance
-from ..detection.adapter import as_detector
 from ..estimation.bounded import CSIError
 from ..estimation.estimator import Estimator
 from ..estimation.kinds import Smoothed
@@ -23,6 +22,7 @@ from ..waveform.modem import OTFSDemodulator, OTFSModulator
 from ..waveform.pilots import EmbeddedPilot
 from .base import BaseLink, Decided, Fading, Frames
 from .codes import CustomCode, LDPCCode
+from .detector_adapter import as_detector
 from .importance.sampler import ErrorModel
 from .kinds.codes import Coded
 from .receiver import Receiver

@@ -86,9 +86,9 @@ def test_a_solver_that_cannot_serve_is_refused_before_any_work():
             make()
     with pytest.raises(so.ScenarioError, match="not 4,096 and 4,096"):
         so.load_scenario({"detector": {"kind": "ep", "solver": "dense"}, "antennas": {"num_tx": 4, "num_rx": 4}})
-    with pytest.warns(UserWarning, match="damping=0.5 has no effect"):
+    with pytest.warns(UserWarning, match=r"damping=0\.5 has no effect"):
         so.EPDetector(PLAIN, damping=0.5, solver="banded")
-    with pytest.warns(UserWarning, match="detector.tolerance is ignored"):
+    with pytest.warns(UserWarning, match=r"detector\.tolerance is ignored"):
         so.load_scenario({"detector": {"kind": "ep", "solver": "dense", "tolerance": 0.1}})
 
 
@@ -97,5 +97,5 @@ def test_a_result_records_the_solver_and_the_scaling(tmp_path):
     detector = {"kind": "ep", "solver": "dense", "calibrate": False}
     so.run_scenario(tables | {"detector": detector}, tmp_path, workers=0, progress=False)
     assert so.load_results(tmp_path).curves[0].systems[0].settings["detector"].items() >= detector.items()
-    with pytest.raises(so.ScenarioError, match="detector.solver was 'dense' and is now 'auto'"):
+    with pytest.raises(so.ScenarioError, match=r"detector\.solver was 'dense' and is now 'auto'"):
         so.run_scenario(tables | {"detector": {"kind": "ep", "calibrate": False}}, tmp_path, workers=0, progress=False)

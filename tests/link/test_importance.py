@@ -143,7 +143,7 @@ def test_errors_that_no_fade_explains_are_noticed():
 
     def noticed(detector, **options):
         link = so.Link(scheme, random_paths(grid, 1, 0, 0), detector, "symbol", precursor=0, **options)
-        return np.count_nonzero(link._simulate(400, 40.0, True)[1].unaimed)
+        return np.count_nonzero(link._simulate(400, 40.0, True)[1].floor_prone)
 
     assert noticed(one_tap) == noticed(one_tap, csi=so.CSIError(1e-4)) == 0
     assert noticed(so.MPDetector(scheme, 1)) == 400

@@ -1,1 +1,1 @@
-"""The iterations of expectation propagation."""
+"""Expectation propagation, and LMMSE as its first iteration."""

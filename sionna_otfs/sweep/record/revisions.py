@@ -82,7 +82,20 @@ def _iterates_differently(settings: Settings) -> bool:
     return refinements > 0 and not _uses("code", "none")(settings)
 
 
+def _has_rescaled_llrs(settings: Settings) -> bool:
+    """Up to revision 3, the rake's LLRs were raw, and EP's with index modulation had one scaling for all channels.
+
+    Their signs are the same as before, so only a decoder or a superimposed pilot's iterations can tell.
+    """
+    if not (_uses("detector", "mrc")(settings) or _uses("detector", "ep")(settings)):
+        return False
+    is_soft = _uses("pilot", "superimposed")(settings) and not _uses("csi", "perfect")(settings)
+    is_rescaled = _uses("detector", "mrc")(settings) or not _uses("scheme", "none")(settings)
+    return is_rescaled and (is_soft or not _uses("code", "none")(settings))
+
+
 CORRECTIONS = (
+    Correction(4, "the scaling of the LLRs", _has_rescaled_llrs),
     Correction(4, "the receiver's iterations", _iterates_differently),
     Correction(4, "the reading of channel files", _may_be_misread),
     Correction(3, "EP", _uses("detector", "ep")),

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..channel.doppler_basis import NEGLIGIBLE
-from ..channel.taps import from_planes
-from ..channel.time_domain import inner
-from ..core.chunks import Chunked, Tensors
-from ..core.grid import DelayDopplerGrid
-from ..core.split import Split, cyclic_extension
-from ..detection.solver.iterative import TINY, conjugate_gradients
-from ..waveform.modem import modulated
-from .tap_powers import tap_powers
+from ...channel.doppler_basis import NEGLIGIBLE
+from ...channel.taps import from_planes
+from ...channel.time_domain import inner
+from ...core.chunks import Chunked, Tensors
+from ...core.grid import DelayDopplerGrid
+from ...core.split import Split, cyclic_extension
+from ...detection.solver.iterative import TINY, conjugate_gradients
+from ...waveform.modem import modulated
+from ..tap_powers import tap_powers
 
 _SOLVER_SHARE, _MAX_STEPS = 0.05, 40  # of the estimate's squared error that the solver may add
 _MOST_LOAD = 0.9  # of the samples that the coefficients may use up

@@ -6,12 +6,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..core.chunks import Tensors
-from ..core.split import Split
-from ..mapping.alphabet import Likelihood
-from .chunked import ChunkedDetector, Outputs, Received
-from .kinds.linear import Solving
-from .limits import check_solver
+from ...core.chunks import Tensors
+from ...core.split import Split
+from ...mapping.alphabet import Likelihood
+from ..chunked import ChunkedDetector, Outputs, Received
+from ..kinds.linear import Solving
+from ..limits import check_solver
 from .solvers import SOLVERS, Solved, Solver, warn_of_unsolved
 
 _BY_FRAME = Solved._fields[2:]

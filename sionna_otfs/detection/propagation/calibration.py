@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..channel.array_operator import operator_of
-from ..channel.time_domain import to_samples, to_units
-from ..core.split import Split
-from ..mapping.posterior import Subframes
-from ..mapping.scheme import IndexModulation
-from .chunked import Received
+from ...channel.array_operator import operator_of
+from ...channel.time_domain import to_samples, to_units
+from ...core.split import Split
+from ...mapping.posterior import Subframes
+from ...mapping.scheme import IndexModulation
+from ..chunked import Received
 
 _MAX_FEEDBACK = 8.0  # the most that was met in the fit
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from ..detection.detector import Detection, Detector, has_argument
 from ..mapping.scheme import IndexModulation
-from .detector import Detection, Detector, has_argument
 
 _SURE = 20.0  # the LLR that a hard decision stands for. Sionna's decoders clip there
 

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..channel.time_domain import frame_mean
-from ..core.split import Split, select
-from ..mapping.alphabet import AxisLikelihood, Likelihood, Moments
-from ..mapping.posterior import Subframes
-from .chunked import Received
-from .limits import fits_banded_solver
-from .propagation.per_component import axis_likelihood, banded_iterations, dense_iterations, first_precisions
-from .propagation.pooled import pooled_iterations
-from .solver.columns import component_mean, to_blocks
-from .solver.dense import DenseStep
-from .solver.local import iterative_step
-from .solver.weak_modes import WeakModeStep
+from ...channel.time_domain import frame_mean
+from ...core.split import Split, select
+from ...mapping.alphabet import AxisLikelihood, Likelihood, Moments
+from ...mapping.posterior import Subframes
+from ..chunked import Received
+from ..limits import fits_banded_solver
+from ..solver.columns import component_mean, to_blocks
+from ..solver.dense import DenseStep
+from ..solver.local import iterative_step
+from ..solver.weak_modes import WeakModeStep
+from .per_component import axis_likelihood, banded_iterations, dense_iterations, first_precisions
+from .pooled import pooled_iterations
 
 Posterior = Callable[[Likelihood | AxisLikelihood], Moments]
 

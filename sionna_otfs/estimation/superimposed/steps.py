@@ -5,10 +5,10 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from ..core.split import power
-from .estimator import Estimator
-from .steps import Estimate, EstimatorSteps
-from .superimposed import Fit, SampleFit
+from ...core.split import power
+from ..estimator import Estimator
+from ..steps import Estimate, EstimatorSteps
+from .fit import Fit, SampleFit
 
 _SETTLED = 0.02  # a move of the taps, in noise variances at the detector, that is worth under 0.1 dB
 _SURE = 0.01  # the summed variance of a frame's units, which is about its expected number of wrong symbols
