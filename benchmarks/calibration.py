@@ -4,7 +4,7 @@
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from scipy.special import expit
 from sionna.phy import config
 
 import sionna_otfs as so
-from sionna_otfs.detection.propagation.calibration import IndexScaling, RakeScaling, Scaling
+from sionna_otfs.detection.propagation.calibration import RAKE_FEATURES, IndexScaling, RakeScaling, Scaling
 
 from .common import PAPER, paths, run_sections, table
 
@@ -76,12 +76,12 @@ def sampled(layout: so.IndexModulation, llrs: np.ndarray, features: np.ndarray) 
     llrs = llrs.reshape(-1, layout.num_bits_per_subframe)
     features = np.repeat(features, len(llrs) // features.shape[1], axis=1)
     sorts = np.digitize(llrs.min(axis=1), [-12, -6, 0, 20, 200])
-    chances = np.minimum(1, 2000 / np.bincount(sorts))[sorts] * (sorts < 5)
+    chances = np.minimum(1, 2000 / np.bincount(sorts)[sorts]) * (sorts < 5)
     kept = np.random.default_rng(0).random(len(llrs)) < chances
     return Cell(layout, llrs[kept], features[:, kept], 1 / chances[kept, None])
 
 
-def raw(cls: type, setting: Setting, names: list[str], units: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def raw(cls: type, setting: Setting, names: Sequence[str], units: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each point: ``llrs[frame, bit]``, and the detector's outputs of these names, ``[name, frame]``."""
     detector = cls(setting.scheme, calibrate=False)
     for point in setting.points:
@@ -94,7 +94,7 @@ def raw(cls: type, setting: Setting, names: list[str], units: int) -> Iterator[t
         yield np.vstack(llrs), np.hstack(features)
 
 
-def fit(make: Callable[..., Any], start: list[float], cls: type, names: list[str], settings: list[Setting]) -> None:
+def fit(make: Callable[..., Any], start: list[float], cls: type, names: Sequence[str], settings: list[Setting]) -> None:
     """Least squares on the log ratios of seen to predicted errors. Errors come in bursts of about four."""
     cells = [sampled(one.scheme, *drawn) for one in settings for drawn in raw(cls, one, names, 2**20)]
 
@@ -175,13 +175,13 @@ def rake() -> None:
         Setting(padded(32, 8, "none", 1, 1, 1, "64qam", waveform=so.OTSM()), [(300, 20), (300, 27)]),
         Setting(long, [(500, 8), (500, 12), (500, 15)], channel=whole_delays(long.grid, [0.7, 0.25, 0.05], 500)),
     ]
-    fit(RakeScaling, [0.85, 0.5, 240, 1.3, 3], so.MRCDetector, ["gain", "evenness"], settings)
+    fit(RakeScaling, [1, 0.3, 400, 1.6, 3], so.MRCDetector, RAKE_FEATURES, settings)
     settings = [
         Setting(padded(32, 16), [(300, 6), (100, 10), (300, 12), (600, 14)]),
         Setting(padded(32, 8, "doppler", 4, 4, 3, waveform=so.OTSM()), [(300, 8), (300, 14)]),
         Setting(padded(32, 16, "delay", 4, 4, 2), [(300, 9), (500, 14)]),
     ]
-    fit(RakeScaling, [1.3, 0.3, 100, 0.5, 2, 0.5], so.MRCDetector, ["gain", "evenness"], settings)
+    fit(RakeScaling, [1.2, 0.4, 400, 1, 1.3, 0.4], so.MRCDetector, RAKE_FEATURES, settings)
 
 
 def check() -> None:

@@ -31,9 +31,3 @@ def flat(tmp_path, monkeypatch, request):
     monkeypatch.setenv("PYTHONPATH", f"{package.parent}:{request.config.rootpath}")
     (tmp_path / "flat.toml").write_text(FLAT)
     return tmp_path / "flat.toml"
-
-
-@pytest.fixture
-def without_exact_solver(monkeypatch):
-    """For tests of other things than hard frames, where it would only double the time that EP and LMMSE compile."""
-    monkeypatch.setattr("sionna_otfs.detection.limits._MAX_EXACT_ENTRIES", 0)

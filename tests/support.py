@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import tensorflow as tf
+from scipy.special import expit
 
 import sionna_otfs as so
 from tests import reference
@@ -80,6 +81,16 @@ def assert_mean(values, expected, slack=0.0):
     """The mean of independent values is within four standard errors, which chance exceeds once in 16,000."""
     assert standard_error(values) < 0.15 * abs(expected), "too few samples to tell"
     assert abs(np.mean(values) - expected) <= 4 * standard_error(values) + slack * abs(expected)
+
+
+def assert_llrs_predict_errors(bits, llrs, slack):
+    """In each band of sizes, to within four standard errors over the frames, plus `slack` for the fit."""
+    bits, llrs = (np.reshape(x, (len(bits), -1)) for x in (bits, llrs))
+    wrong, predicted = (llrs > 0) != bits, expit(-np.abs(llrs))
+    for low, high in [(0, 1), (1, 2), (2, 4), (4, 6), (6, 9)]:
+        chosen = (np.abs(llrs) >= low) & (np.abs(llrs) < high)
+        excess, expected = ((x * chosen).sum(axis=1) for x in (wrong - predicted, predicted))
+        assert abs(excess.mean()) < 4 * standard_error(excess) + slack * expected.mean(), (low, high)
 
 
 _SCRAPS = [*"\"',;=[]{}#.-:\n\t \\0e", "nan", "inf", "1e999", "1e-320", "9" * 25, "\0", "\xff" * 4, "true", '""', "[]"]

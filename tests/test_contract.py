@@ -48,9 +48,9 @@ LAYERS = {
     "MLJSAPD": (so.MLJSAPD, [SCHEME, 5, 0.6], {"activity_rule": "sum", "threshold": 0.2}, SCHEME, RECEIVED),
     "CMPD": (so.CMPD, [SCHEME], {"max_edges": 5, "chunk_size": 2}, SCHEME, RECEIVED),
     "MPDetector": (so.MPDetector, [PLAIN], {}, PLAIN, RECEIVED),
-    "EPDetector": (so.EPDetector, [DUAL, 4], {"tolerance": 0.05}, DUAL, RECEIVED),
+    "EPDetector": (so.EPDetector, [DUAL, 4], {"tolerance": 0.05, "solver": "cg"}, DUAL, RECEIVED),
     "LMMSEDetector": (so.LMMSEDetector, [DUAL], {}, DUAL, RECEIVED),
-    "MMSEMLDetector": (so.MMSEMLDetector, [PILOTED], {"max_steps": 99}, PILOTED, RECEIVED),
+    "MMSEMLDetector": (so.MMSEMLDetector, [PILOTED], {"max_steps": 99, "solver": "cg"}, PILOTED, RECEIVED),
     "MRCDetector": (so.MRCDetector, [PADDED, 3, 0.5], {"one_tap_start": False}, PADDED, RECEIVED),
     "MLDetector": (so.MLDetector, [TINY], {}, TINY, RECEIVED),
     "GenieDetector": (so.GenieDetector, [SCHEME], {}, SCHEME, [*RECEIVED, "x"]),
@@ -69,6 +69,7 @@ LAYERS = {
         PILOTED,
         ["y", "no"],
     ),
+    "Receiver": (lambda **o: so.Receiver(so.CMPD(SCHEME, 2, **o)), [], {}, SCHEME, RECEIVED),
     "FrequencyOffset": (so.FrequencyOffset, [GRID, -300.0], {}, SCHEME, ["s"]),
 }
 CHANNEL = {"precursor": 0}
@@ -141,11 +142,8 @@ def test_every_public_layer_is_covered():
     assert layers - inside_links_or_abstract == {name.split()[0] for name in [*LAYERS, *SOURCES]}
 
 
-@pytest.mark.filterwarnings("ignore:The solver gave up")
 @pytest.mark.parametrize("name", LAYERS)
-def test_contract(name, request):
-    if name in ("EPDetector", "MMSEMLDetector"):  # LMMSE holds the exact solver to it
-        request.getfixturevalue("without_exact_solver")
+def test_contract(name):
     cls, arguments, options, scheme, names = LAYERS[name]
     inputs = inputs_of(scheme, names, np.array([0.3, 0.01, 0.1]))
     layer = cls(*arguments, **options, **DOUBLE)

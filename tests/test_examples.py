@@ -11,7 +11,6 @@ import pytest
 
 from tests.support import ROOT
 
-pytestmark = [pytest.mark.usefixtures("without_exact_solver"), pytest.mark.filterwarnings("ignore:The solver gave up")]
 OUTCOMES = {
     "layers": lambda got, folder: got["ber"] < 0.05,
     "plot_ber": lambda got, folder: np.all(np.diff(got["ber"]) < 0) and (folder / "plot_ber.png").exists(),

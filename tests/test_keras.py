@@ -66,13 +66,12 @@ def samples(rng, scheme=SCHEME):
 @pytest.mark.parametrize(
     ("cls", "options"),
     [
-        (so.EPDetector, {"num_iter": 3, "trainable_damping": True}),
+        (so.EPDetector, {"num_iter": 3, "trainable_damping": True, "solver": "cg"}),
         (so.MLJSAPD, {"num_iter": 3, "trainable_damping": True}),
         (so.CMPD, {"num_iter": 2, "max_edges": 4}),
-        (so.LMMSEDetector, {"max_steps": 30}),
+        (so.LMMSEDetector, {"max_steps": 30, "solver": "cg"}),
     ],
 )
-@pytest.mark.usefixtures("without_exact_solver")
 def test_gradients_match_finite_differences(cls, options, rng):
     model = functional(cls(SCHEME, constellation=so.TrainableConstellation(**DOUBLE), **options, **DOUBLE))
     inputs = [tf.Variable(x, trainable=False) for x in samples(rng)]
@@ -116,8 +115,6 @@ def test_gradients_are_finite_in_single_precision_at_any_snr_under_xla():
 LOAD = """
 import sys, numpy as np, sionna_otfs, keras
 from sionna.phy import config
-from sionna_otfs.detection import limits
-limits._MAX_EXACT_ENTRIES = 0  # as in the process that saved them
 model, link = (keras.models.load_model(f"{sys.argv[1]}/{name}.keras") for name in ("model", "link"))
 config.seed = 9
 np.savez(f"{sys.argv[1]}/outputs.npz", model(list(np.load(f"{sys.argv[1]}/inputs.npz").values())), link(4, 6.0)[1])
@@ -125,10 +122,9 @@ assert len(model.trainable_weights) == len(link.trainable_weights) == 2
 """
 
 
-@pytest.mark.usefixtures("without_exact_solver")
 def test_saved_models_load_in_a_new_process(tmp_path, rng):
     detector = so.EPDetector(
-        SCHEME, trainable_damping=True, constellation=so.TrainableConstellation(**DOUBLE), **DOUBLE
+        SCHEME, solver="cg", trainable_damping=True, constellation=so.TrainableConstellation(**DOUBLE), **DOUBLE
     )
     for weight in detector.trainable_weights:
         weight.assign_add(0.2 * rng.normal(size=weight.shape))
@@ -143,19 +139,16 @@ def test_saved_models_load_in_a_new_process(tmp_path, rng):
         np.testing.assert_allclose(loaded, expected, atol=1e-9)
 
 
-def test_a_model_saved_by_the_first_release_still_loads(monkeypatch):
+def test_a_model_saved_by_the_first_release_still_loads():
     link, stored = keras.models.load_model(DATA / "link-0.1.keras"), np.load(DATA / "link-0.1.npz")
     assert link.code == so.LDPCCode(0.5, 7) and link.scheme.pilot == so.EmbeddedPilot(power_db=18)
     h, err_var = link.csi(stored["y"], no=0.1)
     np.testing.assert_allclose(link.mapper(stored["bits"]), stored["x"], atol=1e-5)
-
-    def as_released(llrs, feedback, is_index):
-        """The calibration that the stored LLRs had."""
-        share = tf.minimum(feedback / (1 + feedback), 0.5)
-        return tf.where(is_index, llrs * (1 - share) ** 1.5, llrs / (1 + 0.08 * share * tf.abs(llrs)))
-
-    monkeypatch.setattr("sionna_otfs.detection.ep.calibrate", as_released)
-    llrs = link.detector(stored["y"], h, no=link.csi.effective_noise(0.1, err_var))
+    # The raw LLRs, with the scaling that the stored ones had
+    inputs, link.detector.calibrate = (stored["y"], h, link.csi.effective_noise(0.1, err_var)), False
+    raw, feedback = link.detector(*inputs).numpy(), link.detector._run(*inputs)["feedback"].numpy()[:, None]
+    share = np.clip(feedback / (1 + feedback), 0, 0.5)
+    llrs = np.where(link.scheme.index_bit_mask(), raw * (1 - share) ** 1.5, raw / (1 + 0.08 * share * np.abs(raw)))
     np.testing.assert_allclose(llrs, stored["llrs"], rtol=0.01, atol=0.05)
 
 

@@ -16,7 +16,7 @@ from ..mapping.scheme import IndexModulation
 from ..waveform.modem import demodulated, modulated
 from .chunked import ChunkedDetector, Received
 from .kinds.rake import MRC, check_rake
-from .propagation.calibration import INDEXED_RAKE, PLAIN_RAKE
+from .propagation.calibration import INDEXED_RAKE, PLAIN_RAKE, RAKE_FEATURES
 from .solver.spectrum import Spectrum
 
 _KEYS = MRC.defaults()
@@ -209,10 +209,11 @@ class MRCDetector(ChunkedDetector):
         no, spectrum = received.no[..., None], Spectrum(self.scheme.grid, received.taps, received.energy[..., None])
         inverse = 1 / (self.scheme.occupancy * spectrum.power + no)
         linear = spectrum.mean(spectrum.power * inverse) / spectrum.mean(no * inverse)
+        linear, matched = linear[:, 0, 0, 0] + _NO_ENERGY, (received.energy / received.no)[:, 0, 0]
         mean_precision = tf.reduce_mean(self._subframes.to_blocks(precision), axis=[1, 2, 3])
         harmonic = tf.reduce_mean(1 / tf.reduce_mean(1 / energy, axis=2), axis=0)
         evenness = harmonic / tf.reduce_mean(energy, axis=[0, 2])
-        return {"gain": mean_precision / (linear[:, 0, 0, 0] + _NO_ENERGY), "evenness": evenness}
+        return {"gain": mean_precision / linear, "interference": matched / linear - 1, "evenness": evenness}
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> tf.Tensor:
         outputs = self._run(y, h, no)
@@ -222,5 +223,5 @@ class MRCDetector(ChunkedDetector):
                 INDEXED_RAKE if self.scheme.num_blocks > 1 else PLAIN_RAKE,
                 tf.reshape(llrs, [-1, llrs.shape[-1]]),
             )
-            llrs = outputs.unstacked(scaling(self.scheme, flat, outputs["gain"], outputs["evenness"]))
+            llrs = outputs.unstacked(scaling(self.scheme, flat, *map(outputs.get, RAKE_FEATURES)))
         return self._output(llrs)

@@ -49,11 +49,9 @@ def test_a_model_with_its_own_batch_size_fills_any_batch_fairly(jit_compile):
     assert_mean(gains[:, -1] > 1, 0.5)
 
 
-@pytest.mark.usefixtures("without_exact_solver")
-@pytest.mark.filterwarnings("ignore:The solver gave up")
 def test_a_bare_sionna_model_keeps_its_fading():
     scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4), "none", modulation="bpsk")
-    link = so.OTFSLink(scheme, RayleighBlockFading(1, 1, 1, 1), so.LMMSEDetector(scheme), "symbol")
+    link = so.OTFSLink(scheme, RayleighBlockFading(1, 1, 1, 1), so.LMMSEDetector(scheme, solver="cg"), "symbol")
     assert_mean(compiled_rates(link, 4000)(5.0), reference.rayleigh_ber(10**0.5))
 
 

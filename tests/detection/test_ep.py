@@ -1,7 +1,8 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import tensorflow as tf
-from scipy.special import expit
 from sionna.phy import mimo
 
 import sionna_otfs as so
@@ -11,6 +12,8 @@ from tests.support import (
     DOUBLE,
     PAPER,
     SMALL,
+    array_frames,
+    assert_llrs_predict_errors,
     complex_normal,
     error_rates,
     frames,
@@ -47,14 +50,13 @@ def test_lmmse_in_single_precision_equals_a_dense_solve_at_sixty_decibels():
     assert np.abs(estimate - expected).max() < 0.003
 
 
-@pytest.mark.usefixtures("without_exact_solver")
 def test_on_a_flat_channel_every_detector_is_the_exact_demapper(rng):
     scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4), num_active=2, modulation="16qam")
     sent = frames(scheme, 2, 0.2, so.FixedPaths([0.6j], [0], [0], **DOUBLE), 1, 0, **DOUBLE)
     prior = rng.normal(size=sent.bits.shape)
     for detector, extra, method in [
-        (so.EPDetector, {"prior": prior}, "app"),
-        (so.MMSEMLDetector, {}, "maxlog"),
+        (partial(so.EPDetector, solver="cg"), {"prior": prior}, "app"),
+        (partial(so.MMSEMLDetector, solver="cg"), {}, "maxlog"),
         (so.GenieDetector, {"x": sent.x}, "app"),
     ]:
         expected = so.IMDemapper(scheme, method, **DOUBLE)(sent.y / 0.6j, no=0.2 / 0.36, prior=extra.get("prior"))
@@ -70,30 +72,36 @@ def test_genie_is_the_matched_filter_also_when_taps_alias():
     np.testing.assert_allclose(llrs[0], -4 * matched.real / 0.3, atol=1e-8)
 
 
-@pytest.mark.usefixtures("without_exact_solver")
 def test_llrs_are_calibrated_and_a_decoders_priors_help(rng):
     scheme = so.IndexModulation(PAPER, num_active=1)  # not a setting that the calibration was fitted on
-    sent, detector = frames(scheme, 400, 0.16), so.EPDetector(scheme)
+    sent, detector = frames(scheme, 400, 0.16), so.EPDetector(scheme, solver="cg")
     llrs = detector(sent.y, sent.h, no=0.16).numpy()
-    wrong, predicted = (llrs > 0) != sent.bits, expit(-np.abs(llrs))
-    for low, high in [(0, 1), (1, 2), (2, 4), (4, 6), (6, 9)]:
-        chosen = (np.abs(llrs) >= low) & (np.abs(llrs) < high)
-        excess = ((wrong - predicted) * chosen).sum(axis=1)
-        # Sampling error over frames, plus a tenth for the Gaussian approximation.
-        assert abs(excess.mean()) < 4 * standard_error(excess) + 0.1 * (predicted * chosen).sum(axis=1).mean()
+    assert_llrs_predict_errors(sent.bits, llrs, slack=0.1)
+    detector.calibrate = False
+    with pytest.raises(AssertionError):
+        assert_llrs_predict_errors(sent.bits, detector(sent.y, sent.h, no=0.16), slack=0.1)
+    detector.calibrate = True
     prior = (2 * sent.bits - 1) * 3 + rng.normal(scale=np.sqrt(6), size=llrs.shape)  # a consistent LLR
     gain = error_rates(sent.bits, llrs) - error_rates(sent.bits, detector(sent.y, sent.h, no=0.16, prior=prior) - prior)
     assert gain.mean() > 4 * standard_error(gain)
 
 
-@pytest.mark.usefixtures("without_exact_solver")
+@pytest.mark.parametrize(
+    ("waveform", "antennas", "snr_db"), [(so.AFDM(max_doppler=1112.0), (1, 1), 6.0), (so.OTFS(), (2, 2), 3.0)]
+)
+def test_llrs_are_calibrated_on_afdm_and_between_arrays(waveform, antennas, snr_db):
+    scheme = so.IndexModulation(so.DelayDopplerGrid(32, 8, waveform=waveform))
+    sent = array_frames(scheme, 1024 // antennas[0], snr_db, *antennas)
+    assert_llrs_predict_errors(sent.bits, so.EPDetector(scheme, solver="cg")(sent.y, sent.h, no=sent.no), slack=0.2)
+
+
 def test_ep_lies_between_the_genie_and_mljsapd():
     scheme = so.IndexModulation(so.DelayDopplerGrid(32, 8), num_active=3)
     sent = frames(scheme, 300, 0.06)
     genie = error_rates(sent.bits, so.GenieDetector(scheme)(sent.y, sent.h, no=0.06, x=sent.x))
     ep, paper = (
         error_rates(sent.bits, cls(scheme, hard_out=True)(sent.y, sent.h, no=0.06))
-        for cls in (so.EPDetector, so.MLJSAPD)
+        for cls in (partial(so.EPDetector, solver="cg"), so.MLJSAPD)
     )
     for better, worse in ((genie, ep), (ep, paper)):
         assert np.mean(worse - better) > 3 * standard_error(worse - better)
@@ -112,10 +120,9 @@ def test_no_error_floor_at_fifty_decibels(rng):
         assert not error_rates(sent.bits, detector(sent.y, sent.h, no=1e-5)).any()
 
 
-@pytest.mark.usefixtures("without_exact_solver")
 def test_the_scale_of_the_channel_does_not_matter():
     scheme = so.IndexModulation(SMALL)
-    sent, detector = frames(scheme, 4, 0.1), so.EPDetector(scheme)
+    sent, detector = frames(scheme, 4, 0.1), so.EPDetector(scheme, solver="cg")
     weak = detector(sent.y * 2.0**-20, sent.h * 2.0**-20, no=0.1 * 2.0**-40)  # a ray tracer's path loss
     np.testing.assert_allclose(weak, detector(sent.y, sent.h, no=0.1), rtol=1e-3, atol=1e-3)
 
@@ -148,7 +155,7 @@ def test_ep_and_lmmse_are_as_good_as_their_dense_references(frame_format, kind, 
     detectors = {"ep": so.EPDetector(scheme), "lmmse": so.LMMSEDetector(scheme)}
     for cell in cells:
         for name, pair in compare(detectors, *cell, count=40).items():
-            assert pair.is_within(*ALLOWED[name]) or pair.is_undecided, (name, cell)
+            assert pair.is_within(*ALLOWED[name]), (name, cell)
 
 
 def test_256_qam_has_no_floor_and_llrs_with_a_gradient():
@@ -167,21 +174,20 @@ def test_256_qam_has_no_floor_and_llrs_with_a_gradient():
         tape.watch(y)
         before = losses(y)
     slope = tape.gradient(before, y).numpy()
-    doubtful = (before > 0.01) & (detector._run(y, sent.h, no)["kept_exact"] > 0)
+    doubtful = (before > 0.01) & (detector._run(y, sent.h, no)["is_banded"] > 0)
     step = 0.1 * np.sqrt(no) * slope / (np.std(slope, axis=(1, 2), keepdims=True) + 1e-30)
     assert np.count_nonzero(doubtful) >= 4 and np.mean((losses(y - step) < before)[doubtful]) >= 0.9
 
 
-@pytest.mark.usefixtures("without_exact_solver")
 def test_a_solver_that_gives_up_says_so():
     scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4), "none")
-    sent, detector = frames(scheme, 2, np.array([1e3, 1e-5])), so.LMMSEDetector(scheme, max_steps=2)
+    sent, detector = frames(scheme, 2, np.array([1e3, 1e-5])), so.LMMSEDetector(scheme, solver="cg", max_steps=2)
     assert detector(sent.y, sent.h, no=sent.no, return_unsolved=True)[1].numpy().tolist() == [False, True]
     with pytest.warns(UserWarning, match="gave up on 1 of 2 frames"):
         detector(sent.y, sent.h, no=sent.no)
     scenario = {
         "grid": {"num_delay_bins": 8, "num_doppler_bins": 4},
-        "detector": {"kind": "lmmse", "max_steps": 2},
+        "detector": {"kind": "lmmse", "solver": "cg", "max_steps": 2},
         "sweep": {"snr_db": [-40, 60], "max_frames": 4},
     }
     with pytest.warns(UserWarning, match="gave up on 4 frames"):

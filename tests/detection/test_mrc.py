@@ -3,7 +3,7 @@ import pytest
 
 import sionna_otfs as so
 from tests import reference
-from tests.support import DOUBLE, error_rates, frames, random_paths
+from tests.support import DOUBLE, assert_llrs_predict_errors, error_rates, frames, random_paths
 
 
 def literal_rake(scheme, y, h, no, num_iter, damping, one_tap_start):
@@ -52,6 +52,18 @@ def test_the_rake_equals_its_literal_version(waveform, kind, modulation, no, opt
     found = (fields["re"].numpy() + 1j * fields["im"].numpy()) / (2 * fields["precision"].numpy())
     np.testing.assert_allclose(found, expected, atol=1e-8)
     assert 0 < error_rates(sent.bits, detector(sent.y, sent.h, no=no)).mean() < 0.15
+
+
+@pytest.mark.parametrize(("kind", "no"), [("none", 0.12), ("delay", 0.16)])
+def test_the_scaled_llrs_predict_their_errors_and_keep_their_signs(kind, no):
+    scheme = so.IndexModulation(so.DelayDopplerGrid(48, 16, frame_format="zero_padding"), kind)
+    sent, detector = frames(scheme, 256, no), so.MRCDetector(scheme)
+    llrs, detector.calibrate = detector(sent.y, sent.h, no=no), False
+    raw = detector(sent.y, sent.h, no=no)
+    np.testing.assert_array_equal(llrs > 0, raw > 0)
+    assert_llrs_predict_errors(sent.bits, llrs, slack=0.2)
+    with pytest.raises(AssertionError):
+        assert_llrs_predict_errors(sent.bits, raw, slack=0.2)
 
 
 def test_a_frame_without_zero_padding_is_refused():

@@ -107,13 +107,11 @@ def test_the_thresholds_coded_errors_do_not_rise_with_the_snr():
     assert failed[1] < failed[0]
 
 
-@pytest.mark.usefixtures("without_exact_solver")
-@pytest.mark.filterwarnings("ignore:The solver gave up")
 def test_refinement_knows_its_error_whatever_the_decisions(rng):
     scheme = so.IndexModulation(so.DelayDopplerGrid(64, 4), "none", modulation="16qam", pilot=so.EmbeddedPilot())
     sent, estimator, mapper = at_each_snr(scheme, 40, None), smoothed(scheme), so.IMMapper(scheme)
     h, err_var = estimator(sent.y, no=sent.no)
-    decided = so.LMMSEDetector(scheme)(sent.y, h, no=estimator.effective_noise(sent.no, err_var)) > 0
+    decided = so.LMMSEDetector(scheme, solver="cg")(sent.y, h, no=estimator.effective_noise(sent.no, err_var)) > 0
     for bits in (decided, sent.bits, tf.not_equal(sent.bits > 0, rng.random(sent.bits.shape) < 0.1)):
         assert_calibrated(estimator(sent.y, no=sent.no, x=mapper(bits)), sent, 1.7)
 

@@ -10,7 +10,6 @@ import sionna_otfs as so
 from tests import reference
 from tests.support import DOUBLE, error_rates, random_paths, standard_error
 
-pytestmark = [pytest.mark.usefixtures("without_exact_solver"), pytest.mark.filterwarnings("ignore:The solver gave up")]
 GRID, PILOT = so.DelayDopplerGrid(32, 16), so.SuperimposedPilot()
 GRIDS = [
     so.DelayDopplerGrid(16, 4, 15e3, 4, "symbol_cp", so.OTSM()),
@@ -21,7 +20,7 @@ GRIDS = [
 
 def estimating(scheme, channel, detector=so.EPDetector, **options):
     csi = so.SmoothedEstimator(scheme, channel.max_delay, channel.max_doppler)
-    return so.Link(scheme, channel, detector(scheme, hard_out="code" not in options), csi=csi, **options)
+    return so.Link(scheme, channel, detector(scheme, solver="cg", hard_out="code" not in options), csi=csi, **options)
 
 
 @settings(max_examples=4)
@@ -100,7 +99,10 @@ def test_a_decoder_feeds_the_iterations_of_two_users_and_the_link_is_saved(tmp_p
 
 def test_a_detector_with_weights_gets_a_gradient():
     scheme = so.IndexModulation(GRIDS[0], "none", pilot=PILOT)
-    channel, detector = random_paths(GRIDS[0], max_delay=0), so.EPDetector(scheme, 2, trainable_damping=True)
+    channel, detector = (
+        random_paths(GRIDS[0], max_delay=0),
+        so.EPDetector(scheme, 2, solver="cg", trainable_damping=True),
+    )
     link = so.Link(scheme, channel, detector, csi=so.SmoothedEstimator(scheme, 0.0, channel.max_doppler))
     with tf.GradientTape() as tape:
         loss = tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(*link(4, 5.0)))
@@ -124,6 +126,7 @@ def test_the_stronger_pilot_keeps_the_floor_of_16_qam_low_on_a_small_frame():
     with pytest.warns(UserWarning, match="16 points"):
         link = estimating(so.IndexModulation(grid, "none", modulation="16qam", pilot=PILOT), random_paths(grid))
     rates = error_rates(*tf.function(lambda: link(128, 40.0), jit_compile=True, autograph=False)())
+    assert np.mean(rates > 0.02) <= 1 / 16 and link.scheme.pilot.share(link.scheme) == 0.5
     assert rates.mean() + 3 * standard_error(rates) < 0.02  # a pilot with a tenth of the energy leaves 0.19
 
 

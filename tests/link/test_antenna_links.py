@@ -8,7 +8,6 @@ import sionna_otfs as so
 from tests import reference
 from tests.support import DOUBLE, SMALL, assert_mean, error_rates, random_paths
 
-pytestmark = [pytest.mark.usefixtures("without_exact_solver"), pytest.mark.filterwarnings("ignore:The solver gave up")]
 FLAT = so.DelayDopplerGrid(8, 2, prefix_length=0)
 
 
@@ -24,7 +23,7 @@ def weighted_rates(link, count, snr_db, importance_sampling=True):
 @pytest.mark.parametrize("num_rx", [2, 4])
 def test_receive_diversity_meets_the_closed_form(num_rx):
     scheme = so.IndexModulation(FLAT, "none", modulation="bpsk")
-    link = so.Link(scheme, flat(1, num_rx), so.EPDetector(scheme, chunk_size=500), "ebno", precursor=0)
+    link = so.Link(scheme, flat(1, num_rx), so.EPDetector(scheme, solver="cg", chunk_size=500), "ebno", precursor=0)
     assert_mean(weighted_rates(link, 3000, -3.0, False), reference.diversity_ber(10**-0.3, num_rx))
     for one in (link, so.OFDMLink(FLAT, flat(1, num_rx), "bpsk", precursor=0)):
         assert_mean(weighted_rates(one, 3000, 40.0), reference.diversity_ber(1e4, num_rx))
@@ -71,7 +70,7 @@ def test_a_coded_link_of_two_users_is_saved_and_gains_from_the_turbo_loop(wavefo
     if waveform == "ofdm":
         so.OFDMLink(SMALL, channel, "16qam", **options).save(tmp_path / "link.keras")
     else:
-        so.Link(scheme, channel, so.EPDetector(scheme, 2), **options).save(tmp_path / "link.keras")
+        so.Link(scheme, channel, so.EPDetector(scheme, 2, solver="cg"), **options).save(tmp_path / "link.keras")
     link, rates = keras.saving.load_model(tmp_path / "link.keras"), []
     for link.num_outer_iter in (1, 3):
         config.seed = 1

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -9,11 +11,10 @@ from sionna.phy.utils import sim_ber
 import sionna_otfs as so
 from tests.support import SMALL, error_rates, random_paths, standard_error
 
-pytestmark = [pytest.mark.usefixtures("without_exact_solver"), pytest.mark.filterwarnings("ignore:The solver gave up")]
 SCHEME = so.IndexModulation(SMALL, num_active=2)
 
 
-@pytest.mark.parametrize("detector", [so.EPDetector, so.MLJSAPD, so.CMPD])
+@pytest.mark.parametrize("detector", [partial(so.EPDetector, solver="cg"), so.MLJSAPD, so.CMPD])
 def test_bler_falls_steadily(detector):
     link = so.OTFSLink(SCHEME, random_paths(SMALL), detector(SCHEME), code=so.LDPCCode(0.5, 10))
     _, bler = sim_ber(link, [0.0, 4.0, 8.0, 25.0], 128, 1, graph_mode="xla", verbose=False)
@@ -22,7 +23,7 @@ def test_bler_falls_steadily(detector):
 
 def test_iterating_with_the_decoder_helps():
     rates, scheme = [], so.IndexModulation(so.DelayDopplerGrid(32, 8), num_active=2)
-    detector = so.EPDetector(scheme)
+    detector = so.EPDetector(scheme, solver="cg")
     for passes in (1, 3):
         config.seed = 4
         link = so.OTFSLink(

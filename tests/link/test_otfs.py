@@ -18,20 +18,17 @@ def test_plain_otfs_on_awgn():
     assert_mean(compiled_rates(link, 400)(4.0), norm.sf(np.sqrt(2 * 10**0.4 * 128 / 132)))
 
 
-@pytest.mark.usefixtures("without_exact_solver")
-@pytest.mark.filterwarnings("ignore:The solver gave up")
 def test_plain_otfs_on_one_rayleigh_path_with_and_without_importance_sampling():
     scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4), "none", modulation="bpsk")
-    link = so.OTFSLink(scheme, random_paths(scheme.grid, 1, max_delay=0), so.EPDetector(scheme), "symbol")
+    link = so.OTFSLink(scheme, random_paths(scheme.grid, 1, max_delay=0), so.EPDetector(scheme, solver="cg"), "symbol")
     assert_mean(compiled_rates(link, 8000)(8.0), reference.rayleigh_ber(10**0.8))
     trial = tf.function(lambda: link.simulate(2000, 40.0, importance_sampling=True), jit_compile=True)()
     assert_mean(error_rates(trial.bits, trial.bits_hat) * trial.weight.numpy(), reference.rayleigh_ber(1e4))
 
 
-@pytest.mark.usefixtures("without_exact_solver")
 def test_importance_sampling_on_the_papers_link():
     scheme = so.IndexModulation(PAPER)
-    link = so.OTFSLink(scheme, random_paths(PAPER), so.EPDetector(scheme, hard_out=True), "symbol")
+    link = so.OTFSLink(scheme, random_paths(PAPER), so.EPDetector(scheme, solver="cg", hard_out=True), "symbol")
     simulate = compiled_rates(link, 500)
     plain = np.concatenate([simulate(14.3) for _ in range(6)])
     trial = tf.function(lambda: link.simulate(500, 14.3, importance_sampling=True), jit_compile=True)()
@@ -94,11 +91,10 @@ def test_links_that_start_from_one_state_see_one_channel():
     np.testing.assert_array_equal(*powers)
 
 
-@pytest.mark.usefixtures("without_exact_solver")
 def test_estimated_and_perturbed_csi():
     grid = so.DelayDopplerGrid(32, 16)
     scheme, channel = so.IndexModulation(grid, pilot=so.EmbeddedPilot()), random_paths(grid)
-    detector = so.EPDetector(scheme, hard_out=True)
+    detector = so.EPDetector(scheme, solver="cg", hard_out=True)
     estimator = so.SmoothedEstimator(scheme, channel.max_delay, channel.max_doppler)
     rates = []
     for options in (

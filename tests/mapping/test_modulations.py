@@ -99,11 +99,11 @@ def test_bad_points_are_refused(modulation, message):
 
 
 @pytest.mark.parametrize("detector", [so.MLDetector, so.EPDetector, so.MLJSAPD, so.MRCDetector])
-@pytest.mark.usefixtures("without_exact_solver")
 def test_on_a_flat_channel_detectors_give_the_brute_force_llrs_of_any_points(detector):
     scheme = so.IndexModulation(GRID, "doppler", 1, 2, 1, ODD)
     sent = frames(scheme, 2, 0.3, so.FixedPaths([1], [0], [0], **DOUBLE), 1, 0, **DOUBLE)
-    messages, llrs = reference.all_messages(9), detector(scheme, **DOUBLE)(sent.y, sent.h, no=0.3)
+    options = {"solver": "cg"} if detector is so.EPDetector else {}
+    messages, llrs = reference.all_messages(9), detector(scheme, **options, **DOUBLE)(sent.y, sent.h, no=0.3)
     points, frames_sent = np.array(ODD) / np.sqrt(np.mean(np.abs(ODD) ** 2)), np.zeros((512, 2, 4), complex)
     for column in range(3):
         row, high, low = messages[:, 3 * column : 3 * column + 3].T

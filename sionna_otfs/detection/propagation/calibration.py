@@ -6,6 +6,7 @@ few numbers of each frame say how much:
 - the *feedback*: the precision that EP's later iterations added, over that of the first, whose LLRs need no scaling;
 - the *own share*: the fraction of a subframe's interference that falls on its own units;
 - the rake's *gain*: its precision over that of an LMMSE estimate;
+- the rake's *interference*: the precision that a matched filter would add to that estimate's, over the latter;
 - the rake's *evenness*: the harmonic mean of the channel's power over time, over the arithmetic mean.
 """
 
@@ -22,6 +23,8 @@ from ...mapping.scheme import IndexModulation
 from ..chunked import Received
 
 _MAX_FEEDBACK = 8.0  # the most that was met in the fit
+_LITTLE_INTERFERENCE = 0.05  # a tenth of what the channels of the fit have at their lowest SNR
+RAKE_FEATURES = ("gain", "interference", "evenness")
 
 
 class Scaling(NamedTuple):
@@ -69,7 +72,10 @@ class IndexScaling(NamedTuple):
 
 
 class RakeScaling(NamedTuple):
-    """``L / (base + gain^of_gain occupancy^-of_occupancy (size evenness^of_evenness + |L| / ceiling))``."""
+    """``L / (1 + w (D - 1))``, with a weight w that goes to 0 where there is no interference, and
+
+    ``D = base + gain^of_gain occupancy^-of_occupancy (size evenness^of_evenness + |L| / ceiling)``.
+    """
 
     base: float
     size: float
@@ -78,11 +84,12 @@ class RakeScaling(NamedTuple):
     of_evenness: float
     of_occupancy: float = 0.0
 
-    def __call__(self, scheme: IndexModulation, llrs: tf.Tensor, gain: tf.Tensor, evenness: tf.Tensor) -> tf.Tensor:
-        """For ``llrs[frame, bit]``, and the other two as ``[frame]``."""
-        factor = (gain[:, None] + 1e-9) ** self.of_gain / scheme.occupancy**self.of_occupancy
-        uneven = self.size * (evenness[:, None] + 1e-9) ** self.of_evenness
-        return llrs / (self.base + factor * (uneven + tf.abs(llrs) / self.ceiling))
+    def __call__(self, scheme: IndexModulation, llrs: tf.Tensor, *features: tf.Tensor) -> tf.Tensor:
+        """For ``llrs[frame, bit]``, and the `RAKE_FEATURES` as ``[frame]``."""
+        gain, interference, evenness = (tf.stop_gradient(tf.nn.relu(x[:, None])) for x in features)
+        factor = gain**self.of_gain / scheme.occupancy**self.of_occupancy
+        divisor = self.base + factor * (self.size * evenness**self.of_evenness + tf.abs(llrs) / self.ceiling)
+        return llrs / (1 + (divisor - 1) * interference / (interference + _LITTLE_INTERFERENCE))
 
 
 PLAIN_RAKE = RakeScaling(0.85, 0.5, 240.0, 1.3, 3.2)
