@@ -92,10 +92,10 @@ class RakeScaling(NamedTuple):
         return llrs / (1 + (divisor - 1) * interference / (interference + _LITTLE_INTERFERENCE))
 
 
-PLAIN_RAKE = RakeScaling(0.85, 0.5, 240.0, 1.3, 3.2)
-INDEXED_RAKE = RakeScaling(1.3, 0.3, 100.0, 0.5, 2.0, 0.5)
+PLAIN_RAKE = RakeScaling(1.05, 0.3, 527.47, 1.65, 3.56)
+INDEXED_RAKE = RakeScaling(0.51, 1.06, 2237.43, 0.54, 0.71, 0.23)
 PLAIN = Scaling(0.11, 0.99, 0.58)
-INDEXED = IndexScaling(Scaling(0.82, 0.82, 0.36, 0.43), Scaling(0.22, 0.66, 0.75, 1.48), 0.12)
+INDEXED = IndexScaling(Scaling(0.94, 1.0, 0.56, 0.53), Scaling(0.25, 0.61, 0.7, 2.17), 0.03)
 
 
 def own_share(subframes: Subframes, received: Received) -> tf.Tensor:
