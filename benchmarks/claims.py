@@ -81,8 +81,8 @@ if __name__ == "__main__":
         for scenario in ("paper-3-ml-and-bound", "paper-5-paths", "delays-whole", "delays-offset"):
             show_snrs(scenario, target)
     show_bound_ratios("paper-3-ml-and-bound", "DeIM", "DoIM", "Random IM")
-    for law in ("whole", "offset"):
-        show_bound_ratios(f"delays-{law}", "DeIM, 4 paths", "DoIM, 4 paths")
+    for delays in ("whole", "offset"):
+        show_bound_ratios(f"delays-{delays}", "DeIM, 4 paths", "DoIM, 4 paths")
     show_snrs("paper-4-active-blocks", 1e-3)
     for snr_db in (5, 10):
         show_rates("paper-7-convergence", snr_db)

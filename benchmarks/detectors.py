@@ -1,6 +1,6 @@
 """Speed, compile time, memory and BER of whole links at 1/N0 = 12 dB: `python -m benchmarks.detectors`.
 
-All links and the yardstick take turns in one process, so that a busy machine slows them alike. Each peak
+All links and the yardstick alternate in one process, so that a busy machine slows them alike. Each peak
 memory comes from a process of its own.
 """
 
@@ -47,7 +47,7 @@ def superimposed_link(kind: str) -> so.OTFSLink:
     return so.OTFSLink(scheme, channel, so.EPDetector(scheme, hard_out=True), "symbol", csi=estimator)
 
 
-def rival(waveform: so.Waveform) -> so.OTFSLink:
+def with_waveform(waveform: so.Waveform) -> so.OTFSLink:
     return link(so.EPDetector, so.IndexModulation(replace(PAPER, waveform=waveform)))
 
 
@@ -91,9 +91,9 @@ CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
     "EP, plain QPSK": (lambda: link(so.EPDetector, so.IndexModulation(PAPER, "none")), 64, None),
     "EP, plain QPSK, superimposed pilot": (lambda: superimposed_link("none"), 64, None),
     **dict.fromkeys(DENSE_SNRS, (dense_link, 64, None)),
-    "EP, AFDM": (lambda: rival(so.AFDM(max_doppler=paths().max_doppler)), 64, None),
-    "EP, OCDM": (lambda: rival(so.OCDM()), 64, None),
-    "EP, OTSM": (lambda: rival(so.OTSM()), 64, None),
+    "EP, AFDM": (lambda: with_waveform(so.AFDM(max_doppler=paths().max_doppler)), 64, None),
+    "EP, OCDM": (lambda: with_waveform(so.OCDM()), 64, None),
+    "EP, OTSM": (lambda: with_waveform(so.OTSM()), 64, None),
     "EP, 2 x 2 antennas": (lambda: array_link(2, 2), 16, None),
     "EP, 4 x 4 antennas": (lambda: array_link(4, 4), 4, None),
     "MRC, 64 x 64": (rake_link, 16, None),

@@ -21,8 +21,8 @@ _SINE_SERIES = [(-1) ** k * np.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for
 
 def sin_pi(t: tf.Tensor) -> tf.Tensor:
     """sin(pi t), to the last digit. XLA vectorises a polynomial, and calls its own sine once for each value."""
-    turns = tf.stop_gradient(tf.round(t))
-    rest, sign = t - turns, 1 - 2 * (turns - 2 * tf.floor(turns / 2))
+    whole = tf.stop_gradient(tf.round(t))
+    rest, sign = t - whole, 1 - 2 * (whole - 2 * tf.floor(whole / 2))
     return sign * rest * tf.math.polyval([tf.constant(term, t.dtype) for term in _SINE_SERIES], rest * rest)
 
 
@@ -156,12 +156,12 @@ class PathsToTaps(Layer):
         # Real matrix products, into which XLA cannot fuse the sines and compute them again for each sample.
         rotations = tf.matmul(_real_form(outer), tf.stack(inner, axis=2), transpose_a=True)
         rows = 2 * tf.shape(gain)[1]  # path, then real or imaginary
-        planes = tf.matmul(
+        components = tf.matmul(
             tf.reshape(_real_form(weights), [-1, rows, 2 * self.num_taps]),
             tf.reshape(rotations, [-1, rows, coarse.size * fine]),
             transpose_a=True,
         )
-        return from_planes(planes[..., :samples])
+        return from_components(components[..., :samples])
 
     def from_gains(self, gains: tf.Tensor, delay: tf.Tensor) -> tf.Tensor:
         """The taps of paths whose `gains`, ``[batch, L, sample]``, are given for each sample."""
@@ -171,13 +171,13 @@ class PathsToTaps(Layer):
 
 
 def _real_form(x: Split) -> tf.Tensor:
-    """``[batch, L, n]`` to ``[batch, L, 2, 2 n]``: what x makes of a real and of an imaginary part."""
+    """``[batch, L, n]`` to ``[batch, L, 2, 2 n]``: what x makes of a real and of an imaginary component."""
     return tf.stack([tf.concat([x.re, x.im], 2), tf.concat([-x.im, x.re], 2)], axis=2)
 
 
-def from_planes(planes: tf.Tensor) -> tf.Tensor:
-    """Taps from ``[batch, 2 P, sample]``, the real parts first."""
-    return Split(*tf.split(planes, 2, axis=1)).map(tf.linalg.matrix_transpose).joined()
+def from_components(components: tf.Tensor) -> tf.Tensor:
+    """Taps from ``[batch, 2 P, sample]``, the real components first."""
+    return Split(*tf.split(components, 2, axis=1)).map(tf.linalg.matrix_transpose).joined()
 
 
 def by_tap(h: tf.Tensor) -> Split:

@@ -78,12 +78,12 @@ class DelayDopplerGrid(Value):
             self.require_delay_bins("Zero padding", "Use a prefix")
         waveform.check(self)
 
-    def require_delay_bins(self, who: str, mend: str) -> None:
+    def require_delay_bins(self, who: str, advice: str) -> None:
         """Refuse, in the name of `who`, a waveform that spreads a delay bin over others."""
         if not self.waveform.keeps_delay_bins:
             raise ValueError(
                 f"{who} needs a waveform that keeps the delay bins apart, as OTFS does, and "
-                f"{type(self.waveform).__name__} mixes them. {mend}."
+                f"{type(self.waveform).__name__} mixes them. {advice}."
             )
 
     @property

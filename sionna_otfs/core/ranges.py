@@ -19,8 +19,8 @@ def _values(text: str, most: int) -> list[Any]:
     steps = (stop - start) / step if step else Decimal(-1)
     if steps < 0 or (steps % 1 and 0 < stop < step if steps < most else False):
         as_python = found[2] is not None and stop != 0 and (step - start) / stop > 0
-        mend = f'Did you mean "{found[1]}:{found[3]}:{found[2]}"' if as_python else "Its step must lead to the stop"
-        raise ValueError(f"A range is start:step:stop, as in MATLAB. {mend}{'?' * as_python}")
+        advice = f'Did you mean "{found[1]}:{found[3]}:{found[2]}"' if as_python else "Its step must lead to the stop"
+        raise ValueError(f"A range is start:step:stop, as in MATLAB. {advice}{'?' * as_python}")
     if steps >= most:
         raise ValueError(f"That is over the limit of {most} values. Take a larger step")
     return [float(start + number * step) for number in range(int(steps) + 1)]

@@ -72,7 +72,7 @@ class OTFS(Waveform):
 
     Examples
     --------
-    A symbol in delay bin 0 and Doppler bin 2 is a train of pulses, which turn by half a cycle each:
+    A symbol in delay bin 0 and Doppler bin 2 is a train of pulses, which rotate by half a cycle each:
 
     >>> grid = so.DelayDopplerGrid(2, 4, prefix_length=0, waveform=so.OTFS())
     >>> x = np.zeros((1, 4, 2))

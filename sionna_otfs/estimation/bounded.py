@@ -50,9 +50,9 @@ class CSIError(Layer):
 
     def call(self, paths: Paths) -> Paths:
         gain, delay, doppler = as_paths(paths, self.cdtype, self.rdtype)
-        area, turn, *spreads = (
+        area, cycles, *spreads = (
             tf.ensure_shape(config.tf_rng.uniform(tf.shape(delay), dtype=self.rdtype), delay.shape) for _ in range(4)
         )
-        in_disc = tf.cast(self.epsilon * tf.sqrt(area), self.cdtype) * phasor(turn)
+        in_disc = tf.cast(self.epsilon * tf.sqrt(area), self.cdtype) * phasor(cycles)
         delay_error, doppler_error = (self.epsilon * (2 * spread - 1) for spread in spreads)
         return Paths(gain / (1 + in_disc), delay / (1 + delay_error), doppler / (1 + doppler_error))

@@ -47,8 +47,8 @@ class OFDMEstimator:
         self._least_squares = ofdm.LSChannelEstimator(resource_grid, "lin")
         symbols, size = grid.shape
         self._lags = (np.arange(symbols)[:, None] - pilot_symbols) * grid.symbol_length / grid.bandwidth  # seconds
-        turns = np.outer(np.arange(size) - size // 2, np.arange(min(num_taps, size))) / size
-        self._tap_modes = np.exp(-2j * np.pi * turns) / np.sqrt(size)
+        cycles = np.outer(np.arange(size) - size // 2, np.arange(min(num_taps, size))) / size
+        self._tap_modes = np.exp(-2j * np.pi * cycles) / np.sqrt(size)
         self._tap_share = self._tap_modes.shape[1] / size
         # Interference over the channel's power, for each square hertz of Jakes's largest Doppler shift.
         self._leakage = (np.pi / grid.subcarrier_spacing) ** 2 / 6

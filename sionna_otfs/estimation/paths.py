@@ -114,7 +114,7 @@ class PathEstimator(SmoothedEstimator):
         """Their phase is 0 in the middle of the frame, where an error in the shift does not disturb the gain."""
         return phasor(shift[..., None] * tf.constant(self._cycles - self._cycles.mean()))
 
-    def _left(self, readings: tf.Tensor, found: _Set) -> tf.Tensor:
+    def _residual(self, readings: tf.Tensor, found: _Set) -> tf.Tensor:
         re, im, delay, shift = tf.unstack(found.values, axis=1)
         waves = Split.of(tf.complex(re, im)[..., None] * self._waves(shift))
         return readings - waves.map(lambda x: tf.matmul(self._pulses(delay), x, transpose_a=True)).joined()
@@ -125,12 +125,12 @@ class PathEstimator(SmoothedEstimator):
         pulses, waves, gain = self._pulses(delay), self._waves(shift), tf.complex(re, im)[..., None]
         slopes = (self._pulses(delay + _SLOPE_STEP) - pulses) / _SLOPE_STEP
         in_delay = tf.concat([x * found.is_used[:, 0, :, None] for x in (pulses, pulses, slopes, pulses)], axis=1)
-        turning = 2j * np.pi * (self._cycles - self._cycles.mean())
+        phase_slopes = 2j * np.pi * (self._cycles - self._cycles.mean())
         in_time = tf.concat(
-            Split.of(tf.concat([waves, 1j * waves, gain * waves, gain * waves * turning], axis=1)), axis=2
+            Split.of(tf.concat([waves, 1j * waves, gain * waves, gain * waves * phase_slopes], axis=1)), axis=2
         )
         gram = tf.matmul(in_delay, in_delay, transpose_b=True) * tf.matmul(in_time, in_time, transpose_b=True)
-        residual = tf.concat(Split.of(self._left(readings, found)), axis=2)
+        residual = tf.concat(Split.of(self._residual(readings, found)), axis=2)
         return gram, tf.reduce_sum((in_delay @ residual) * in_time, axis=2, keepdims=True)
 
     def _refined(self, readings: tf.Tensor, found: _Set, live: tf.Tensor) -> _Set:
@@ -142,7 +142,7 @@ class PathEstimator(SmoothedEstimator):
             return tf.reshape(values, [-1, 4 * self.max_paths])
 
         def cost(paths: _Set) -> tf.Tensor:
-            return tf.reduce_sum(power(self._left(readings, paths)), [1, 2]) + tf.reduce_sum(
+            return tf.reduce_sum(power(self._residual(readings, paths)), [1, 2]) + tf.reduce_sum(
                 prior * flat(paths.values) ** 2, 1
             )
 
@@ -177,7 +177,7 @@ class PathEstimator(SmoothedEstimator):
         places = np.stack(np.meshgrid(self._delays, self._shifts, indexing="ij"), axis=2).reshape(-1, 2)
 
         def add(count: tf.Tensor, live: tf.Tensor, old: _Set) -> tuple[Any, ...]:
-            left = self._left(readings, old)
+            left = self._residual(readings, old)
             matched = tf.reshape(tf.constant(pulses + 0j) @ left @ tf.constant(waves.conj().T), [-1, len(places)])
             best = tf.argmax(power(matched) / energies, axis=1)
             peak, energy = tf.gather(matched, best, batch_dims=1), tf.gather(energies, best)
@@ -191,7 +191,7 @@ class PathEstimator(SmoothedEstimator):
         start = 0, tf.ones(readings.shape[:1], tf.bool), _Set(none, none[:, :1])
         found = tf.while_loop(lambda _, live, __: tf.reduce_any(live), add, start, maximum_iterations=self.max_paths)[2]
         # A path's four real values take up the noise of two readings. What is left over the noise is a missed path.
-        taken, left = 2 * tf.reduce_sum(found.is_used, axis=[1, 2]), power(self._left(readings, found))
+        taken, left = 2 * tf.reduce_sum(found.is_used, axis=[1, 2]), power(self._residual(readings, found))
         size = self.num_taps * symbols
         missed = tf.maximum(tf.reduce_sum(left, axis=[1, 2]) - (size - taken) - math.sqrt(size), 0.0)
         return {"values": found.values, "error": (tf.maximum(taken, 2.0) + missed) / size}

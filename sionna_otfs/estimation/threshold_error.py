@@ -33,7 +33,7 @@ class OffGridError:
         strengths, modes = np.linalg.eigh(np.sinc(widths * (symbols[:, None] - symbols)))
         self._strengths = tf.constant(strengths.clip(0), dtype)  # [band, mode]
         self._modes = tf.constant(np.hstack(list(modes)), dtype)  # [symbol, band and mode]
-        self._courses = tf.constant(modes.swapaxes(1, 2) @ np.sinc(widths * (symbols[:, None] - times)), dtype)
+        self._basis_functions = tf.constant(modes.swapaxes(1, 2) @ np.sinc(widths * (symbols[:, None] - times)), dtype)
 
     def __call__(self, readings: tf.Tensor, gains: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The error ``[batch, sample, tap]`` of the paths with these `gains`, and the readings' log-likelihood.
@@ -41,17 +41,17 @@ class OffGridError:
         Both inputs are ``[batch, tap, N]``, scaled so that a reading has noise of variance 1.
         """
         strengths, num_taps = self._strengths, readings.shape[1]
-        parts = Split.of(readings).map(lambda x: tf.reshape(x @ self._modes, [-1, num_taps, *strengths.shape]))
-        excess = tf.reduce_sum(strengths * (parts.power() - 1), axis=3, keepdims=True)
+        components = Split.of(readings).map(lambda x: tf.reshape(x @ self._modes, [-1, num_taps, *strengths.shape]))
+        excess = tf.reduce_sum(strengths * (components.power() - 1), axis=3, keepdims=True)
         powers = tf.maximum(excess / tf.reduce_sum(strengths**2, axis=1, keepdims=True), 0.0)
         variances = powers * strengths + 1  # [batch, tap, band, mode]
-        likelihoods = -tf.reduce_sum(tf.math.log(variances) + parts.power() / variances, axis=[1, 3])
+        likelihoods = -tf.reduce_sum(tf.math.log(variances) + components.power() / variances, axis=[1, 3])
         best = tf.argmax(likelihoods, axis=1)
         chosen = tf.one_hot(best, strengths.shape[0], dtype=strengths.dtype)[:, None, :, None]
-        weights, courses = powers / variances * chosen, tf.gather(self._courses, best)
-        smooth = parts.map(lambda x: tf.reduce_sum(weights * x, axis=2) @ courses).joined()
-        unexplained = tf.maximum(1 - tf.reduce_sum(weights, axis=2) @ courses**2, 0.0)
+        weights, functions = powers / variances * chosen, tf.gather(self._basis_functions, best)
+        smooth = components.map(lambda x: tf.reduce_sum(weights * x, axis=2) @ functions).joined()
+        residual = tf.maximum(1 - tf.reduce_sum(weights, axis=2) @ functions**2, 0.0)
         errors = power(gains @ tf.constant(self._rotations, gains.dtype) - smooth)
-        errors += tf.reduce_sum(powers * chosen, axis=2) * unexplained
+        errors += tf.reduce_sum(powers * chosen, axis=2) * residual
         errors = tf.reshape(errors, [-1, num_taps * errors.shape[2]])
         return tf.gather(errors, self._cells, axis=1), tf.reduce_max(likelihoods, axis=1)

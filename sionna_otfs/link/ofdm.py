@@ -191,9 +191,9 @@ class OFDMLink(BaseLink):
 
     def _response(self, taps: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """From ``[batch, N, M, P]``: each subcarrier's own gain, and each symbol's interference power."""
-        size, parts = self.grid.num_delay_bins, Split.of(taps)
-        mean = parts.map(lambda x: tf.reduce_mean(x, axis=2))
-        interference = tf.reduce_mean(parts.minus(mean.part(slice(None), slice(None), None)).power(), axis=2)
+        size, components = self.grid.num_delay_bins, Split.of(taps)
+        mean = components.map(lambda x: tf.reduce_mean(x, axis=2))
+        interference = tf.reduce_mean(components.minus(mean.part(slice(None), slice(None), None)).power(), axis=2)
         kernel = np.exp(-2j * np.pi * np.outer(np.arange(self.num_taps), np.arange(size) - size // 2) / size)
         return mean.joined() @ tf.constant(kernel, self.cdtype), tf.reduce_sum(interference, axis=2, keepdims=True)
 

@@ -55,7 +55,7 @@ def draw(axes: Any, points: Points, style: dict[str, Any]) -> None:
         marker = "." if style["marker"] == "none" else style["marker"]
         dim = {"color": colour, "marker": marker, "linestyle": "none", "alpha": FAINT}
         axes.errorbar(x[faint], y[faint], spans[:, faint], elinewidth=0.5, **HOLLOW, **dim)
-    # Any other bound would look like a floor, or like a curve that turns up. It goes to the foot of the axes.
+    # Any other bound would look like a floor, or like a curve that rises. It goes to the foot of the axes.
     triangles = {"color": colour, "marker": "v", "markersize": 5, "linestyle": "none"}
     axes.plot(x[points.is_in_place], y[points.is_in_place], **triangles)
     at_foot = x[points.is_bound & ~points.is_in_place]

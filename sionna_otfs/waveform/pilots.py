@@ -82,7 +82,7 @@ class SuperimposedPilot(Value):
 
     Every unit outside zero padding gets the same amplitude and a pseudo-random phase. So the pilot is white in time
     under any waveform. Each transmit antenna has a sequence of its own. The data keeps its energy, and Eb/N0 charges
-    the pilot's. A `Link` with a `SmoothedEstimator` then estimates and detects in turns.
+    the pilot's. A `Link` with a `SmoothedEstimator` then iterates estimation and detection.
 
     Parameters
     ----------
@@ -91,7 +91,7 @@ class SuperimposedPilot(Value):
 
     References
     ----------
-    Yuan et al. (2021) add a pilot to the data of OTFS and estimate in turns. The sequence and the fit here are our own.
+    Yuan et al. (2021) add a pilot to the data of OTFS and iterate. The sequence and the fit here are our own.
 
     Examples
     --------

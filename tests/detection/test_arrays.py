@@ -19,7 +19,7 @@ PLAIN = so.IndexModulation(GRID, "none")
 def test_lmmse_equals_a_dense_solve(scheme, num_tx, num_rx):
     sent = array_frames(scheme, 2, 15.0, num_tx, num_rx, correlation=0.5, **DOUBLE)
     sent.h[:, :, 0] *= 0.1
-    sent.no[1] = 1e-5  # this frame goes to the exact solver, and the other to conjugate gradients
+    sent.no[1] = 1e-5  # this frame goes to the banded solver, and the other to conjugate gradients
     ours = so.LMMSEDetector(scheme, tolerance=1e-7, max_steps=400, **DOUBLE).equalize(sent.y, sent.h, sent.no)
     for estimate, y, H, no in zip(ours.numpy(), sent.y, sent.H, sent.no):
         dense = np.linalg.solve(H.conj().T @ H + no / scheme.occupancy * np.eye(H.shape[1]), H.conj().T @ y.ravel())

@@ -78,8 +78,9 @@ def test_llrs_are_calibrated_and_a_decoders_priors_help(rng):
     llrs = detector(sent.y, sent.h, no=0.16).numpy()
     assert_llrs_predict_errors(sent.bits, llrs, slack=0.1)
     detector.calibrate = False
-    with pytest.raises(AssertionError):
-        assert_llrs_predict_errors(sent.bits, detector(sent.y, sent.h, no=0.16), slack=0.1)
+    raw = detector(sent.y, sent.h, no=0.16).numpy()
+    gain = np.mean([np.logaddexp(0, (1 - 2 * sent.bits) * x) * sign for x, sign in ((raw, 1), (llrs, -1))], axis=(0, 2))
+    assert np.array_equal(raw > 0, llrs > 0) and gain.mean() > 3 * standard_error(gain)  # in cross-entropy
     detector.calibrate = True
     prior = (2 * sent.bits - 1) * 3 + rng.normal(scale=np.sqrt(6), size=llrs.shape)  # a consistent LLR
     gain = error_rates(sent.bits, llrs) - error_rates(sent.bits, detector(sent.y, sent.h, no=0.16, prior=prior) - prior)

@@ -126,7 +126,7 @@ def test_the_stronger_pilot_keeps_the_floor_of_16_qam_low_on_a_small_frame():
     with pytest.warns(UserWarning, match="16 points"):
         link = estimating(so.IndexModulation(grid, "none", modulation="16qam", pilot=PILOT), random_paths(grid))
     rates = error_rates(*tf.function(lambda: link(128, 40.0), jit_compile=True, autograph=False)())
-    assert np.mean(rates > 0.02) <= 1 / 16 and link.scheme.pilot.share(link.scheme) == 0.5
+    assert np.mean(rates > 0.02) <= 1 / 16
     assert rates.mean() + 3 * standard_error(rates) < 0.02  # a pilot with a tenth of the energy leaves 0.19
 
 

@@ -16,7 +16,7 @@ from ...core.layer import Layer, fold, register, unfold
 from ...core.values import choice, instance, integer, real
 from ..antennas import Antennas, check_standard_antennas, checked_antennas
 from ..span import STANDARD_SPANS, check_span, taps_needed
-from ..taps import PathsToTaps, by_tap, from_planes
+from ..taps import PathsToTaps, by_tap, from_components
 from .draws import Drawer, Sample, antennas_of, by_pair, max_doppler_of
 from .system_level import is_system_level, topology_of
 
@@ -74,7 +74,7 @@ def _more_and_more(count: int) -> Iterator[int]:
 def _interpolated(h: tf.Tensor, weights: np.ndarray) -> tf.Tensor:
     """From ``[batch, gain, tap]`` to ``[batch, sample, tap]``."""
     components = tf.reshape(tf.stack(by_tap(h), axis=1), [-1, len(weights)]) @ tf.constant(weights, h.dtype.real_dtype)
-    return from_planes(tf.reshape(components, [-1, 2 * h.shape[2], weights.shape[1]]))
+    return from_components(tf.reshape(components, [-1, 2 * h.shape[2], weights.shape[1]]))
 
 
 @register

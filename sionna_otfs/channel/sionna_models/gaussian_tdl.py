@@ -13,7 +13,7 @@ from ...core.values import choice
 from ..antennas import Antennas, check_standard_antennas, checked_antennas
 from ..doppler_basis import NEGLIGIBLE, jakes_basis, with_fixed_signs
 from ..span import STANDARD_SPANS
-from ..taps import PathsToTaps, by_tap, from_planes, phasor
+from ..taps import PathsToTaps, by_tap, from_components, phasor
 from .adapter import StandardChannel
 
 _DIRECT_SHIFT = np.cos(np.pi / 4)  # of the largest Doppler shift: Sionna's, which TR 38.901 rounds to 0.7
@@ -40,7 +40,7 @@ class Process(NamedTuple):
         return phasor(tf.reshape(tf.tile(cycles, [1, antennas.num_rx, 1, antennas.tx_per_user]), [-1, 1, 1]))
 
     def taps(self, white: tf.Tensor) -> tf.Tensor:
-        """With any antennas folded into the batch. With a direct path, each user is turned by a random phase."""
+        """With any antennas folded into the batch. With a direct path, each user is rotated by a random phase."""
         dtype, basis, responses = white.dtype, self.basis, self.responses
         coefficients = self.antennas.mixed(white) if self.antennas else white
         weights = tf.reshape(coefficients, [-1, basis.shape[1], responses.shape[1]]) @ tf.constant(responses.T, dtype)
@@ -51,7 +51,7 @@ class Process(NamedTuple):
             weights = tf.concat([weights, rows], axis=1) * self._phases(tf.shape(white)[0], dtype.real_dtype)
         rows = tf.reshape(tf.stack(by_tap(weights), axis=1), [-1, basis.shape[1]])
         components = rows @ tf.constant(basis.T, dtype.real_dtype)
-        return from_planes(tf.reshape(components, [-1, 2 * len(responses), len(basis)]))
+        return from_components(tf.reshape(components, [-1, 2 * len(responses), len(basis)]))
 
 
 @register

@@ -112,7 +112,7 @@ def own_share(subframes: Subframes, received: Received) -> tf.Tensor:
     gain = tf.reduce_sum(sent.dot(image), axis=2, keepdims=True) * (num_tx / units.size)
     interference = image.minus(sent.scaled(gain)).power()
     own, total = (tf.reduce_sum(x, axis=[1, 2]) for x in (interference * sent.power(), interference))
-    return tf.stop_gradient(own / (total + 1e-12))
+    return own / (total + 1e-12)
 
 
 def calibrated(scheme: IndexModulation, llrs: tf.Tensor, feedback: tf.Tensor, share: tf.Tensor | None) -> tf.Tensor:

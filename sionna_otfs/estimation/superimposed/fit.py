@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from ...channel.doppler_basis import NEGLIGIBLE
-from ...channel.taps import from_planes
+from ...channel.taps import from_components
 from ...channel.time_domain import inner
 from ...core.chunks import Chunked, Tensors
 from ...core.grid import DelayDopplerGrid
@@ -161,8 +161,8 @@ class SampleFit:
         rows = tf.transpose(
             tf.reshape(fit.coefficients, [-1, size, 2, width // (2 * sizes[1]), sizes[1]]), [0, 3, 2, 4, 1]
         )
-        planes = tf.reshape(rows, [-1, size]) @ tf.constant(self._basis.T, rows.dtype)
-        h = from_planes(tf.reshape(planes, [-1, 2 * sizes[1], sizes[0]]))
+        components = tf.reshape(rows, [-1, size]) @ tf.constant(self._basis.T, rows.dtype)
+        h = from_components(tf.reshape(components, [-1, 2 * sizes[1], sizes[0]]))
         return tf.reshape(h, [-1, num_rx, width // (2 * sizes[1]), *sizes])
 
     def tap_errors(self, fit: Fit) -> tf.Tensor:

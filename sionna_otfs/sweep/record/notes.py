@@ -58,7 +58,8 @@ def _on_the_solver(tally: Tally) -> Note | None:
         return None
     frames = f"{tally.unsolved_frames} frame{'s' * (tally.unsolved_frames > 1)}"
     return Note(
-        f"the detector's solver gave up on {frames}; use a smaller frame or fewer taps", "The BER may read high."
+        f"the detector's solver gave up on {frames}; use the solver auto, and a smaller frame or fewer taps",
+        "The BER may read high.",
     )
 
 
