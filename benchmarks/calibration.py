@@ -139,7 +139,7 @@ def plain() -> None:
 
     def loss(values: np.ndarray) -> float:
         """Squared log ratios, over their variance: Poisson's, plus 10% for bursts."""
-        seen, predicted = np.hstack([errors(Scaling(*abs(values).tolist())(*cell)) for cell in cells]) + 1
+        seen, predicted = np.hstack([errors(Scaling(*abs(values).tolist())(*cell).numpy()) for cell in cells]) + 1
         return float(np.sum(np.log(seen / predicted) ** 2 / (2 / (seen + predicted) + 0.01)))
 
     best = minimize(loss, [0.1, 1.0, 0.5], method="Nelder-Mead", options={"xatol": 0.01, "fatol": 0.5})

@@ -96,6 +96,13 @@ def test_llrs_are_calibrated_on_afdm_and_between_arrays(waveform, antennas, snr_
     assert_llrs_predict_errors(sent.bits, so.EPDetector(scheme, solver="cg")(sent.y, sent.h, no=sent.no), slack=0.2)
 
 
+@pytest.mark.parametrize("detector", [partial(so.EPDetector, solver="cg"), so.MRCDetector])
+def test_scaled_llrs_keep_growing_with_the_snr(detector):
+    scheme = so.IndexModulation(so.DelayDopplerGrid(24, 4, frame_format="zero_padding"))
+    sent = frames(scheme, 16, 1e-6)
+    assert np.median(np.abs(detector(scheme)(sent.y, sent.h, no=1e-6)).min(axis=1)) > 1000
+
+
 def test_ep_lies_between_the_genie_and_mljsapd():
     scheme = so.IndexModulation(so.DelayDopplerGrid(32, 8), num_active=3)
     sent = frames(scheme, 300, 0.06)

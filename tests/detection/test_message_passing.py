@@ -84,3 +84,8 @@ def test_bad_detector_inputs():
             detector(y, h, no=no)
     with pytest.raises(ValueError, match="num_iters"):
         so.MLJSAPD(scheme, num_iters=3)
+
+
+def test_a_rule_for_blocks_of_one_unit_earns_a_warning():
+    with pytest.warns(UserWarning, match="activity_rule is ignored"):
+        so.load_scenario({"scheme": {"kind": "unit"}, "detector": {"activity_rule": "sum"}})

@@ -46,6 +46,10 @@ class MLJSAPD(_InTableII):
 
     layer = "MLJSAPD"
 
+    def idle(self, name: str, system: System) -> str | None:
+        is_idle = name == "detector.activity_rule" and system.scheme.block_size == 1
+        return "each block is a single unit" if is_idle else super().idle(name, system)
+
 
 class CMPD(_InTableII):
     """The paper's Algorithm 2, whose messages know nothing of blocks. For OTFS."""

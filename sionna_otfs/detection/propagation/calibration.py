@@ -22,7 +22,8 @@ from ...mapping.posterior import Subframes
 from ...mapping.scheme import IndexModulation
 from ..chunked import Received
 
-_MAX_FEEDBACK = 8.0  # the most that was met in the fit
+# The most that the fits have met. Beyond it the divisor stays, or the LLRs of a strong frame would stop growing.
+_MAX_FEEDBACK, _MAX_GAIN, _MAX_LLR = 8.0, 8.0, 200.0
 _LITTLE_INTERFERENCE = 0.05  # a tenth of what the channels of the fit have at their lowest SNR
 RAKE_FEATURES = ("gain", "interference", "evenness")
 
@@ -35,10 +36,10 @@ class Scaling(NamedTuple):
     of_llr: float
     of_share: float = 0.0
 
-    def __call__(self, llrs: Any, feedback: Any, share: Any = 1.0) -> Any:
+    def __call__(self, llrs: Any, feedback: Any, share: Any = 1.0, largest: float = np.inf) -> Any:
         # The small terms keep the powers' gradients finite.
         by_frame = self.size * (feedback + 1e-9) ** self.of_feedback * (share + 1e-3) ** self.of_share
-        return llrs / (1 + by_frame * (abs(llrs) + 1e-9) ** self.of_llr)
+        return llrs / (1 + by_frame * (tf.minimum(abs(llrs), largest) + 1e-9) ** self.of_llr)
 
 
 def _flipped(llrs: tf.Tensor, chance: tf.Tensor) -> tf.Tensor:
@@ -60,7 +61,7 @@ class IndexScaling(NamedTuple):
         by_subframe = tf.reshape(
             llrs, [-1, llrs.shape[1] // scheme.num_bits_per_subframe, scheme.num_bits_per_subframe]
         )
-        count, frame = scheme.num_index_bits_per_subframe, (feedback[:, None, None], share[:, None, None])
+        count, frame = scheme.num_index_bits_per_subframe, (feedback[:, None, None], share[:, None, None], _MAX_LLR)
         index, symbols = (
             self.index_bits(by_subframe[..., :count], *frame),
             self.symbol_bits(by_subframe[..., count:], *frame),
@@ -74,12 +75,12 @@ class IndexScaling(NamedTuple):
 class RakeScaling(NamedTuple):
     """``L / (1 + w (D - 1))``, with a weight w that goes to 0 where there is no interference, and
 
-    ``D = base + gain^of_gain occupancy^-of_occupancy (size evenness^of_evenness + |L| / ceiling)``.
+    ``D = base + gain^of_gain occupancy^-of_occupancy (size evenness^of_evenness + |L| / bend)``.
     """
 
     base: float
     size: float
-    ceiling: float  # errors come in bursts, which no LLR of a single unit can rule out
+    bend: float  # errors come in bursts, which no LLR of a single unit can rule out
     of_gain: float
     of_evenness: float
     of_occupancy: float = 0.0
@@ -87,8 +88,10 @@ class RakeScaling(NamedTuple):
     def __call__(self, scheme: IndexModulation, llrs: tf.Tensor, *features: tf.Tensor) -> tf.Tensor:
         """For ``llrs[frame, bit]``, and the `RAKE_FEATURES` as ``[frame]``."""
         gain, interference, evenness = (tf.stop_gradient(tf.nn.relu(x[:, None])) for x in features)
-        factor = gain**self.of_gain / scheme.occupancy**self.of_occupancy
-        divisor = self.base + factor * (self.size * evenness**self.of_evenness + tf.abs(llrs) / self.ceiling)
+        factor = tf.minimum(gain, _MAX_GAIN) ** self.of_gain / scheme.occupancy**self.of_occupancy
+        divisor = self.base + factor * (
+            self.size * evenness**self.of_evenness + tf.minimum(tf.abs(llrs), _MAX_LLR) / self.bend
+        )
         return llrs / (1 + (divisor - 1) * interference / (interference + _LITTLE_INTERFERENCE))
 
 
