@@ -150,6 +150,7 @@ def indexed() -> None:
     """EP with index modulation."""
     settings = [
         Setting(scheme(32, 16), [(100, 6), (300, 8), (300, 11), (600, 10)]),
+        Setting(scheme(64, 16, frame_format="symbol_cp"), [(250, 7), (300, 9), (350, 10), (300, 12)]),
         Setting(scheme(32, 16, "delay", 4, 4, 2), [(300, 8), (600, 12)]),
         Setting(scheme(32, 16, "doppler", 4, 4, 3), [(300, 11), (300, 14)]),
         Setting(scheme(32, 8, "unit", 4, 1, 1, frame_format="symbol_cp"), [(300, 9)]),

@@ -24,8 +24,7 @@ from .dense import FRAMES, SNRS, SPEEDS, SYSTEMS, scheme_of
 NEVER = 1e12
 # The value of each constant that switches its safeguard off
 OFF = {
-    "Loading of the first iterations": {"propagation.pooled._FIRST_LOADING": 0},
-    "A tolerance and loading that shrink with the iterations": {"propagation.pooled._TIGHTENING": 1},
+    "A tolerance that shrinks with the iterations": {"propagation.pooled._TIGHTENING": 1},
     "A tighter tolerance in strong frames": {"propagation.pooled._STRONG": NEVER},
     "The solver's error counts as noise": {
         f"solver.{name}.ERROR_MARGIN": 0 for name in ("iterative", "local", "array")
@@ -45,7 +44,6 @@ OFF = {
     "Banded: a higher floor on the variance": {"propagation.per_component._FLOOR": 5e-7},
     "Banded: three updates for each solution": {"propagation.per_component._UPDATES": 1},
     "Banded: stopping once the means settle": {"propagation.per_component._SETTLED": -1},
-    "Banded: stopping once they are certain": {"propagation.per_component._CERTAIN": -1},
 }
 ARRAYS = [(16, 8, "qpsk", 2, 2), (16, 8, "16qam", 2, 2), (16, 4, "16qam", 4, 4), (16, 4, "qpsk", 3, 2)]
 

@@ -1,7 +1,7 @@
 """Expectation propagation on conjugate gradients, with one variance for a frame or for each pool of its units.
 
-The steps have the numbers that they have in `EPDetector`, and the safeguards the letters that they have in
-docs/detection.md, which also says what each one buys. A *precision* is one over a variance.
+The steps have the numbers that they have in `EPDetector`. docs/detection.md says what each safeguard buys.
+A *precision* is one over a variance.
 """
 
 import math
@@ -18,17 +18,15 @@ from ..chunked import Received, damp
 from ..solver.iterative import IterativeStep
 from ..solver.local import iterative_step
 
-_UNDAMPED = 1e-7
-_CERTAIN = 1e-7  # a variance so small that damping could only slow things down
-_STRONG = 12  # the SNR of a frame above which the tolerance tightens
-_SETTLED = 0.02  # a move of the prior, relative to the noise at the demapper, that changes nothing
+_TIGHTENING, _TIGHTEST = 0.6, 1 / 8  # of the tolerance, from one iteration to the next and in all
+_STRONG = 12  # the SNR of a frame above which the tolerance tightens further
 _MAX_SHARE = 0.7  # of the extrinsic variance that the posterior may keep; at 1 the division fails
-_FIRST_LOADING = 0.04  # over the number of points: the least noise assumed, relative to the interference
-_TIGHTENING = 0.6  # of the tolerance and the loading's square root, from one iteration to the next
-_NOISY = 30  # the SNR of a frame below which noise hides whatever its weak modes lose
+_UNDAMPED = 1e-7  # a variance so small that damping could only slow things down
+_STANDARD_ERRORS = 3.0  # of the residual's power, that may be chance
+_SETTLED = 0.02  # a move of the prior, relative to the noise at the demapper, that changes nothing
 _SETBACK = 8.0  # noise variances by which an iteration may explain the frame worse than the best before it
+_NOISY = 30  # the SNR of a frame below which noise hides whatever its weak modes lose
 _PROGRESS = 0.5  # iterations that are on their way to certainty shrink the prior's variance by more than this
-_STANDARD_ERRORS = 3.0
 
 
 class _Gaussian(NamedTuple):
@@ -81,7 +79,6 @@ def pooled_iterations(
     """
     scheme, linear = subframes.scheme, iterative_step(subframes, received)
     no, energy = received.no[..., None], linear.energy
-    first_loading = _FIRST_LOADING / 2**scheme.num_bits_per_symbol * energy
     # The solver's error gathers in the delay bins at the ends of its segments. In a frame too strong for
     # noise to cause errors, that would be their main source.
     caution = tf.clip_by_value(tf.math.rsqrt(tf.maximum(energy / (_STRONG * no), 1.0)), 1 / 3, 1.0)
@@ -98,9 +95,8 @@ def pooled_iterations(
     def iterate(state: _State) -> tuple[_State]:
         # Steps 1 and 2
         old, tightening = state.prior, _TIGHTENING ** tf.cast(state.iteration, no.dtype)
-        loading = tf.maximum(no, first_loading * tightening**2 * linear.overall(old.variance))
-        allowed = tolerance * tf.maximum(caution * tightening, 1 / 8)
-        solution = linear.solve(state.residual, old.variance, loading, allowed, max_steps)
+        allowed = tolerance * tf.maximum(caution * tightening, _TIGHTEST)
+        solution = linear.solve(state.residual, old.variance, allowed, max_steps)
         weighted, precision = linear.extrinsic(old.mean, solution)
         likelihood = linear.likelihood(weighted, precision)
 
@@ -115,7 +111,7 @@ def pooled_iterations(
 
         # Step 6. Even certain symbols get one more iteration, which checks each with the others removed.
         moving = inner(mean - old.mean, mean - old.mean) * precision > _SETTLED
-        live = state.live & (moving | (implied > 2 * expected + _CERTAIN)) & ~runs_once
+        live = state.live & (moving | (implied > 2 * expected + 1e-7)) & ~runs_once
         is_interfered = is_strong & (left * energy > linear.most_interference * no)
         if stop_stalled:
             live &= ~((is_interfered | ~solution.converged) & (left > _PROGRESS * linear.overall(old.variance)))

@@ -74,7 +74,7 @@ class ConjugateGradients(Solver):
         linear, no = iterative_step(self._subframes, self._received), self._received.no[..., None]
         is_strong = self._occupancy * linear.energy > _STRONG * no
         samples = tf.where(is_strong & skip_strong, tf.zeros_like(no), linear.samples)  # nothing to solve takes no step
-        solution = linear.solve(samples, self._occupancy * linear.ones, no, self._tolerance, self._max_steps)
+        solution = linear.solve(samples, self._occupancy * linear.ones, self._tolerance, self._max_steps)
         estimate = linear.frames(self._occupancy * solution.correction).map(self._subframes.to_blocks)
         likelihood = linear.likelihood(*linear.extrinsic(linear.zeros, solution))
         return self._solved(likelihood, mean=estimate, unsolved=~solution.converged), is_strong | ~solution.converged

@@ -95,12 +95,10 @@ class ArrayStep(IterativeStep):
         inverses = _inverse(Split(loaded, tf.concat([gram.im] * len(loadings), axis=0)))
         return list(map(Split, *(tf.split(component, len(loadings)) for component in inverses)))
 
-    def _gain_and_spread(self, inverse: Split, variance: tf.Tensor, loading: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        own = tf.reduce_mean(_diagonal(inverse.re), axis=2)
-        squared = tf.reduce_mean(tf.reduce_sum(inverse.power(), axis=2), axis=2)
-        gain, unreal_noise = (1 - loading * own) / variance, loading - tf.cast(self._no[..., 0, 0], tf.float64)
-        spread = gain * loading * own - unreal_noise * (own - loading * squared) / variance
-        return self._by_period(gain), self._by_period(spread)
+    def _gain_and_spread(self, inverse: Split, variance: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        kept = no * tf.reduce_mean(_diagonal(inverse.re), axis=2)  # the share of the prior's variance
+        gain = (1 - kept) / variance
+        return self._by_period(gain), self._by_period(gain * kept)
 
     def _filtered(self, samples: tf.Tensor, columns: list[Split]) -> tf.Tensor:
         """Each segment, cyclically. No axis is split between the products, which would keep XLA from vectorising."""
@@ -113,22 +111,21 @@ class ArrayStep(IterativeStep):
         self,
         residual: tf.Tensor,
         variance: tf.Tensor,
-        loading: tf.Tensor,
         tolerance: float | tf.Tensor,
         max_steps: int,
     ) -> Solution:
         channel, each = self._channel, variance[:, 0, :: self._periods, 0]
-        each = tf.maximum(each, _LEAST_VARIANCE * loading[..., 0, 0] / self._energies)
-        each, noise, leakage = (tf.cast(x, tf.float64) for x in (each, loading[..., 0, 0], self._leakage))
+        each = tf.maximum(each, _LEAST_VARIANCE * self._no[..., 0, 0] / self._energies)
+        each, noise, leakage = (tf.cast(x, tf.float64) for x in (each, self._no[..., 0, 0], self._leakage))
         exact, one_tap = self._inverses(each, noise + 0 * each, noise + each * leakage)
         gain, spread = self._gain_and_spread(exact, each, noise)
-        by_segment = one_tap.map(lambda x: tf.reshape(tf.cast(x, loading.dtype), [*x.shape[:3], -1, self._length]))
+        by_segment = one_tap.map(lambda x: tf.reshape(tf.cast(x, self._no.dtype), [*x.shape[:3], -1, self._length]))
         columns = list(map(Split, *(tf.unstack(component, axis=2) for component in by_segment)))
         root = self._by_period(tf.sqrt(each))
         # An antenna's error counts against its own spread.
         unit = tf.math.rsqrt(tf.maximum(spread * root * root, TINY))
         solution, error = conjugate_gradients(
-            lambda w: root * self._on_data(channel.adjoint(channel.apply(root * w))) + loading * w,
+            lambda w: root * self._on_data(channel.adjoint(channel.apply(root * w))) + self._no * w,
             lambda residual: self._on_data(self._filtered(residual, columns)),
             lambda _, smoothed: inner(unit * smoothed, unit * smoothed),
             root * self._on_data(channel.adjoint(residual)),

@@ -126,9 +126,9 @@ class IterativeStep:
         """r - G m."""
         return self.samples - self._channel.apply(mean)
 
-    def _statistics(self, variance: tf.Tensor, loading: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _statistics(self, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The gain and spread of the exact solution, with traces taken over the spectrum."""
-        inverse = 1 / (variance * self.spectrum.power + loading)
+        inverse = 1 / (variance * self.spectrum.power + self._no)
         gains = self.spectrum.power * inverse
         gain = self.spectrum.mean(gains)
         return gain, self.spectrum.mean(variance * tf.square(gains - gain) + self._no * gains * inverse)
@@ -137,20 +137,18 @@ class IterativeStep:
         self,
         residual: tf.Tensor,
         variance: tf.Tensor,
-        loading: tf.Tensor,
         tolerance: float | tf.Tensor,
         max_steps: int,
     ) -> Solution:
-        """Iterate until each frame's error is `tolerance` times the deviation of the exact solution's.
-
-        `loading` takes the place of the noise variance in the system. More than that makes it easier to solve.
-        """
+        """Iterate until each frame's error is `tolerance` times the deviation of the exact solution's."""
         channel, spectrum = self._channel, self.spectrum
-        gain, spread = self._statistics(variance, loading)
-        one_tap = spectrum.filter_gains(1 / (variance * (spectrum.power + spectrum.leakage) + loading))
+        gain, spread = self._statistics(variance)
+        one_tap = spectrum.filter_gains(1 / (variance * (spectrum.power + spectrum.leakage) + self._no))
         target = tolerance**2 * spread
         correction, error = conjugate_gradients(
-            lambda direction: variance * self._on_data(channel.adjoint(channel.apply(direction))) + loading * direction,
+            lambda direction: (
+                variance * self._on_data(channel.adjoint(channel.apply(direction))) + self._no * direction
+            ),
             lambda residual: self._on_data(spectrum.filter(residual, one_tap)),
             lambda _, smoothed: inner(smoothed, smoothed),
             self._on_data(channel.adjoint(residual)),

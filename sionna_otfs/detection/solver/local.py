@@ -126,22 +126,21 @@ class LocalStep(IterativeStep):
         self,
         residual: tf.Tensor,
         variance: tf.Tensor,
-        loading: tf.Tensor,
         tolerance: float | tf.Tensor,
         max_steps: int,
     ) -> Solution:
         spectrum, variances = self.spectrum, tf.reshape(variance, [variance.shape[0], -1])
-        inverse = 1 / (variances @ self._to_cells * self._power + loading[..., 0, 0])
+        inverse = 1 / (variances @ self._to_cells * self._power + self._no[..., 0, 0])
         # The share of the prior's variance that the estimate leaves, and a unit's precision without its own prior
         by_pool = tf.concat([inverse, self._power * inverse], axis=0) @ self._to_pools
         kept, gains = tf.unstack(tf.reshape(by_pool, [2, *variance.shape]))
-        kept *= loading
+        kept *= self._no
         precision = gains / kept
         unknown = tf.reshape(variances @ self._to_spectrum, spectrum.power.shape)
-        one_tap = spectrum.filter_gains(1 / (unknown * (spectrum.power + spectrum.leakage) + loading))
+        one_tap = spectrum.filter_gains(1 / (unknown * (spectrum.power + spectrum.leakage) + self._no))
         target, covariance = tolerance**2 * self.overall(kept), self._covariance(variance)
         solution, error = conjugate_gradients(
-            lambda direction: self._channel.apply(covariance(self._channel.adjoint(direction))) + loading * direction,
+            lambda direction: self._channel.apply(covariance(self._channel.adjoint(direction))) + self._no * direction,
             lambda residual: spectrum.filter(residual, one_tap),
             inner,
             residual,
