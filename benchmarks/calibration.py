@@ -49,11 +49,13 @@ def padded(m: int, n: int, *arguments: Any, **of_grid: Any) -> so.IndexModulatio
     return scheme(m, n, *arguments, frame_format="zero_padding", **of_grid)
 
 
-def whole_delays(grid: so.DelayDopplerGrid, powers: list[float], speed: int) -> so.RandomPaths:
-    """One strong path and weak echoes, whose sum fades deeply within a frame."""
-    delays = np.arange(len(powers)) / grid.bandwidth
-    many = {"delays": np.repeat(delays, 3), "power_profile": np.repeat(powers, 3)}
-    return so.RandomPaths(3 * len(powers), 4e9, speed / 3.6, **many)
+def on_eva(m: int, n: int, points: list[tuple[int, int]]) -> Setting:
+    """The link of the rake's authors, at the speed of the first point. One strong tap fades deeply within a frame."""
+    grid = {"num_delay_bins": m, "num_doppler_bins": n, "frame_format": "zero_padding", "prefix_length": 4}
+    channel = {"kind": "eva", "speed_kmh": points[0][0], "fractional_delay": False, "precursor": 0}
+    tables = {"grid": grid, "scheme": {"kind": "none"}, "channel": channel, "detector": {"kind": "mrc"}}
+    link = so.load_scenario(tables).curves[0].systems[None].build()
+    return Setting(link.scheme, points, channel=link.channel)
 
 
 def errors(llrs: np.ndarray, weights: Any = 1.0) -> np.ndarray:
@@ -111,7 +113,8 @@ def fit(make: Callable[..., Any], start: list[float], cls: type, names: Sequence
             shares = np.maximum(1 - abs(places - np.arange(5)[:, None, None]), 0) * cell.weights
             found.append([np.sum(shares * x, axis=(1, 2)) + 1 for x in (llrs < 0, expit(-abs(llrs)))])
         seen, predicted = np.hstack(found)
-        return np.log(seen / predicted) / np.sqrt(8 / (seen + predicted) + 0.005)
+        weights = np.resize([1, 1, 1, 1, 2 if cls is so.EPDetector else 1], seen.size)  # EP misses the last band most
+        return weights * np.log(seen / predicted) / np.sqrt(8 / (seen + predicted) + 0.005)
 
     best = least_squares(residuals, start, bounds=(0, np.inf), x_scale=start, diff_step=0.02, max_nfev=12).x.round(2)
     print(make(*best.tolist()))
@@ -169,14 +172,13 @@ def indexed() -> None:
 
 def rake() -> None:
     """The rake, without index modulation and with it."""
-    long = padded(32, 32, "none", prefix_length=4)
     settings = [
         Setting(padded(32, 16, "none"), [(300, 6), (300, 11), (100, 14), (600, 16)]),
         Setting(padded(32, 16, "none", 1, 1, 1, "16qam"), [(300, 12), (300, 18), (500, 23)]),
         Setting(padded(32, 8, "none", 1, 1, 1, "64qam", waveform=so.OTSM()), [(300, 20), (300, 27)]),
-        Setting(long, [(500, 8), (500, 12), (500, 15)], channel=whole_delays(long.grid, [0.7, 0.25, 0.05], 500)),
+        on_eva(64, 32, [(400, 8), (400, 11), (400, 13), (400, 15)]),
     ]
-    fit(RakeScaling, [1, 0.3, 400, 1.6, 3], so.MRCDetector, RAKE_FEATURES, settings)
+    fit(RakeScaling, [0.85, 0.3, 400, 1.4, 3, 0.3], so.MRCDetector, RAKE_FEATURES, settings)
     settings = [
         Setting(padded(32, 16), [(300, 6), (100, 10), (300, 12), (600, 14)]),
         Setting(padded(32, 8, "doppler", 4, 4, 3, waveform=so.OTSM()), [(300, 8), (300, 14)]),
@@ -188,7 +190,6 @@ def rake() -> None:
 def check() -> None:
     """Errors over the errors that the LLRs predict, by the size of the LLR, with the standard error of the last."""
     deim, ep, mrc = so.IndexModulation(PAPER), so.EPDetector, so.MRCDetector
-    eva = so.load_scenario("rake").curves[0].systems[None].build()
     settings = [
         ("EP, DeIM C(4,1)", ep, Setting(deim, [(300, 10)])),
         ("EP, DeIM C(4,3)", ep, Setting(replace(deim, num_active=3), [(300, 12)])),
@@ -201,7 +202,7 @@ def check() -> None:
         ("Rake, QPSK", mrc, Setting(padded(64, 16, "none"), [(300, 8), (300, 14)])),
         ("Rake, 16-QAM", mrc, Setting(padded(64, 16, "none", 1, 1, 1, "16qam"), [(300, 20)])),
         ("Rake, DeIM C(4,1)", mrc, Setting(padded(64, 16), [(300, 10)])),
-        ("Rake, its authors' link", mrc, Setting(eva.scheme, [(500, 12)], channel=eva.channel)),
+        ("Rake, its authors' link", mrc, on_eva(64, 64, [(500, 12)])),
         ("MLJSAPD, DeIM C(4,1)", so.MLJSAPD, Setting(deim, [(300, 10)])),
         ("CMPD, DeIM C(4,1)", so.CMPD, Setting(deim, [(300, 10)])),
     ]

@@ -6,7 +6,7 @@ from ..mapping.scheme import IndexModulation, stacked
 _MAX_LISTED_INDEX_BITS = 13
 _MAX_ARRAY_EDGES = 2**26  # of a frame's graph between arrays. Each takes about 60 bytes
 _MAX_BANDED_ENTRIES = 2**23  # of units times taps. The factorisation takes about 300 bytes for each
-_MAX_DENSE_SENT, _MAX_DENSE_RECEIVED = 2048, 8192  # units. A frame of that size takes a minute and some gigabytes
+_MAX_DENSE_SENT, _MAX_DENSE_RECEIVED = 2048, 8192  # units. Each real matrix then has 134 MB or more
 
 
 def _check_sizes(who: str, scheme: IndexModulation, advice: str, *sizes: tuple[int, int, str]) -> None:

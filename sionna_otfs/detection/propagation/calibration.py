@@ -75,7 +75,7 @@ class IndexScaling(NamedTuple):
 class RakeScaling(NamedTuple):
     """``L / (1 + w (D - 1))``, with a weight w that goes to 0 where there is no interference, and
 
-    ``D = base + gain^of_gain occupancy^-of_occupancy (size evenness^of_evenness + |L| / bend)``.
+    ``D = base + gain^of_gain (bits of a symbol / occupancy)^of_scheme (size evenness^of_evenness + |L| / bend)``.
     """
 
     base: float
@@ -83,22 +83,25 @@ class RakeScaling(NamedTuple):
     bend: float  # errors come in bursts, which no LLR of a single unit can rule out
     of_gain: float
     of_evenness: float
-    of_occupancy: float = 0.0
+    of_scheme: float
 
     def __call__(self, scheme: IndexModulation, llrs: tf.Tensor, *features: tf.Tensor) -> tf.Tensor:
         """For ``llrs[frame, bit]``, and the `RAKE_FEATURES` as ``[frame]``."""
         gain, interference, evenness = (tf.stop_gradient(tf.nn.relu(x[:, None])) for x in features)
-        factor = tf.minimum(gain, _MAX_GAIN) ** self.of_gain / scheme.occupancy**self.of_occupancy
+        factor = (
+            tf.minimum(gain, _MAX_GAIN) ** self.of_gain
+            * (scheme.num_bits_per_symbol / scheme.occupancy) ** self.of_scheme
+        )
         divisor = self.base + factor * (
             self.size * evenness**self.of_evenness + tf.minimum(tf.abs(llrs), _MAX_LLR) / self.bend
         )
         return llrs / (1 + (divisor - 1) * interference / (interference + _LITTLE_INTERFERENCE))
 
 
-PLAIN_RAKE = RakeScaling(1.05, 0.3, 527.47, 1.65, 3.56)
-INDEXED_RAKE = RakeScaling(0.51, 1.06, 2237.43, 0.54, 0.71, 0.23)
+PLAIN_RAKE = RakeScaling(0.9, 0.48, 136.68, 1.17, 5.38, 0.15)
+INDEXED_RAKE = RakeScaling(1.02, 0.47, 4284.22, 0.79, 1.3, 0.34)
 PLAIN = Scaling(0.11, 0.99, 0.58)
-INDEXED = IndexScaling(Scaling(0.94, 1.0, 0.56, 0.53), Scaling(0.25, 0.61, 0.7, 2.17), 0.03)
+INDEXED = IndexScaling(Scaling(1.21, 0.65, 0.57, 0.81), Scaling(0.23, 1.25, 0.52, 1.82), 0.04)
 
 
 def own_share(subframes: Subframes, received: Received) -> tf.Tensor:
