@@ -59,12 +59,13 @@ def row(name: str) -> list[str]:
     sweep = {"snr_db": snr_db + 1e-6 * np.arange(SEEDS), "relative_precision": 0.25, "max_frames": most}
     rows = so.run_scenario(tables | {"sweep": sweep | {"importance_sampling": True}}, progress=False).rows()
     ber, low, high, frames = (np.array([one[key] for one in rows]) for key in ("ber", "ber_low", "ber_high", "frames"))
+    # A seed without errors has its upper bound as its BER, and counts as 0 in the mean.
     return [
         name,
         f"{snr_db}",
         *cells,
         f"{np.count_nonzero((low <= truth) & (truth <= high))}",
-        f"{ber.mean():.2e}",
+        f"{np.mean(ber * (low > 0)):.2e}",
         f"{np.median(frames):,.0f}",
         f"{np.median(high / low):.2g}",
         f"{sum(one['stopped_by'] == 'relative_precision' for one in rows)}",
