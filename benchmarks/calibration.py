@@ -1,6 +1,6 @@
 """Fits the scalings of the LLRs, and checks them: `python -m benchmarks.calibration [SECTION ...]`.
 
-`check` draws its frames from other seeds, and on other frame sizes, than the fits do.
+`check` draws its frames from other seeds than the fits do, and with another frame size, format or scheme.
 """
 
 import itertools
