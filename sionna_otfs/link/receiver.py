@@ -8,15 +8,15 @@ from ..channel.antennas import Antennas, check_estimable
 from ..core.chunks import Tensors, in_chunks
 from ..core.layer import Layer, has_antennas, register
 from ..core.values import instance, integer
-from ..detection.detector import Detection
+from ..detection.detector import Detection, Detector
 from ..detection.propagation.solvers import warn_of_unsolved
 from ..estimation.estimator import Estimator
 from ..estimation.kinds import Smoothed, default_refinements
-from ..estimation.steps import Estimate
+from ..estimation.steps import Estimate, EstimatorSteps
 from ..mapping.mapper import IMMapper
 from ..mapping.scheme import IndexModulation
 from .codes import CustomCode, LDPCCode
-from .detector_adapter import as_detector
+from .detector_adapter import CallableDetector, as_detector
 from .kinds.codes import Coded
 from .loop import Loop, Pass
 from .payload import payload_of
@@ -116,11 +116,10 @@ class Receiver(Layer):
     ) -> None:
         adapted = as_detector(detector)
         super().__init__(precision=precision or adapted.precision, **kwargs)
-        self.detector, self._adapted, self.code = detector, adapted, code
+        self.detector, self.code = detector, code
         self.csi = None if csi is None else instance("csi", csi, Estimator)
         self.scheme = instance("scheme", scheme or adapted.scheme or (csi and csi.scheme), IndexModulation)
-        self._steps, self.num_tx = None if csi is None else csi._steps(), integer("num_tx", num_tx)
-        self.stops_early = self._steps is not None and self._steps.stops_early
+        self.num_tx = integer("num_tx", num_tx)
         count = default_refinements(self.stops_early) if num_refinements is None else num_refinements
         self.num_refinements = _CSI.checked("num_refinements", count)
         self.num_outer_iter = _CODE.checked("num_outer_iter", num_outer_iter)
@@ -129,6 +128,19 @@ class Receiver(Layer):
         self._check_detector()
         self._check_estimator()
         self.mapper = IMMapper(self.scheme, constellation=adapted.constellation, precision=self.precision)
+
+    @property
+    def _adapted(self) -> Detector | CallableDetector:
+        return as_detector(self.detector)
+
+    @property
+    def _steps(self) -> EstimatorSteps | None:
+        return None if self.csi is None else self.csi._steps()
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether each frame stops by itself once its estimate settles."""
+        return self._steps is not None and self._steps.stops_early
 
     def _check_detector(self) -> None:
         detector, name = self._adapted, type(self.detector).__name__

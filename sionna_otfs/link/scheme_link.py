@@ -30,9 +30,9 @@ from .receiver import Receiver
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
 
 
-def _of_receiver(name: str) -> property:
-    """An argument of the link that its receiver holds."""
-    return property(lambda link: getattr(link.receiver, name), lambda link, value: setattr(link.receiver, name, value))
+def _estimator(csi: CSIError | Estimator | None) -> Estimator | None:
+    """A `CSIError` needs the true paths, so it stays with the link."""
+    return None if isinstance(csi, CSIError) else csi
 
 
 @register
@@ -88,8 +88,6 @@ class OTFSLink(BaseLink):
     0.08
     """
 
-    num_refinements, num_outer_iter = _of_receiver("num_refinements"), _of_receiver("num_outer_iter")
-
     def __init__(
         self,
         scheme: IndexModulation,
@@ -132,8 +130,7 @@ class OTFSLink(BaseLink):
         )
         if not isinstance(csi, CSIError | Estimator | None):
             raise TypeError(f"csi must be None, a CSIError or an estimator, not {csi!r}.")
-        self._perturbation = csi if isinstance(csi, CSIError) else None
-        estimator = csi if self._perturbation is None else None
+        estimator = _estimator(csi)
         self.scheme, self.detector, self.csi, self.code = scheme, detector, csi, code
         self.estimate_noise = bool(estimate_noise)
         self.receiver = Receiver(
@@ -147,6 +144,7 @@ class OTFSLink(BaseLink):
             hard_out=hard_out,
             precision=self.precision,
         )
+        self.num_refinements, self.num_outer_iter = self.receiver.num_refinements, self.receiver.num_outer_iter
         self.hard_out, self.mapper, self._payload = self.receiver.hard_out, self.receiver.mapper, self.receiver._payload
         adapted._check_channel(self._pairs or (1, 1), self.num_taps)
         self._check_csi(estimator)
@@ -156,13 +154,19 @@ class OTFSLink(BaseLink):
         self._occupancy = scheme.occupancy
         self._has_floor |= adapted.has_floor or self.receiver.stops_early  # its iterations can fail to find the taps
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A part or a count that is replaced on the link is replaced in its receiver too."""
+        super().__setattr__(name, value)
+        if name in ("detector", "csi", "num_refinements", "num_outer_iter") and "receiver" in vars(self):
+            setattr(self.receiver, name, _estimator(value) if name == "csi" else value)
+
     def _error_model(self) -> ErrorModel:
         if self.code is None:
             return ErrorModel.uncoded(min_distance(scheme_points(self.scheme)), self.scheme)
         return ErrorModel.coded(self._payload.num_info_bits / self.scheme.num_data_units, self._occupancy)
 
     def _check_csi(self, estimator: Estimator | None) -> None:
-        if self._perturbation is not None and isinstance(self.channel, SionnaChannel):
+        if self.csi is not estimator and isinstance(self.channel, SionnaChannel):
             raise ValueError(
                 "CSIError perturbs each path's Doppler shift, which Sionna's models hide. Use RandomPaths."
             )
@@ -181,7 +185,7 @@ class OTFSLink(BaseLink):
         for message in filter(None, messages):
             warnings.warn(message, stacklevel=3)
 
-    def _perturbed(self, error: CSIError, fading: Fading) -> tf.Tensor:
+    def _perturbed(self, error: Any, fading: Fading) -> tf.Tensor:
         if fading.paths is None:
             raise ValueError("CSIError needs a channel that returns Paths, not taps.")
         paths = error(fading.paths)
@@ -196,7 +200,7 @@ class OTFSLink(BaseLink):
         return self.demodulator(r)
 
     def _receive(self, frames: Frames, fading: Fading) -> Decided:
-        h = fading.h if self._perturbation is None else self._perturbed(self._perturbation, fading)
+        h = fading.h if self.csi is self.receiver.csi else self._perturbed(self.csi, fading)
         h = self._known_taps(h, fading) if self.receiver.csi is None else None
         reception = self.receiver.receive(frames.y, h, None if self.estimate_noise else frames.no, frames.x)
         return Decided(reception.bits, self._csi_error(reception.h, frames), reception.unsolved)

@@ -90,6 +90,15 @@ def test_a_receiver_alone_decodes_what_it_encodes_and_equals_the_links(rng):
         receiver.encode(bits.reshape(3, -1))
 
 
+def test_a_part_that_is_replaced_on_a_link_reaches_its_receiver():
+    link = so.Link(WEAK_PILOT, STILL, Flat(WEAK_PILOT), **ONE_TAP)
+    assert not error_rates(*link(2, 30.0)).any() and not csi_errors(link, 30.0).any()
+    link.detector = lambda y, h, no: -Flat(WEAK_PILOT)(y, h, no)
+    assert error_rates(*link(2, 30.0)).min() == 1
+    for link.csi in (Correlator(WEAK_PILOT, 1), so.CSIError(0.1)):
+        assert csi_errors(link, 30.0).all()
+
+
 def test_a_receiver_is_saved_inside_a_functional_model(tmp_path):
     scheme = so.IndexModulation(GRID, pilot=so.EmbeddedPilot(0))
     frames = so.Link(scheme, STILL, Flat(scheme), **ONE_TAP).frames(2, 20.0)
