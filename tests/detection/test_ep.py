@@ -74,7 +74,7 @@ def test_genie_is_the_matched_filter_also_when_taps_alias():
 
 def test_llrs_are_calibrated_and_a_decoders_priors_help(rng):
     scheme = so.IndexModulation(PAPER, num_active=1)  # not a setting that the calibration was fitted on
-    sent, detector = frames(scheme, 400, 0.16), so.EPDetector(scheme, solver="cg")
+    sent, detector = frames(scheme, 1000, 0.16), so.EPDetector(scheme, solver="cg")
     llrs = detector(sent.y, sent.h, no=0.16).numpy()
     assert_llrs_predict_errors(sent.bits, llrs, slack=0.1)
     detector.calibrate = False

@@ -39,7 +39,7 @@ def test_frames_that_a_solver_gave_up_on_are_counted_and_named(tmp_path):
     with pytest.warns(UserWarning, match="gave up on 6 frames"):
         fake_run(scenario, tmp_path, FakePool(unsolved_frames=3))
     (row,) = so.load_results(tmp_path).rows()
-    assert row["note"] == "the detector's solver gave up on 6 frames; use a smaller frame or fewer taps"
+    assert row["note"].startswith("the detector's solver gave up on 6 frames; use the solver auto, and a smaller frame")
 
 
 def test_a_union_bound_over_too_many_codewords_earns_a_warning():
