@@ -44,6 +44,7 @@ OFF = {
     "Banded: a higher floor on the variance": {"propagation.per_component._FLOOR": 5e-7},
     "Banded: three updates for each solution": {"propagation.per_component._UPDATES": 1},
     "Banded: stopping once the means settle": {"propagation.per_component._SETTLED": -1},
+    "Banded: stopping once they are certain": {"propagation.per_component._CERTAIN": -1},
 }
 ARRAYS = [(16, 8, "qpsk", 2, 2), (16, 8, "16qam", 2, 2), (16, 4, "16qam", 4, 4), (16, 4, "qpsk", 3, 2)]
 

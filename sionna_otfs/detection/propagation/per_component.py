@@ -22,7 +22,7 @@ Posterior = Callable[[AxisLikelihood], Moments]
 
 # Posterior variances, over the extrinsic one: the least that step 4 takes, and one that ends the iterations.
 _TEXTBOOK_FLOOR, _TEXTBOOK_CERTAIN = 5e-7, 1e-6
-_FLOOR = 0.01  # the banded solver's. A lower one would slow the undoing of an error
+_FLOOR, _CERTAIN = 0.01, 1e-4  # a lower floor would slow the undoing of an error
 _UPDATES = 3  # of the priors for each banded solution, which costs as much as they do together
 _SETTLED = 0.02  # a squared move of the posterior means, over the extrinsic variance, that changes nothing
 
@@ -80,6 +80,7 @@ class _Beliefs(NamedTuple):
     priors: _Priors
     extrinsic: Extrinsic
     means: tf.Tensor  # of the posterior
+    uncertainty: tf.Tensor  # the mean of the posterior variances over the extrinsic ones
     first_precision: tf.Tensor  # 0 until there is one
 
 
@@ -95,6 +96,7 @@ def banded_iterations(
             _next_priors(old.priors, extrinsic.estimate, extrinsic.precision, means, variances, _FLOOR),
             extrinsic,
             means,
+            component_mean(tf.maximum(variances * extrinsic.precision, 0.0)),
             tf.where(old.first_precision > 0, old.first_precision, component_mean(extrinsic.precision)),
         )
 
@@ -104,11 +106,11 @@ def banded_iterations(
             lambda index, _: index < _UPDATES, lambda index, beliefs: (index + 1, update(fit, beliefs)), (0, old)
         )
         move = 2 * component_mean(tf.square(new.means - old.means) * new.extrinsic.precision)
-        return live & (move > _SETTLED), select(live, new, old)
+        return live & (move > _SETTLED) & (new.uncertainty > _CERTAIN), select(live, new, old)
 
     zeros, variance = tf.zeros_like(precision), component_mean(1 / precision)
     extrinsic = Extrinsic(zeros, precision, zeros, tf.tile(variance, [1, step.num_tx, 1]))
-    start = _Beliefs(_Priors(zeros, precision), extrinsic, zeros, 0 * variance)
+    start = _Beliefs(_Priors(zeros, precision), extrinsic, zeros, 0 * variance, 0 * variance)
     fits = (num_iter + 1) // 2  # their updates then outnumber the textbook's iterations by half
     _, end = tf.while_loop(lambda live, _: tf.reduce_any(live), iterate, (live, start), maximum_iterations=fits)
     return end.extrinsic, end.first_precision
