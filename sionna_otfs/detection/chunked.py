@@ -77,7 +77,7 @@ class ChunkedDetector(Detector):
         return {"points": self._points()}
 
     def _layout(self, num_tx: int) -> Subframes:
-        return _stacked_subframes(self.scheme, num_tx)
+        return self._subframes if num_tx == 1 else _stacked_subframes(self.scheme, num_tx)
 
     def _received(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> Tensors:
         taps = symbol_taps(self.scheme.grid, fold(h, 2)).map(lambda x: unfold(x, h.shape[1:3]))

@@ -219,9 +219,7 @@ class MRCDetector(ChunkedDetector):
         outputs = self._run(y, h, no)
         llrs = self._llrs(outputs, maxlog=True)
         if self.calibrate and not self._gives_bits:
-            scaling, flat = (
-                INDEXED_RAKE if self.scheme.num_blocks > 1 else PLAIN_RAKE,
-                tf.reshape(llrs, [-1, llrs.shape[-1]]),
-            )
+            scaling = INDEXED_RAKE if self.scheme.num_blocks > 1 else PLAIN_RAKE
+            flat = tf.reshape(llrs, [-1, llrs.shape[-1]])
             llrs = outputs.unstacked(scaling(self.scheme, flat, *map(outputs.get, RAKE_FEATURES)))
         return self._output(llrs)

@@ -6,8 +6,7 @@ import tensorflow as tf
 
 from ..detection.detector import Detection, Detector, has_argument
 from ..mapping.scheme import IndexModulation
-
-_SURE = 20.0  # the LLR that a hard decision stands for. Sionna's decoders clip there
+from .payload import LLR_LIMIT
 
 
 class CallableDetector:
@@ -33,7 +32,7 @@ class CallableDetector:
         else:
             output, unsolved = self._function(y, h, **more), False
         if needs_llrs and self.hard_out:
-            output = _SURE * (2 * tf.cast(output, more["no"].dtype) - 1)
+            output = LLR_LIMIT * (2 * tf.cast(output, more["no"].dtype) - 1)
         return Detection(output, unsolved)
 
 
