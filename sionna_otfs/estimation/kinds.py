@@ -111,7 +111,7 @@ class Bounded(EstimatorKind):
 class Gaussian(EstimatorKind):
     """A Gaussian error on each tap, for any waveform and channel."""
 
-    nmse_db: Annotated[float, Range(-200, 0)] = key(-20, "The error's mean power over the channel's")
+    nmse_db: Annotated[float, Range(-200, 0)] = key(-20, "The error's mean power relative to the channel's")
 
     reads_pilot = False
 
@@ -128,7 +128,7 @@ class Gaussian(EstimatorKind):
 class Threshold(EstimatorKind):
     """Each bin behind the pilot that stands out of the noise is a path on the grid."""
 
-    threshold: Size = key(3.0, "In standard deviations of the noise")
+    threshold: Size = key(3.0, "The least magnitude of a path's bin, in standard deviations of the noise")
     estimate_noise: bool = key(False, _ESTIMATE_NOISE)
 
     def build(self, system: System) -> Any:
@@ -145,7 +145,7 @@ class ModelFree(EstimatorKind):
     """The response to the pilot, read off the grid, is the channel. It is meant for Zak-OTFS."""
 
     doppler_bins: Annotated[Whole, Range(cap=100_000)] | None = key(
-        None, "The bins that it reads on each side of the pilot. By default all"
+        None, "How many Doppler bins to read on each side of the pilot. By default all"
     )
     estimate_noise: bool = key(False, _ESTIMATE_NOISE)
 
@@ -162,7 +162,9 @@ class ModelFree(EstimatorKind):
 
 
 class _BandLimited(EstimatorKind):
-    max_doppler_hz: Size | None = key(None, "By default the channel's, plus any frequency offset")
+    max_doppler_hz: Size | None = key(
+        None, "The largest Doppler shift to allow for. By default the channel's, plus any frequency offset"
+    )
     estimate_noise: bool = key(False, _ESTIMATE_NOISE)
 
     def assumed_doppler(self, system: System) -> float | None:
@@ -188,7 +190,8 @@ class Smoothed(_BandLimited):
 
     num_refinements: Annotated[Whole, Range(cap=100)] | None = key(
         None,
-        f"Further fits of the taps to the decisions. By default 0, or {_MOST_REFINEMENTS} with a superimposed pilot",
+        "The most refits of the taps using the detected data. "
+        f"By default 0, or {_MOST_REFINEMENTS} with a superimposed pilot",
     )
 
     takes_superimposed = True
@@ -227,8 +230,10 @@ class Smoothed(_BandLimited):
 class PathSearch(_BandLimited):
     """The paths' gains, delays and Doppler shifts, off the grid, from an embedded pilot."""
 
-    max_paths: Annotated[Whole, Range(1, cap=64)] = key(10, "The largest number that it finds")
-    false_alarm: Annotated[float, Range(0, 0.5, above=True)] = key(0.01, "The chance of a path that is only noise")
+    max_paths: Annotated[Whole, Range(1, cap=64)] = key(10, "The largest number of paths to find")
+    false_alarm: Annotated[float, Range(0, 0.5, above=True)] = key(
+        0.01, "The probability of taking a peak of the noise for a path"
+    )
 
     moves_delays = True
 

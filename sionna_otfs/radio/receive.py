@@ -13,13 +13,13 @@ from ..sweep.record.folder import check_new
 from .packets import Packing
 from .recordings import Recording, drafts, open_recording
 
-_SLIP = 0.1  # samples by which another rate may move a frame's end
+_MAX_DRIFT = 0.1  # samples by which another rate may move a frame's end
 _LISTED = 5  # gaps that a report names
 
 
 def _check_fit(path: Path, recording: Recording, system: System) -> None:
     grid, rate, num_rx = system.grid, recording.sample_rate, system.antenna_counts[0]
-    if rate is not None and not abs(rate / grid.bandwidth - 1) * grid.num_time_samples <= _SLIP:
+    if rate is not None and not abs(rate / grid.bandwidth - 1) * grid.num_time_samples <= _MAX_DRIFT:
         raise ScenarioError(
             f"{path} has a sample rate of {rate:,.10g} Hz, and the link's is {grid.bandwidth:,.10g} Hz. Record at that "
             "rate or resample to it, and check that the scenario is the transmitter's."

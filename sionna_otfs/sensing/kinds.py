@@ -28,14 +28,16 @@ def check_targets(ranges: Any, speeds: Any, powers_db: Any, max_range: float, ma
 class Targets(ChannelKind):
     """The echoes of point targets at a radar, each with a random phase. The metric `sensing` needs this kind."""
 
-    ranges_m: Annotated[list[Size], PerPath, Ranges] = key(..., "One for each target")
-    speeds_mps: Annotated[list[Annotated[float, Range(-1e5, 1e5)]], PerPath, Ranges] = key(..., "Towards the radar")
-    powers_db: Annotated[list[Decibels], PerPath, Ranges] | None = key(
-        None, "Of the echoes, by default equal. They are scaled to sum to 1"
+    ranges_m: Annotated[list[Size], PerPath, Ranges] = key(..., "The range of each target")
+    speeds_mps: Annotated[list[Annotated[float, Range(-1e5, 1e5)]], PerPath, Ranges] = key(
+        ..., "The speed of each target towards the radar"
     )
-    carrier_frequency_ghz: Carrier = key(CARRIER_FREQUENCY_GHZ, "")
-    max_range_m: Size | None = key(None, "Of the search. By default a bin beyond the farthest target")
-    max_speed_mps: Size | None = key(None, "Of the search. By default a bin beyond the fastest target")
+    powers_db: Annotated[list[Decibels], PerPath, Ranges] | None = key(
+        None, "The powers of the echoes, by default equal. They are scaled to sum to 1"
+    )
+    carrier_frequency_ghz: Carrier = key(CARRIER_FREQUENCY_GHZ, "The carrier frequency")
+    max_range_m: Size | None = key(None, "The largest range to search. By default one bin beyond the farthest target")
+    max_speed_mps: Size | None = key(None, "The largest speed to search. By default one bin beyond the fastest target")
 
     has_targets = True
 

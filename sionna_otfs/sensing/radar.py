@@ -21,7 +21,7 @@ from ..estimation.paths.search import Search
 from .echoes import EchoModel, EchoShapes, MatchedFilter, delayed_copies, samples_of
 
 _KEYS = PathSearch.defaults()
-_MAX_STEPS = 40  # two targets within a bin part slowly. One target stops after about three
+_MAX_STEPS = 40  # two targets within a bin separate slowly. One target stops after about three
 _UNITS_A_CHUNK = 1024
 
 

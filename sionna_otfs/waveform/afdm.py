@@ -42,10 +42,16 @@ class AFDM(Chirped):
     7.0
     """
 
-    c1: float | None = field(default=None, metadata={"about": "By default from the Doppler shift and the guard"})
-    c2: float | None = field(default=None, metadata={"about": "By default 1 / (2 pi M N)"})
-    max_doppler: float | None = field(default=None, metadata={"about": "In hertz. By default the channel's"})
-    guard: int = field(default=1, metadata={"about": "Doppler bins, for the leakage of shifts between two"})
+    c1: float | None = field(
+        default=None, metadata={"about": "The chirp rate in time. By default it follows from `max_doppler` and `guard`"}
+    )
+    c2: float | None = field(
+        default=None, metadata={"about": "The chirp rate over the units. By default 1 / (2 pi M N)"}
+    )
+    max_doppler: float | None = field(
+        default=None, metadata={"about": "The largest Doppler shift in hertz. By default the channel's"}
+    )
+    guard: int = field(default=1, metadata={"about": "Extra Doppler bins for the leakage of fractional shifts"})
 
     def __post_init__(self) -> None:
         for name, low in (("c1", -math.inf), ("c2", -math.inf), ("max_doppler", 0)):

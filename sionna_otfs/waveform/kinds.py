@@ -35,9 +35,11 @@ class NoPilot(PilotKind):
 class Embedded(PilotKind):
     """One symbol between empty delay bins."""
 
-    guard_delay_bins: Annotated[Whole, Range()] | None = key(None, "On each side. By default the taps, less 1")
+    guard_delay_bins: Annotated[Whole, Range()] | None = key(
+        None, "Empty delay bins on each side of the pilot. By default the number of taps minus 1"
+    )
     power_db: Annotated[float, Range(-math.inf, 100, floor=-100)] | None = key(
-        None, "Over one data symbol. By default the energy of the displaced data"
+        None, "The pilot's energy relative to one data symbol. By default it gets the energy of the displaced data"
     )
 
     def check(self, system: System) -> None:
@@ -59,7 +61,7 @@ class Superimposed(PilotKind):
     """A known sequence that is added to the data, and takes no unit from it."""
 
     energy_share: Annotated[float, Range(0, 0.9, above=True)] | None = key(
-        None, "Of the frame's energy. By default 0.1, or up to 0.7 for a small frame or a dense constellation"
+        None, "The pilot's share of the energy. By default 0.1, or up to 0.7 for a small frame or a dense constellation"
     )
 
     def facts(self, system: System) -> dict[str, str]:

@@ -10,9 +10,13 @@ _MOST_HZ = 1e12
 
 
 class ImpairmentKeys(Keys):
-    frequency_offset_hz: Annotated[float, Range(-_MOST_HZ, _MOST_HZ)] = key(0.0, "Of the carrier at the receiver")
-    linewidth_hz: Annotated[float, Range(0, _MOST_HZ)] = key(0.0, "Of its Wiener phase noise, between the 3 dB points")
-    known: bool = key(True, "Whether perfect, bounded and Gaussian CSI include them. If not, they stay")
+    frequency_offset_hz: Annotated[float, Range(-_MOST_HZ, _MOST_HZ)] = key(
+        0.0, "The carrier frequency offset at the receiver"
+    )
+    linewidth_hz: Annotated[float, Range(0, _MOST_HZ)] = key(
+        0.0, "The 3 dB linewidth of the receiver's Wiener phase noise"
+    )
+    known: bool = key(True, "Whether perfect, bounded and Gaussian CSI include the offset and the phase noise")
 
 
 @dataclass(frozen=True)

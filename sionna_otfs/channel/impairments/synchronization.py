@@ -19,13 +19,15 @@ NO_WEIGHTS = "Importance sampling does not seek the frames that synchronisation 
 class SyncKeys(Keys):
     enabled: bool = key(False, "Send a preamble, and let the receiver find each frame's start and frequency offset")
     preamble_length: Annotated[Whole, Range(1, cap=4096)] | None = key(
-        None, f"In samples. By default {_USUAL_LENGTH}, or M or four times the taps if that is more"
+        None, f"In samples. By default the largest of {_USUAL_LENGTH}, M and four times the number of taps"
     )
     max_timing_offset: Annotated[Whole, Range(cap=100_000)] = key(
-        256, "In a sweep, each frame comes late by a random number of samples up to this"
+        256, "In a sweep, each frame is delayed by a random number of samples, up to this limit"
     )
     max_frequency_offset_hz: Size | None = key(
-        None, f"Of the search. By default {_USUAL_REACH} subcarrier spacings, or the link's offset if that is more"
+        None,
+        f"The largest offset to search for. By default {_USUAL_REACH} subcarrier spacings, "
+        "or the link's offset if larger",
     )
 
 

@@ -67,13 +67,15 @@ class ChannelKind(Kind):
     8
     """
 
-    rolloff: Share = key(0.4, "Of the raised-cosine pulse")
+    rolloff: Share = key(0.4, "The roll-off of the raised-cosine pulse")
     precursor: Precursor = key(
         2,
         "Samples of bulk delay, which keep the pulse's leading side lobes. The default grows with the pulse of "
         "Zak-OTFS or ODDM",
     )
-    num_taps: Annotated[Whole, Range(1, cap=MAX_TAPS)] | None = key(None, "By default enough for the delays")
+    num_taps: Annotated[Whole, Range(1, cap=MAX_TAPS)] | None = key(
+        None, "The number of channel taps. By default enough for the largest delay"
+    )
     normalize_taps: Annotated[Literal["none", "average", "frame"], spelling()] = key(
         "none", "Scale the taps to a power of 1: by one factor, which keeps the fading, or frame by frame"
     )
@@ -194,8 +196,8 @@ PULSE = ChannelKind.model_construct(precursor=DefaultPrecursor(ChannelKind.defau
 class Moving(ChannelKind):
     """A channel whose Doppler shifts follow from a speed."""
 
-    carrier_frequency_ghz: Carrier = key(CARRIER_FREQUENCY_GHZ, "")
-    speed_kmh: Speed = key(SPEED_KMH, "")
+    carrier_frequency_ghz: Carrier = key(CARRIER_FREQUENCY_GHZ, "The carrier frequency")
+    speed_kmh: Speed = key(SPEED_KMH, "The terminal's speed")
 
     def takes_antennas(self, system: System) -> bool:
         return True

@@ -21,14 +21,16 @@ def _content(system: System) -> ChannelFile:
 class File(ChannelKind):
     """Measured or ray-traced paths, or power-delay profiles."""
 
-    file: FileName = key(..., "Relative to the scenario")
+    file: FileName = key(..., "The file's path, relative to the scenario file")
     columns: dict[str, str] | None = key(None, 'What the file\'s headings stand for, such as `{ Tau = "delay_ns" }`')
     normalize: bool = key(False, "Scale all gains by one factor, to a mean power of 1")
     normalize_delays: bool = key(False, "Count each channel's delays from its first path")
-    carrier_frequency_ghz: Carrier | None = key(None, "For a file without Doppler shifts")
-    speed_kmh: Speed | None = key(None, "Likewise")
-    heading_deg: Annotated[float, Range(-360, 360)] | None = key(None, "Of travel, for a file with angles of arrival")
-    climb_deg: Annotated[float, Range(-90, 90)] | None = key(None, "Likewise")
+    carrier_frequency_ghz: Carrier | None = key(None, "The carrier frequency, for a file without Doppler shifts")
+    speed_kmh: Speed | None = key(None, "The receiver's speed, for a file without Doppler shifts")
+    heading_deg: Annotated[float, Range(-360, 360)] | None = key(
+        None, "The azimuth of the direction of travel, for a file with angles of arrival"
+    )
+    climb_deg: Annotated[float, Range(-90, 90)] | None = key(None, "The elevation of that direction")
 
     def idle_keys(self, files: FileChannels) -> dict[str, str]:
         return files.idle_keys(dict(self))

@@ -49,7 +49,7 @@ class _InSamples(ChannelKind):
 class Awgn(_InSamples):
     """Noise alone."""
 
-    precursor: Precursor = key(0, "One tap needs none")
+    precursor: Precursor = key(0, "A channel of one tap needs no precursor")
 
     def span(self, system: System) -> Span:
         return Span(0.0, 0.0)
@@ -64,10 +64,12 @@ class Awgn(_InSamples):
 class Fixed(_InSamples):
     """The same paths in every frame."""
 
-    gain_real: Annotated[list[Signed], PerPath, Ranges] = key(..., "One for each path")
-    gain_imag: Annotated[list[Signed], PerPath, Ranges] | None = key(None, "By default 0")
-    delays_samples: Annotated[list[Size], PerPath, Ranges] = key(..., "")
-    doppler_hz: Annotated[list[Signed], PerPath, Ranges] = key(..., "")
+    gain_real: Annotated[list[Signed], PerPath, Ranges] = key(..., "The real part of each path's gain")
+    gain_imag: Annotated[list[Signed], PerPath, Ranges] | None = key(
+        None, "The imaginary part of each path's gain. By default 0"
+    )
+    delays_samples: Annotated[list[Size], PerPath, Ranges] = key(..., "The delay of each path")
+    doppler_hz: Annotated[list[Signed], PerPath, Ranges] = key(..., "The Doppler shift of each path")
 
     def _paths(self, system: System) -> list[np.ndarray]:
         gain = np.array(self.gain_real) + 1j * np.array(self.gain_imag or 0.0)
@@ -92,13 +94,17 @@ class Fixed(_InSamples):
 class Random(_InSamples, Rayleigh):
     """Rayleigh paths with Jakes's Doppler shifts and uniform delays, drawn anew for each frame."""
 
-    num_paths: Annotated[Whole, Range(1, cap=MAX_PATHS)] = key(4, "")
-    max_delay_samples: Size = key(4, "")
+    num_paths: Annotated[Whole, Range(1, cap=MAX_PATHS)] = key(4, "The number of Rayleigh paths")
+    max_delay_samples: Size = key(4, "The largest delay of a path")
     delays_samples: Annotated[list[Size], PerPath, Ranges] | None = key(
         None, "A fixed delay for each path, in place of `max_delay_samples`"
     )
-    delay_offset_samples: Size = key(0, "In each frame, each of `delays_samples` grows by a uniform draw up to this")
-    power_profile_db: Annotated[list[Decibels], PerPath, Ranges] | None = key(None, "By default equal powers")
+    delay_offset_samples: Size = key(
+        0, "In each frame, a uniform random offset from 0 to this value is added to each of `delays_samples`"
+    )
+    power_profile_db: Annotated[list[Decibels], PerPath, Ranges] | None = key(
+        None, "The mean power of each path. By default they are equal"
+    )
 
     def has_whole_delays(self) -> bool:
         are_whole = super().has_whole_delays() if self.delays_samples else not self.max_delay_samples

@@ -14,8 +14,10 @@ from .standard import TDL
 class SatelliteTDL(TDL):
     """The tapped delay lines of TR 38.811 for a satellite. `speed_kmh` is the terminal's."""
 
-    altitude_km: Annotated[float, Range(100, 100_000)] = key(600, "Of the circular orbit")
-    elevation_deg: Annotated[float, Range(0, 180)] = key(50, "Of the satellite. Beyond 90 it recedes")
+    altitude_km: Annotated[float, Range(100, 100_000)] = key(600, "The altitude of the circular orbit")
+    elevation_deg: Annotated[float, Range(0, 180)] = key(
+        50, "The satellite's elevation. Above 90 degrees the satellite moves away"
+    )
     residual_doppler: Annotated[float, Range(-1, 1)] = key(
         0, "The share of the satellite's Doppler shift and drift that pre-compensation leaves. 1 is all of it"
     )

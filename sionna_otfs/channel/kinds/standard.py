@@ -20,10 +20,10 @@ class Rayleigh(Moving):
     fractional_delay: bool = key(True, "If false, delays are whole samples")
     fractional_doppler: bool = key(True, "If false, Doppler shifts are rounded to the bins")
     k_factor_db: Annotated[float, Range(-100, 100)] | None = key(
-        None, "Rice's factor. It adds a direct path with that power over all the others"
+        None, "The Rice factor: the power of an added direct path, relative to that of all other paths together"
     )
     direct_doppler_hz: Annotated[float, Range(-1e9, 1e9)] | None = key(
-        None, "The direct path's shift. By default the largest, times cos(45 degrees)"
+        None, "The direct path's Doppler shift. By default the largest shift times cos(45 degrees)"
     )
 
     @property
@@ -80,7 +80,7 @@ class Profile(Rayleigh):
 class CDL(Moving):
     """Sionna's clustered delay lines of TR 38.901."""
 
-    delay_spread_ns: Size = key(300, "RMS")
+    delay_spread_ns: Size = key(300, "The RMS delay spread")
 
     has_paths = False
 
@@ -114,7 +114,7 @@ class TDL(CDL):
     """The tapped delay lines of TR 38.901."""
 
     gaussian: bool | None = key(
-        None, "Draw the Gaussian process itself, and not Sionna's sum of sinusoids. By default for importance sampling"
+        None, "Draw a Gaussian process in place of Sionna's sum of sinusoids. By default only with importance sampling"
     )
 
     def _is_gaussian(self, system: System) -> bool:

@@ -31,7 +31,7 @@ _BAND_MARGIN, _ROUNDING = 1.05, 1e-13  # the worst is at the band's edge, and th
 # the pulse's side lobes loses as much.
 _DEFAULT_LATE, _MOST_LATE = 1e-3, 1e-2
 _MAX_3GPP_DRAWS = 2**13  # for their mean power. Each takes a few milliseconds
-_SNAPSHOTS, _SNAPSHOT_CYCLES = 16, 30.0  # cycles of the largest Doppler shift, in which even a cluster's rays part
+_SNAPSHOTS, _SNAPSHOT_CYCLES = 16, 30.0  # cycles of the largest Doppler shift, in which even a cluster's rays diverge
 
 
 def _read_dataset(dataset: CIRDataset, max_channels: int) -> tuple[Sample, Antennas | None]:

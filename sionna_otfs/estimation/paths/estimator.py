@@ -137,7 +137,7 @@ class PathEstimator(SmoothedEstimator):
         """From readings with a noise variance of 1."""
         model = _Readings(frames["readings"], self._to_taps, self._cycles, self._search)
         found = self._search(model)
-        # A path's four real values take up the noise of two readings. What is left over the noise is a missed path.
+        # A path's four real values take up the noise of two readings. A residual above the noise is a missed path.
         taken, left = 2 * tf.reduce_sum(found.is_used, axis=[1, 2]), power(model.residual(found))
         size = self.num_taps * self._cycles.size
         missed = tf.maximum(tf.reduce_sum(left, axis=[1, 2]) - (size - taken) - math.sqrt(size), 0.0)

@@ -45,7 +45,9 @@ class NoCode(CodeKind):
 class Coded(CodeKind):
     """A code whose decoder may iterate with the detector."""
 
-    num_outer_iter: Annotated[Whole, Range(1, cap=20)] = key(1, "Passes through detector and decoder")
+    num_outer_iter: Annotated[Whole, Range(1, cap=20)] = key(
+        1, "The number of passes through the detector and the decoder"
+    )
 
     def check(self, system: System) -> None:
         if self.num_outer_iter > 1 and "detector" in system.waveform.parts and not system.detector.takes_priors:
@@ -69,10 +71,14 @@ class LDPC(Coded):
     """Sionna's 5G LDPC code."""
 
     rate: Annotated[float, BeforeValidator(_from_fraction), Range(0.2, MAX_RATE)] = key(
-        0.5, 'Or a fraction, such as `"948/1024"`'
+        0.5, 'The code rate, as a number or as a fraction such as `"948/1024"`'
     )
-    num_iter: Count = key(20, "The limit, for a codeword whose checks do not hold sooner")
-    codeword_length: Count | None = key(None, "By default a frame holds as few codewords as the standard allows")
+    num_iter: Count = key(
+        20, "The largest number of decoder iterations. Decoding ends sooner once the parity checks hold"
+    )
+    codeword_length: Count | None = key(
+        None, "Coded bits in a codeword. By default a frame holds as few codewords as the standard allows"
+    )
 
     def build(self, system: System) -> Any:
         return so.LDPCCode(self.rate, self.num_iter, self.codeword_length)

@@ -28,7 +28,9 @@ class OFDM(WaveformKind):
     receiver: Annotated[Literal["one_tap", "lmmse"], spelling("one_tap")] = key(
         "one_tap", "The second also removes the interference between subcarriers, and needs perfect CSI"
     )
-    pilot_symbols: Annotated[list[Whole], Ranges] | None = key(None, "By default enough for the Doppler shift")
+    pilot_symbols: Annotated[list[Whole], Ranges] | None = key(
+        None, "The numbers of the OFDM symbols that carry pilots. By default enough to track the Doppler shift"
+    )
 
     parts = ("channel", "code")
     unused: ClassVar[dict[str, str]] = {"detector": "waveform.receiver", "pilot": "waveform.pilot_symbols"}

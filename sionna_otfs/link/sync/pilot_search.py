@@ -70,12 +70,12 @@ class PilotSearch:
 
     def _log_likelihoods(self, blocks: _Blocks, r: tf.Tensor, no: tf.Tensor, tap_power: tf.Tensor) -> tf.Tensor:
         readings = tf.reduce_sum(tf.gather(r, blocks.places, axis=2) * tf.constant(blocks.weights, r.dtype), axis=4)
-        parts = tf.reduce_sum(power(tf.tensordot(readings, tf.constant(blocks.directions, r.dtype), 1)), axis=[1, 2])
+        powers = tf.reduce_sum(power(tf.tensordot(readings, tf.constant(blocks.directions, r.dtype), 1)), axis=[1, 2])
         # Data that lies on the pilot is noise too.
-        left = tf.reduce_sum(power(readings), axis=[1, 2, 3]) - tf.reduce_max(tf.reduce_sum(parts, axis=2), axis=1)
+        left = tf.reduce_sum(power(readings), axis=[1, 2, 3]) - tf.reduce_max(tf.reduce_sum(powers, axis=2), axis=1)
         noise = tf.maximum(no, left / math.prod(readings.shape[1:]))[:, None]
         snr = (tap_power[:, None] / noise)[..., None] * blocks.strengths
-        return tf.reduce_sum(parts * snr / (1 + snr), axis=2) / noise
+        return tf.reduce_sum(powers * snr / (1 + snr), axis=2) / noise
 
     def __call__(self, r: tf.Tensor, no: tf.Tensor, channel_power: tf.Tensor) -> tf.Tensor:
         """``[batch]``: what is left of the offset in ``r[batch, rx, sample]``, which reaches past the frame's end."""

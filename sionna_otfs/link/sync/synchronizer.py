@@ -191,13 +191,13 @@ class Synchronizer(Layer):
         moves = np.arange(-self.num_taps, self.num_taps + 1, dtype=np.int32)
         received = cut(r, start[:, None] + moves, self._window)
         received *= correction(frequency, self._window, self.cdtype)[:, None]
-        parts = tf.reduce_mean(self._projected(received, self._echo_space), axis=1)  # [batch, move, direction]
-        fits, energies = tf.reduce_sum(parts, axis=2), tf.reduce_mean(tf.reduce_sum(power(received), axis=3), axis=1)
+        powers = tf.reduce_mean(self._projected(received, self._echo_space), axis=1)  # [batch, move, direction]
+        fits, energies = tf.reduce_sum(powers, axis=2), tf.reduce_mean(tf.reduce_sum(power(received), axis=3), axis=1)
         best = tf.argmax(fits, axis=1)
         fit, energy = (tf.gather(x, best, batch_dims=1)[:, None] for x in (fits, energies))
         noise = tf.maximum(energy - fit, _LEAST_NOISE * energy + 1e-30) / (self._window - self.num_taps)
         snr = (fit / self.preamble_length / noise)[..., None] * self._strengths
-        likelihoods = r.shape[1] * tf.reduce_sum(parts * snr / (1 + snr), axis=2) / noise
+        likelihoods = r.shape[1] * tf.reduce_sum(powers * snr / (1 + snr), axis=2) / noise
         return start + tf.cast(tf.round(local_mean(likelihoods, moves, self.num_taps)), tf.int32)
 
     def _levels(self, r: tf.Tensor, start: tf.Tensor, frequency: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

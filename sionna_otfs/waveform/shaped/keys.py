@@ -11,20 +11,20 @@ class ZakKeys(Keys):
     pulse: Annotated[Literal["rrc", "gaussian", "gaussian-sinc"], spelling("gaussian-sinc")] = key(
         "rrc", "The filter along both delay and Doppler. The default is the root raised cosine"
     )
-    delay_rolloff: Share = key(0.4, "Of the root raised cosine along delay. It widens the band")
-    doppler_rolloff: Share = key(0.4, "Of the root raised cosine along Doppler. It lengthens the frame")
+    delay_rolloff: Share = key(0.4, "The roll-off of the root raised cosine along delay. It widens the band")
+    doppler_rolloff: Share = key(0.4, "The roll-off of the root raised cosine along Doppler. It lengthens the frame")
     delay_alpha: Annotated[float, Range(0.005, 8)] | None = key(
-        None, "Of exp(-alpha t^2) along delay, in bins. By default 1.584 for the Gaussian and 0.044 for Gaussian-sinc"
+        None, "Alpha in exp(-alpha t^2), with t in delay bins. By default 1.584 (Gaussian) or 0.044 (Gaussian-sinc)"
     )
     doppler_alpha: Annotated[float, Range(0.005, 8)] | None = key(None, "The same along Doppler")
 
 
 class ODDMKeys(Keys):
-    rolloff: Share = key(0.4, "Of the root-raised-cosine sub-pulse. It takes the place of `channel.rolloff`")
+    rolloff: Share = key(0.4, "The roll-off of the root-raised-cosine sub-pulse. It replaces `channel.rolloff`")
 
 
 class SignalKeys(Keys):
-    oversampling: Annotated[Whole, Range(2, cap=64)] = key(4, "Samples of the amplified signal for each of the frame")
+    oversampling: Annotated[Whole, Range(2, cap=64)] = key(4, "The oversampling factor of the amplified signal")
     pulse: Annotated[Literal["auto", "filtered", "rectangular"], spelling()] = key(
         "auto",
         "A pulse on each sample, or OFDM symbols with rectangular pulses. The default is rectangular if each symbol "
@@ -35,12 +35,14 @@ class SignalKeys(Keys):
 
 class _RappKeys(Keys):
     backoff_db: Annotated[float, Range(-30, 100)] | None = key(
-        None, "The saturation power over the mean input power. Without it there is no amplifier"
+        None, "The saturation power divided by the mean input power. Without this key there is no amplifier"
     )
-    smoothness: Annotated[float, Range(0.5, 1000)] = key(3, "Rapp's p. A large one makes a hard limiter")
+    smoothness: Annotated[float, Range(0.5, 1000)] = key(
+        3, "The parameter p of Rapp's model. A large value gives a hard limiter"
+    )
     max_phase_deg: Annotated[float, Range(-180, 180)] = key(0.0, "The phase shift far beyond saturation")
     phase_exponent: Annotated[float, Range(0.5, 100)] = key(
-        4, "The power of the amplitude with which that shift sets in"
+        4, "At small amplitudes, the phase shift grows as the amplitude to this power"
     )
 
 
