@@ -108,7 +108,7 @@ def test_the_dense_reference_is_sionnas_ep_on_the_papers_matrix():
     noise = np.tile(2e-3 * np.eye(32, dtype=complex), (40, 1, 1))
     theirs = mimo.EPDetector("bit", 6, hard_out=True, beta=0.8, **DOUBLE)(sent.y.reshape(40, -1), matrices, noise)
     linear, ours = np.stack([reference.DenseEP(scheme)(y, h, 2e-3) for y, h in zip(sent.y, matrices)], axis=1)
-    # Sionna decides by max-log, and floors a variance in another way. Either can turn a doubtful bit.
+    # Sionna decides by max-log, and floors a variance in another way. Either can flip a bit whose LLR is near 0.
     theirs = np.reshape(theirs, ours.shape)
     assert error_rates(theirs, ours).mean() < 0.1 * error_rates(theirs, linear).mean()
 
@@ -129,9 +129,9 @@ def test_256_qam_has_no_floor_and_llrs_with_a_gradient():
         tape.watch(y)
         before = losses(y)
     slope = tape.gradient(before, y).numpy()
-    doubtful = (before > 0.01) & (detector._run(y, sent.h, no)["is_banded"] > 0)
+    uncertain = (before > 0.01) & (detector._run(y, sent.h, no)["is_banded"] > 0)
     step = 0.1 * np.sqrt(no) * slope / (np.std(slope, axis=(1, 2), keepdims=True) + 1e-30)
-    assert np.count_nonzero(doubtful) >= 4 and np.mean((losses(y - step) < before)[doubtful]) >= 0.9
+    assert np.count_nonzero(uncertain) >= 4 and np.mean((losses(y - step) < before)[uncertain]) >= 0.9
 
 
 def test_a_solver_that_gives_up_says_so():
