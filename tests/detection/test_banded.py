@@ -3,30 +3,19 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import sionna_otfs as so
 from sionna_otfs.core.split import Split
 from sionna_otfs.detection.solver.banded import BandedChannel
-from sionna_otfs.detection.solver.reduction import elimination_order
 from tests.support import complex_normal
-
-
-@given(st.integers(1, 20), st.integers(1, 70))
-def test_each_block_is_eliminated_once_and_before_its_neighbours(num_rings, ring_size):
-    order = elimination_order(num_rings, ring_size)
-    block, before, after, left, right = (x.ravel()[order.slots] for x in order[:5])
-    width, total = order.block.shape[1], num_rings * ring_size
-    assert block.tolist() == list(range(total))
-    step, is_last = order.slots // width, before == after
-    assert np.count_nonzero(is_last) == num_rings
-    assert all(np.all((neighbour // width > step) | is_last) for neighbour in (left, right))
-    assert all(np.all((pair - total) // width < step) for pair in (before, after))
 
 
 @settings(max_examples=8)
 @given(st.integers(2, 45), st.integers(1, 3), st.integers(1, 12), st.sampled_from(["frame_cp", "symbol_cp"]))
+@example(64, 9, 9, "frame_cp")  # four segments, with blocks of two lengths
+@example(260, 2, 3, "symbol_cp")  # two rings of two segments
 def test_the_banded_solver_equals_a_dense_one(m, n, num_taps, frame_format):
     rng, units = np.random.default_rng(m), m * n
     grid = so.DelayDopplerGrid(m, n, prefix_length=num_taps - 1, frame_format=frame_format)

@@ -47,6 +47,10 @@ def _num_modes(scheme: Scheme, num_taps: int, num_tx: int) -> int:
     return int(min(wanted, scheme.num_data_units // 2, max(8, _MAX_MODE_ENTRIES // scheme.grid.num_units)))
 
 
+def _row(components: tf.Tensor) -> tf.Tensor:
+    return tf.reshape(components, [components.shape[0], 1, -1])
+
+
 def _as_column(samples: tf.Tensor) -> tf.Tensor:
     return tf.linalg.matrix_transpose(tf.reshape(samples, [samples.shape[0], 2, -1]))
 
@@ -114,6 +118,7 @@ class WeakModeStep:
             self._least_shift = tf.clip_by_value(_SHIFT_A_NULL * num_null, _LEAST_SHIFT, _NULL_SPACE_SHIFT) * last_place
         self._mode_gram = real_form(gram)
         self._modes = self._on_units(modes)
+        self._mode_columns = tf.linalg.matrix_transpose(self._modes)  # here, or each product would transpose them
         # Hutchinson's probes for the other modes. No two share a sample, so enough of them give the exact trace.
         count = int(np.clip(_PROBE_ENTRIES // units, 2, min(32, max(2, units))))
         phases = np.exp(2j * np.pi * generator.random((units, 1))) * (np.arange(units)[:, None] % count == range(count))
@@ -136,12 +141,13 @@ class WeakModeStep:
         )[1]
 
     def _on_units(self, columns: tf.Tensor) -> tf.Tensor:
-        """From columns over the samples to twice as many real ones over the components."""
+        """From columns over the samples to twice as many real rows over the components."""
         frames, grid = columns.shape[0], self._grid
         rows = Split(*tf.split(tf.linalg.matrix_transpose(columns), 2, axis=1))
         units = demodulated(grid, rows.map(lambda x: tf.reshape(x, [-1, *grid.shape])))
-        by_unit = units.map(lambda x: tf.linalg.matrix_transpose(tf.reshape(x, [frames, -1, columns.shape[1]])))
-        return real_form(by_unit.map(lambda x: tf.gather(x, self._subframes.units.ravel(), axis=1)))
+        places = self._subframes.units.ravel()
+        re, im = units.map(lambda x: tf.gather(tf.reshape(x, [frames, -1, columns.shape[1]]), places, axis=2))
+        return real_form(Split(re, -im))
 
     def _matched(self, samples: tf.Tensor) -> tf.Tensor:
         """G^H (r - G samples), as a column."""
@@ -196,7 +202,7 @@ class WeakModeStep:
         Woodbury's identity gives ``W = (R + weakness S)^-1 (I - weakness)``, with ``R = U^T held U`` and
         S = I - R. Multiplying both factors by S makes the first positive definite.
         """
-        held_modes = tf.cast(tf.matmul(self._modes, held * self._modes, transpose_a=True), tf.float64)
+        held_modes = tf.cast((self._modes * _row(held)) @ self._mode_columns, tf.float64)
         weakness, identity = tf.cast(weakness, tf.float64), tf.eye(weakness.shape[1], dtype=tf.float64)
         free = identity - held_modes
         factor = inverse_factor(free @ (held_modes + weakness @ free), 1e-12)
@@ -208,11 +214,13 @@ class WeakModeStep:
         own, roots = (self._by_component(x) for x in (fit.inv_var, tf.sqrt(fit.inv_var / component_mean(fit.inv_var))))
         held, free = (share / (inv_var + own) for share in (inv_var, own))
         offset, drift = mean - fit.estimate, fit.slope / own
-        spread = self._modes @ self._gains(fit.weakness, held)
-        drift += spread @ tf.matmul(self._modes, roots * (free * drift + held * offset), transpose_a=True) / roots
+        gains = self._gains(fit.weakness, held)
+        weights = tf.matmul(_row(roots * (free * drift + held * offset)), self._modes, transpose_b=True) @ gains
+        drift += tf.reshape(weights @ self._modes, drift.shape) / roots
 
         # Take each component's own prior out of its posterior.
-        leverage = tf.maximum(tf.reduce_sum(spread * self._modes, axis=2, keepdims=True), -0.5)
+        leverage = tf.maximum(tf.ones_like(weights) @ (gains @ self._modes * self._modes), -0.5)
+        leverage = tf.reshape(leverage, drift.shape)
         rest = tf.maximum(1 - held * leverage, 1e-7)
         estimate = fit.estimate + (drift - held * leverage * offset) / rest
         # Take the fit's inverse variance out of the mean posterior variance.
