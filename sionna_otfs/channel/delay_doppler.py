@@ -7,18 +7,18 @@ import numpy as np
 import tensorflow as tf
 
 from ..core.grid import DelayDopplerGrid
-from ..core.layer import fold
 from ..core.split import Split, cyclic_extension, doppler_dft
 from ..core.values import instance
 from ..waveform.modem import demodulated, modulated, strip_prefixes
+from .taps import by_tap
 
 MAX_DENSE_UNITS = 8192
 
 
-def align_to_input(by_tap: list[tf.Tensor]) -> tf.Tensor:
+def align_to_input(arrays: list[tf.Tensor]) -> tf.Tensor:
     """Stack arrays ``[frame, row, received delay]``, one a tap, as ``[frame, tap, row, sent delay]``."""
-    bins = by_tap[0].shape[-1]
-    return tf.stack([cyclic_extension(x, 0, len(by_tap) - 1)[..., tap : tap + bins] for tap, x in enumerate(by_tap)], 1)
+    bins = arrays[0].shape[-1]
+    return tf.stack([cyclic_extension(x, 0, len(arrays) - 1)[..., tap : tap + bins] for tap, x in enumerate(arrays)], 1)
 
 
 def doppler_spectra(taps: Split) -> Split:
@@ -30,10 +30,13 @@ def doppler_spectra(taps: Split) -> Split:
 def symbol_taps(grid: DelayDopplerGrid, h: tf.Tensor) -> Split:
     """``h[batch, sample, tap]`` without its prefixes, as ``[batch, tap, N, M]``, which act cyclically.
 
-    A tap that reaches into a prefix that is not cyclic takes on the prefix's phase.
+    Any axes of antennas become part of the batch. A tap that reaches into a prefix that is not cyclic takes on the
+    prefix's phase.
     """
-    taps = Split.of(h).map(lambda x: tf.transpose(strip_prefixes(grid, x), [0, 3, 1, 2]))
-    if (phases := grid.delayed_phases(h.shape[2])) is None:
+    num_taps = h.shape[-1]
+    rows = by_tap(h).map(lambda x: strip_prefixes(grid, tf.reshape(x, [-1, grid.num_time_samples])))
+    taps = rows.map(lambda x: tf.reshape(x, [-1, num_taps, *grid.shape]))
+    if (phases := grid.delayed_phases(num_taps)) is None:
         return taps
     return taps.times(Split.constant(phases.T.reshape(-1, *grid.shape), taps.re.dtype))
 
@@ -134,4 +137,4 @@ def delay_doppler_matrix(grid: DelayDopplerGrid, h: Any) -> tf.Tensor:
             f"axes rx and tx after the batch, not {h.dtype.name} {h.shape.as_list()}."
         )
     grid.check_taps(h.shape[-1])
-    return stacked_matrix(grid, symbol_taps(grid, fold(h, h.shape.rank - 3)), tuple(h.shape[1:-2]) or (1, 1))
+    return stacked_matrix(grid, symbol_taps(grid, h), tuple(h.shape[1:-2]) or (1, 1))

@@ -26,7 +26,8 @@ _IMPRECISE = 0.05  # 0.2 dB, which one does
 def mean_power(h: tf.Tensor) -> tf.Tensor:
     """``[batch]``: the power of taps, summed over the taps and averaged over time and over any antennas."""
     by_tap = Split.of(h).map(tf.linalg.matrix_transpose)  # as taps are made, so that XLA drops the transpose
-    return tf.reduce_sum(by_tap.power(), axis=list(range(1, h.shape.rank))) / math.prod(h.shape[1:-1])
+    by_sample = tf.add_n([Split(*tap).power() for tap in zip(*by_tap.map(lambda x: tf.unstack(x, axis=-2)))])
+    return tf.reduce_sum(by_sample, axis=list(range(1, by_sample.shape.rank))) / math.prod(h.shape[1:-1])
 
 
 def chunk_size(to_taps: Any, num_paths: int = 1) -> int:

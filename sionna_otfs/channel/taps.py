@@ -12,7 +12,7 @@ from ..core.grid import DelayDopplerGrid
 from ..core.layer import Layer, fold, has_antennas, register, unfold, with_antennas, without_antennas
 from ..core.split import Split, cyclic_extension, power
 from ..core.values import instance, integer
-from ..waveform.shaped.ambiguity import ambiguity, cross_ambiguity, phasor, raised_cosine
+from ..waveform.shaped.ambiguity import ambiguity, cross_ambiguity, phasor, raised_cosine, sin_pi
 from ..waveform.shaped.window import Window
 from .kinds.base import PULSE
 from .paths import Paths, as_paths
@@ -189,7 +189,8 @@ class PathsToTaps(Layer):
     def call(self, paths: Paths) -> tf.Tensor:
         paths = as_paths(paths, tf.complex128, tf.float64)
         antennas = paths.gain.shape[1:-1]
-        return unfold(self._sampled(*(fold(field, len(antennas)) for field in paths)), antennas)
+        taps = by_tap(self._sampled(*(fold(field, len(antennas)) for field in paths)))
+        return by_sample(taps.map(lambda x: unfold(x, antennas)))
 
     def _sampled(self, gain: tf.Tensor, delay: tf.Tensor, doppler: tf.Tensor) -> tf.Tensor:
         delay = self._without_padding(delay, tf.equal(gain, 0))
@@ -198,10 +199,17 @@ class PathsToTaps(Layer):
         fine = next((size for size in range(root, root // 3, -1) if samples % size == 0), root)
         coarse = np.arange(0, samples, fine) + self._start
         cycles = doppler[..., None] / self.grid.bandwidth
-        outer, inner = (Split.of(tf.cast(phasor(cycles * steps), self.cdtype)) for steps in (coarse, np.arange(fine)))
         weights = Split.of(tf.cast(gain[..., None] * self.responses(delay, doppler), self.cdtype))
+
+        def sines(steps: np.ndarray, half_cycles: np.ndarray) -> tf.Tensor:
+            """Both are broadcast to a matrix. One flat expression for cosines and sines is what XLA vectorises."""
+            steps, half_cycles = np.broadcast_arrays(steps, half_cycles)
+            flat = sin_pi(cycles * (2.0 * steps.ravel()) + half_cycles.ravel())
+            return tf.reshape(tf.cast(flat, self.rdtype), [-1, *steps.shape])
+
         # Real matrix products, into which XLA cannot fuse the sines and compute them again for each sample.
-        rotations = tf.matmul(_real_form(outer), tf.stack(inner, axis=2), transpose_a=True)
+        outer = sines(np.tile(coarse, 2)[:, None], np.repeat([[0.5, 1.0], [0.0, 0.5]], coarse.size, axis=0))
+        rotations = outer @ sines(np.arange(fine), np.array([[0.5], [0.0]]))
         rows = 2 * tf.shape(gain)[1]  # path, then real or imaginary
         components = tf.matmul(
             tf.reshape(_real_form(weights), [-1, rows, 2 * self.num_taps]),
@@ -282,15 +290,15 @@ class ApplyTaps(Layer):
         s = self._tensor("s", s, self.cdtype, [*[("transmit antennas", None)] * is_array, ("time samples", None)])
         h = self._taps(h, s.shape[-1], s, [("receive antennas", None), ("transmit antennas", s.shape[1])] * is_array)
         s, h = with_antennas(s, 3), with_antennas(h, 5)
-        by_pair = self._convolved(fold(tf.stack([s] * h.shape[1], axis=1), 2), fold(h, 2))
+        by_pair = self._convolved(fold(tf.stack([s] * h.shape[1], axis=1), 2), by_tap(h).map(lambda x: fold(x, 2)))
         r = tf.add_n(tf.unstack(tf.ensure_shape(tf.reshape(by_pair, tf.shape(h)[:4]), h.shape[:4]), axis=2))
         r = without_antennas(r, not is_array)
         return r if no is None else tf.ensure_shape(self._awgn(r, self._noise(no, r)), r.shape)
 
-    def _convolved(self, s: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
-        samples, num_taps = tf.shape(s)[1], h.shape[2]
+    def _convolved(self, s: tf.Tensor, taps: Split) -> tf.Tensor:
+        samples, num_taps = tf.shape(s)[1], taps.re.shape[1]
         past = Split.of(s).map(lambda x: tf.pad(x, [[0, 0], [num_taps - 1, 0]]))
-        taps, starts = by_tap(h), range(num_taps - 1, -1, -1)
+        starts = range(num_taps - 1, -1, -1)
         terms = [
             taps.part(slice(None), tap).times(past.part(..., slice(at, at + samples))) for tap, at in enumerate(starts)
         ]

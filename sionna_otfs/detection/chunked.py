@@ -88,7 +88,7 @@ class ChunkedDetector(Detector):
         return self._subframes if num_tx == 1 else _stacked_subframes(self.scheme, num_tx)
 
     def _received(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> Tensors:
-        taps = symbol_taps(self.scheme.grid, fold(h, 2)).map(lambda x: unfold(x, h.shape[1:3]))
+        taps = symbol_taps(self.scheme.grid, h).map(lambda x: unfold(x, h.shape[1:3]))
         y = tf.reshape(y, [-1, math.prod(y.shape[1:-1]), y.shape[-1]])
         return {
             "y_re": tf.math.real(y),

@@ -11,7 +11,7 @@ import tensorflow as tf
 from ..channel.array_operator import operator_of
 from ..channel.delay_doppler import symbol_taps
 from ..channel.time_domain import to_samples, to_units
-from ..core.layer import Axes, fold, has_antennas
+from ..core.layer import Axes, has_antennas
 from ..core.split import Split
 from ..mapping.demapper import BitsLayer
 from ..mapping.scheme import Scheme
@@ -113,7 +113,7 @@ class Detector(BitsLayer):
 
     def _filtered(self, x: tf.Tensor, h: tf.Tensor, adjoint: bool) -> tf.Tensor:
         grid, antennas = self.scheme.grid, tuple(h.shape[1:-2])
-        channel = operator_of(grid, symbol_taps(grid, fold(h, len(antennas))), antennas or (1, 1))
+        channel = operator_of(grid, symbol_taps(grid, h), antennas or (1, 1))
         samples = to_samples(grid, Split.of(tf.reshape(x, [-1, math.prod(x.shape[1:-1]), x.shape[-1]])))
         frames = to_units(grid, channel.adjoint(samples) if adjoint else channel.apply(samples)).joined()
         return tf.reshape(frames, [-1, *(antennas[1:] if adjoint else antennas[:1]), *grid.shape])
