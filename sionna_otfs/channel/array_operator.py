@@ -38,21 +38,23 @@ class ArrayChannel(TimeChannel):
 
     def __init__(self, grid: DelayDopplerGrid, taps: Split, antennas: tuple[int, ...]) -> None:
         super().__init__(grid, taps)
-        self._taps = self._taps.map(lambda x: tf.reshape(x, [-1, 1, *antennas, *x.shape[1:]]))
-        self._antennas, self._signs = antennas, self._signs[..., None]
+        self._taps = self._taps.map(lambda x: tf.reshape(x, [-1, *antennas, *x.shape[1:]]))
+        self._antennas = antennas
 
     def _filtered(self, extended: tf.Tensor, end: int) -> tf.Tensor:
         """From the antennas at that `end` to the others."""
-        by_antenna = tf.reshape(extended, [extended.shape[0], 2, self._antennas[end], -1, extended.shape[3]])
-        gains, windows = [], []
+        by_antenna, gains, windows = tf.split(extended, self._antennas[end], axis=2), [], []
+        # The terms have the shape of the result. After a reshape, XLA would compute their sum again for each reader.
+        shape = [extended.shape[0], 1, -1, self._period]
         for antenna, tap in np.ndindex(self._antennas[end], self._num_taps):
             pairs = (slice(None), antenna) if end == TX else (antenna, slice(None))
             times = slice(0, self._period) if end == TX else slice(tap, tap + self._period)
-            gains.append(self._taps.part(slice(None), slice(None), *pairs, tap, slice(None), times))
-            start = self._num_taps - 1 - tap if end == TX else tap
-            windows.append(self._window(by_antenna[:, :, antenna : antenna + 1], start))
-        result = self._convolve(gains, windows, self._signs if end == TX else -self._signs)
-        return tf.reshape(result, [extended.shape[0], 2, -1, self._period])
+            gains.append(
+                self._taps.part(slice(None), *pairs, tap, slice(None), times).map(lambda x: tf.reshape(x, shape))
+            )
+            window = self._window(by_antenna[antenna], self._num_taps - 1 - tap if end == TX else tap)
+            windows.append(window if window.shape[2] == 1 else tf.tile(window, [1, 1, self._antennas[1 - end], 1]))
+        return self._convolve(gains, windows, self._signs if end == TX else -self._signs)
 
     def apply(self, s: tf.Tensor) -> tf.Tensor:
         return self._filtered(cyclic_extension(s, self._num_taps - 1, 0), TX)

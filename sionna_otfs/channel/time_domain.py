@@ -33,11 +33,11 @@ def to_units(grid: DelayDopplerGrid, samples: tf.Tensor) -> Split:
 
 def frame_mean(x: tf.Tensor) -> tf.Tensor:
     """``[frame, 1, 1, 1]``: the mean over a frame."""
-    flat = tf.reshape(x, [x.shape[0], -1])
-    size = flat.shape[1]
-    # XLA adds the terms of a sum one by one, but whole slices in vectors.
-    folded = tf.add_n(tf.split(flat, math.gcd(size, _FOLDS) if size >= _FOLDS**2 else 1, axis=1))
-    return tf.reshape(tf.reduce_sum(folded, axis=1) / size, [-1, 1, 1, 1])
+    size = math.prod(x.shape[1:])
+    # XLA adds the terms of a sum one by one, but whole slices in vectors. A reshape can stop it from using vectors.
+    x = x if x.shape[-1] % _FOLDS**2 == 0 else tf.reshape(x, [x.shape[0], -1])
+    folded = tf.add_n(tf.split(x, math.gcd(size, _FOLDS) if size >= _FOLDS**2 else 1, axis=-1))
+    return tf.reshape(tf.reduce_sum(tf.reshape(folded, [x.shape[0], -1]), axis=1) / size, [-1, 1, 1, 1])
 
 
 def inner(first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:

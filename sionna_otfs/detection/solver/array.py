@@ -1,10 +1,11 @@
 """The LMMSE step between two arrays, with one error variance for each transmit antenna.
 
 At each frequency of each segment the channel is a small matrix, rx by tx. Those give the traces and the preconditioner.
-They are held as ``[frame, row, column, cell]``, since XLA is slow on many small matrices.
+They are held as ``[frame, row, column, segment, frequency]``, since XLA is slow on many small matrices.
 """
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ import tensorflow as tf
 from ...channel.array_operator import ArrayChannel
 from ...channel.time_domain import frame_mean, inner, to_samples
 from ...core.dense import inverse_factor
-from ...core.split import Split, dft
+from ...core.layer import fold
+from ...core.split import Split
 from ...mapping.alphabet import Likelihood
 from ...mapping.subframes import Subframes
 from ..chunked import Received
 from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients, most_interference_of
-from .spectrum import response, segment_length
+from .spectrum import RealBasis, response
 
 _LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less changes nothing, and would upset the solver
 _DENSE_INTERFERENCE = 0.05  # beyond QPSK the errors of several streams gather. With 3, 16-QAM errs twice as often
@@ -62,7 +64,7 @@ class ArrayStep(IterativeStep):
         self._subframes, self._grid, self._no, self._num_tx = subframes, grid, received.no[..., None], num_tx
         self._channel = ArrayChannel(grid, received.taps, received.antennas)
         self._set_samples(to_samples(grid, received.y), num_tx)
-        self._periods, self._length = grid.num_units // grid.period, segment_length(grid, num_taps)
+        self._periods, self._basis = grid.num_units // grid.period, RealBasis(grid, num_taps, received.no.dtype)
         self.ones = tf.ones_like(self.zeros[:, :1, :, :1])
         self.energy = received.energy[..., None]
         scheme = subframes.scheme
@@ -74,20 +76,23 @@ class ArrayStep(IterativeStep):
             """``[frame, tx]``: a power, summed over the taps and the receive antennas."""
             return tf.reduce_sum(tf.reshape(frame_mean(by_pair), [-1, num_rx, num_tx]), axis=1) * num_taps
 
-        segments = received.taps.map(
-            lambda x: tf.reshape(x, [-1, num_taps, grid.num_units // self._length, self._length])
-        )
-        middles = segments.part(..., self._length // 2)
+        length = self._basis.length
+        segments = received.taps.map(lambda x: tf.reshape(x, [-1, num_taps, grid.num_units // length, length]))
+        middles = segments.part(..., length // 2)
         self._leakage = of_antennas(middles.minus(segments.part(..., 0)).power()) / 3
-        columns = response(middles, np.arange(self._length) / self._length)
-        columns = columns.map(lambda x: tf.reshape(x, [-1, num_rx, num_tx, grid.num_units]))
-        seen = tf.reduce_mean(tf.reduce_sum(columns.power(), axis=1), axis=2)
+        columns = response(middles, self._basis.frequencies)
+        columns = columns.map(lambda x: tf.reshape(x, [-1, num_rx, num_tx, *x.shape[1:]]))
+        seen = self._cell_mean(tf.add_n(tf.unstack(columns.power(), axis=1)))
         # Taps that meet on one sample add as amplitudes.
         self._energies = (seen if num_taps > grid.period else of_antennas(received.taps.power())) + 1e-12
-        columns = columns.scaled(tf.sqrt(self._energies / (seen + 1e-12))[:, None, :, None])
+        columns = columns.scaled(tf.sqrt(self._energies / (seen + 1e-12))[:, None, :, None, None])
         columns = columns.map(lambda x: tf.cast(x, tf.float64))  # the inverse at 60 dB needs the digits
         products = columns.map(lambda x: x[:, :, :, None]).conj_times(columns.map(lambda x: x[:, :, None]))
-        self._gram = products.map(lambda x: tf.reduce_sum(x, axis=1))
+        self._gram = products.map(lambda x: tf.add_n(tf.unstack(x, axis=1)))
+
+    def _cell_mean(self, x: tf.Tensor) -> tf.Tensor:
+        """The mean over the last two axes, which hold the segments and their frequencies."""
+        return tf.reduce_mean(self._basis.weighted(x), axis=[-2, -1])
 
     def _by_period(self, by_antenna: tf.Tensor) -> tf.Tensor:
         return tf.repeat(tf.cast(by_antenna, self._no.dtype), self._periods, axis=1)[:, None, :, None]
@@ -100,25 +105,29 @@ class ArrayStep(IterativeStep):
         """Weighted by the antennas' energies."""
         return frame_mean(by_pool * self._by_period(self._energies / tf.reduce_mean(self._energies, 1, keepdims=True)))
 
-    def _inverses(self, variance: tf.Tensor, *loadings: tf.Tensor) -> list[Split]:
-        """Of ``D H^H H D + diag(loading)``. Each argument is ``[frame, tx]``."""
-        roots, identity = tf.sqrt(variance), np.eye(self._num_tx)[..., None]
-        gram = self._gram.scaled((roots[:, :, None] * roots[:, None])[..., None])
-        loaded = tf.concat([gram.re + loading[..., None, None] * identity for loading in loadings], axis=0)
-        inverses = inverse(Split(loaded, tf.concat([gram.im] * len(loadings), axis=0)))
-        return list(map(Split, *(tf.split(component, len(loadings)) for component in inverses)))
+    def _inverses(self, variance: tf.Tensor, loadings: tf.Tensor) -> list[Split]:
+        """Of ``D H^H H D + diag(loading)``, for `variance` ``[frame, tx]`` and each of several such `loadings`."""
+        roots, identity = tf.sqrt(variance), np.eye(self._num_tx)[..., None, None]
+        gram = self._gram.scaled((roots[:, :, None] * roots[:, None])[..., None, None])
+        loadings = loadings[..., None, None, None] * identity
+        inverses = inverse(gram.plus(Split(loadings, tf.zeros_like(loadings))).map(fold))
+        return list(map(Split, *(tf.split(component, loadings.shape[0]) for component in inverses)))
 
-    def _gain_and_spread(self, exact: Split, variance: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        kept = no * tf.reduce_mean(diagonal(exact.re), axis=2)  # the share of the prior's variance
-        gain = (1 - kept) / variance
-        return self._by_period(gain), self._by_period(gain * kept)
+    def _filter(self, matrices: Split) -> Callable[[tf.Tensor], tf.Tensor]:
+        """The function that gives time samples this frequency response, each segment cyclically."""
+        (even_re, odd_re), (even_im, odd_im) = (self._basis.gains(tf.cast(x, self._no.dtype)) for x in matrices)
 
-    def _filtered(self, samples: tf.Tensor, columns: list[Split]) -> tf.Tensor:
-        """Each segment, cyclically. No axis is split between the products, which would keep XLA from vectorising."""
-        segments = tf.reshape(samples, [samples.shape[0], 2, self._num_tx, -1, self._length])
-        waves = dft(Split(*tf.unstack(segments, axis=1)))
-        terms = [column.times(waves.part(slice(None), slice(at, at + 1))) for at, column in enumerate(columns)]
-        return tf.reshape(tf.stack(dft(reduce(Split.plus, terms), inverse=True), axis=1), samples.shape)
+        def mixed(waves: tf.Tensor) -> tf.Tensor:
+            waves = tf.reshape(waves, [waves.shape[0], 2, *even_re.shape[2:]])
+
+            def times(gains: tf.Tensor, *reversed_axes: int) -> tf.Tensor:
+                inputs = tf.split(tf.reverse(waves, np.array(reversed_axes, np.int32)), self._num_tx, axis=2)
+                return tf.add_n([gains[:, None, :, at] * x for at, x in enumerate(inputs)])
+
+            crossed = times(even_im, 1) - times(odd_re, 1, 4)
+            return times(even_re) + times(odd_im, 4) + np.reshape([-1, 1], [2, 1, 1, 1]) * crossed
+
+        return partial(self._basis.filter, function=mixed)
 
     def solve(
         self,
@@ -130,23 +139,23 @@ class ArrayStep(IterativeStep):
         channel, each = self._channel, variance[:, 0, :: self._periods, 0]
         each = tf.maximum(each, _LEAST_VARIANCE * self._no[..., 0, 0] / self._energies)
         each, noise, leakage = (tf.cast(x, tf.float64) for x in (each, self._no[..., 0, 0], self._leakage))
-        exact, one_tap = self._inverses(each, noise + 0 * each, noise + each * leakage)
-        gain, spread = self._gain_and_spread(exact, each, noise)
-        by_segment = one_tap.map(lambda x: tf.reshape(tf.cast(x, self._no.dtype), [*x.shape[:3], -1, self._length]))
-        columns = list(map(Split, *(tf.unstack(component, axis=2) for component in by_segment)))
+        exact, loaded = self._inverses(each, tf.stack([noise + 0 * each, noise + each * leakage]))
+        # The posterior's covariance over the priors' deviations. Its diagonal is the share of the variance left.
+        kept, one_tap = exact.map(lambda x: (noise[..., None] * self._cell_mean(x))[..., None]), self._filter(loaded)
+        share = diagonal(kept.re)[..., 0]
+        gain, spread = self._by_period((1 - share) / each), self._by_period((1 - share) / each * share)
         root = self._by_period(tf.sqrt(each))
         # An antenna's error counts against its own spread.
         unit = tf.math.rsqrt(tf.maximum(spread * root * root, TINY))
         solution, error = conjugate_gradients(
             lambda w: root * self._on_data(channel.adjoint(channel.apply(root * w))) + self._no * w,
-            lambda residual: self._on_data(self._filtered(residual, columns)),
+            lambda residual: self._on_data(one_tap(residual)),
             lambda _, smoothed: inner(unit * smoothed, unit * smoothed),
             root * self._on_data(channel.adjoint(residual)),
             tolerance**2,
             max_steps,
         )
         inflation = 1 + ERROR_MARGIN * error
-        kept = exact.map(lambda x: noise[..., None, None] * tf.reduce_mean(x, axis=3, keepdims=True))
         coupling = (kept, each[..., None], inflation) if self._num_tx > 1 else ()
         return Solution(solution / root, gain, spread * inflation, error <= tolerance**2, coupling)
 

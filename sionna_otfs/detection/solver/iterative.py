@@ -50,23 +50,26 @@ def conjugate_gradients(
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The solution and its error. Each frame stops once ``error_of(residual, preconditioned)`` meets its `target`."""
 
-    def step(state: _Iterate) -> tuple[_Iterate]:
-        direction, unfinished = state.direction, state.error > target
-        image = system(direction)
-        length = tf.where(unfinished, state.alignment / tf.maximum(inner(direction, image), TINY), 0.0)
-        residual = state.residual - length * image
+    def advanced(state: _Iterate) -> tuple[tf.Tensor, tf.Tensor]:
+        image = system(state.direction)
+        length = tf.where(state.error > target, state.alignment / tf.maximum(inner(state.direction, image), TINY), 0.0)
+        return state.solution + length * state.direction, state.residual - length * image
+
+    # The first pass only finds a direction. Outside the loop, XLA would compile that part a second time.
+    def step(index: tf.Tensor, state: _Iterate) -> tuple[tf.Tensor, _Iterate]:
+        solution, residual = tf.cond(index > 0, lambda: advanced(state), lambda: state[:2])
         smoothed = preconditioner(residual)
         alignment = inner(residual, smoothed)
-        momentum = tf.where(unfinished, alignment / tf.maximum(state.alignment, TINY), 0.0)
-        solution = state.solution + length * direction
-        return (_Iterate(solution, residual, smoothed + momentum * direction, alignment, error_of(residual, smoothed)),)
+        momentum = tf.where(state.error > target, alignment / tf.maximum(state.alignment, TINY), 0.0)
+        direction = smoothed + momentum * state.direction
+        return index + 1, _Iterate(solution, residual, direction, alignment, error_of(residual, smoothed))
 
-    smoothed = preconditioner(residual)
-    first = _Iterate(
-        tf.zeros_like(residual), residual, smoothed, inner(residual, smoothed), error_of(residual, smoothed)
-    )
-    (last,) = tf.while_loop(
-        lambda state: tf.reduce_any(state.error > target), step, (first,), maximum_iterations=max_steps
+    zeros, ones = tf.zeros_like(residual), tf.ones([residual.shape[0], 1, 1, 1], residual.dtype)
+    _, last = tf.while_loop(
+        lambda index, state: tf.equal(index, 0) | tf.reduce_any(state.error > target),
+        step,
+        (0, _Iterate(zeros, residual, zeros, ones, ones)),
+        maximum_iterations=max_steps + 1,
     )
     return last.solution, last.error
 
@@ -144,13 +147,13 @@ class IterativeStep:
         """Iterate until each frame's error is `tolerance` times the deviation of the exact solution's."""
         channel, spectrum = self._channel, self.spectrum
         gain, spread = self._statistics(variance)
-        one_tap = spectrum.filter_gains(1 / (variance * (spectrum.power + spectrum.leakage) + self._no))
+        one_tap = spectrum.filter(1 / (variance * (spectrum.power + spectrum.leakage) + self._no))
         target = tolerance**2 * spread
         correction, error = conjugate_gradients(
             lambda direction: (
                 variance * self._on_data(channel.adjoint(channel.apply(direction))) + self._no * direction
             ),
-            lambda residual: self._on_data(spectrum.filter(residual, one_tap)),
+            lambda residual: self._on_data(one_tap(residual)),
             lambda _, smoothed: inner(smoothed, smoothed),
             self._on_data(channel.adjoint(residual)),
             target,

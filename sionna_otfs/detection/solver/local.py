@@ -74,7 +74,7 @@ class LocalStep(IterativeStep):
         # A channel may rotate by a radian and more within a symbol, so it is sampled twice in each.
         length = grid.num_delay_bins // (2 - grid.num_delay_bins % 2)
         cells = _Cells(length, max(length, 3 * num_taps))
-        fine, coarse = _pool_footprints(grid, cells, _Cells(self.spectrum.length, self.spectrum.length))
+        fine, coarse = _pool_footprints(grid, cells, _Cells(*[self.spectrum.basis.length] * 2))
         middles = received.taps.map(lambda x: tf.reshape(x, [count, num_taps, -1, length])[..., length // 2])
         self._power = tf.reshape(response(middles, np.arange(cells.size) / cells.size).power(), [count, -1])
 
@@ -84,7 +84,7 @@ class LocalStep(IterativeStep):
         self._shares = tf.constant(is_data / np.maximum(counts, 1), dtype)
         self._weights = tf.constant(counts / counts.mean(), dtype)
         self._to_pools = tf.constant(fine.reshape(len(fine), -1).T, dtype)
-        present = [(x.reshape(len(fine), -1) + 1e-9) * counts for x in (fine, self.spectrum.arranged(coarse))]
+        present = [(x.reshape(len(fine), -1) + 1e-9) * counts for x in (fine, self.spectrum.basis.arranged(coarse))]
         self._to_cells, self._to_spectrum = (tf.constant(x / x.sum(axis=0), dtype) for x in present)
         self.zeros, self.ones = tf.zeros([count, 2, *self._shape], dtype), tf.ones_like(self._no + self._weights)
 
@@ -137,11 +137,11 @@ class LocalStep(IterativeStep):
         kept *= self._no
         inv_var = gains / kept
         unknown = tf.reshape(variances @ self._to_spectrum, spectrum.power.shape)
-        one_tap = spectrum.filter_gains(1 / (unknown * (spectrum.power + spectrum.leakage) + self._no))
+        one_tap = spectrum.filter(1 / (unknown * (spectrum.power + spectrum.leakage) + self._no))
         target, covariance = tolerance**2 * self.overall(kept), self._covariance(variance)
         solution, error = conjugate_gradients(
             lambda direction: self._channel.apply(covariance(self._channel.adjoint(direction))) + self._no * direction,
-            lambda residual: spectrum.filter(residual, one_tap),
+            one_tap,
             inner,
             residual,
             target,

@@ -3,6 +3,9 @@
 The circulants' eigenvalues stand in for those of G^H G in traces, and give a one-tap preconditioner.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import tensorflow as tf
 
@@ -28,11 +31,45 @@ def response(taps: Split, frequencies: np.ndarray) -> Split:
     return columns.map(lambda x: tf.matmul(tf.concat(taps, axis=1), x, transpose_a=True))
 
 
-class Spectrum:
-    """Powers of the frequency response, ``[frame, segment, sign of the frequency, its size]``.
+class RealBasis:
+    """Cosines and sines over a segment. Filtering through them takes half the work of a complex DFT.
 
-    Filtering goes through a real basis of cosines and sines, at half the cost of a complex DFT. The
-    frequencies 0 and, if it exists, half the sample rate share the first column.
+    The `frequencies` run up from 0 and then up through the negative ones, so that reversing them changes each sign. The
+    partner of 0 is half the sample rate. A segment of odd length lacks that one, which then has no weight.
+    """
+
+    def __init__(self, grid: DelayDopplerGrid, num_taps: int, dtype: tf.DType) -> None:
+        self.length = length = segment_length(grid, num_taps)
+        sizes = np.arange((length + 1) // 2)
+        self.frequencies, is_paired = np.r_[sizes, -sizes[:0:-1], length / 2] / length, np.r_[sizes, sizes[::-1]] > 0
+        self._present = np.r_[np.ones(len(is_paired) - 1), 1 - length % 2]
+        angles = 2 * np.pi * np.arange(length)[:, None] * self.frequencies
+        waves = np.where(self.frequencies < 0, -np.sin(angles), np.cos(angles)) * np.where(is_paired, np.sqrt(2), 1)
+        self._matrix, self._paired = waves * self._present / np.sqrt(length), tf.constant(is_paired, dtype)
+
+    def arranged(self, by_bin: np.ndarray) -> np.ndarray:
+        """From ``[..., bin]`` in the order of a DFT to that of the `frequencies`."""
+        return by_bin[..., np.floor(self.frequencies * self.length + 0.5).astype(int) % self.length] * self._present
+
+    def weighted(self, values: tf.Tensor) -> tf.Tensor:
+        """Values ``[..., frequency]``, ready for a plain mean."""
+        return values if self._present.all() else values * (self._present / self._present.mean())
+
+    def gains(self, response: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """A frequency `response` as gains to each cosine or sine: from itself, and from -j times its partner."""
+        odd = (response - tf.reverse(response, [-1])) * (self._paired / 2)
+        return response - odd, odd
+
+    def filter(self, samples: tf.Tensor, function: Callable[[tf.Tensor], tf.Tensor]) -> tf.Tensor:
+        """Apply a `function` to the samples' coefficients, ``[frame, real or imaginary, segment, frequency]``."""
+        forward, backward = (tf.constant(x, samples.dtype) for x in (self._matrix, self._matrix.T))
+        shape = [samples.shape[0], 2, -1, len(self.frequencies)]
+        waves = function(tf.reshape(tf.reshape(samples, [-1, self.length]) @ forward, shape))
+        return tf.reshape(tf.reshape(waves, [-1, shape[3]]) @ backward, samples.shape)
+
+
+class Spectrum:
+    """Powers of the frequency response, ``[frame, 1, segment, frequency]``.
 
     Attributes
     ----------
@@ -42,51 +79,24 @@ class Spectrum:
     """
 
     def __init__(self, grid: DelayDopplerGrid, taps: Split, energy: tf.Tensor) -> None:
-        num_taps, dtype = taps.re.shape[1], taps.re.dtype
-        self.length = length = segment_length(grid, num_taps)
-        sizes = np.arange((length + 1) // 2)
-        frequencies = np.stack([sizes, np.where(sizes > 0, -sizes, length / 2)]) / length
-        self._bins = np.floor(frequencies * length + 0.5).astype(int) % length
-        present = np.ones(frequencies.shape)
-        present[1, 0] = 1 - length % 2
-        self._present = present
-        self._weights = None if present.all() else tf.constant(present / present.mean(), dtype)
-        angles = 2 * np.pi * np.arange(length)[:, None, None] * frequencies
-        waves = np.where((frequencies < 0), -np.sin(angles), np.cos(angles)) * np.where(sizes > 0, np.sqrt(2), 1)
-        self._basis = (waves * present).reshape(length, -1) / np.sqrt(length)
-        self._paired = tf.constant(sizes > 0, dtype)
-
-        segments = taps.map(lambda x: tf.reshape(x, [-1, num_taps, grid.num_units // length, length]))
-        middles, starts = segments.part(..., length // 2), segments.part(..., 0)
+        num_taps = taps.re.shape[1]
+        self.basis = basis = RealBasis(grid, num_taps, taps.re.dtype)
+        segments = taps.map(lambda x: tf.reshape(x, [-1, num_taps, grid.num_units // basis.length, basis.length]))
+        middles, starts = segments.part(..., basis.length // 2), segments.part(..., 0)
         self.leakage = frame_mean(middles.minus(starts).power()) * (num_taps / 3)
-        self.power = tf.reshape(
-            response(middles, frequencies).power(), [-1, grid.num_units // length, *frequencies.shape]
-        )
+        self.power = response(middles, basis.frequencies).power()[:, None]
         if num_taps > grid.period:  # taps that meet on one sample add as amplitudes
             energy = self.mean(self.power)
         self.energy = energy
         self.power += 1e-6 * energy
         self.power *= energy / tf.maximum(self.mean(self.power), 1e-15)
 
-    def arranged(self, by_bin: np.ndarray) -> np.ndarray:
-        """From ``[..., bin]`` in the order of a DFT to the last two axes of `power`."""
-        return by_bin[..., self._bins] * self._present
-
     def mean(self, values: tf.Tensor) -> tf.Tensor:
         """The mean over segments and frequencies."""
-        return frame_mean(values if self._weights is None else values * self._weights)
+        return frame_mean(self.basis.weighted(values))
 
-    def filter_gains(self, response: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """A real frequency response, as gains from each cosine or sine to itself and to its partner."""
-        odd = (response[:, :, :1] - response[:, :, 1:]) * (self._paired / 2)
-        signs = tf.constant([[1.0, -1.0], [-1.0, 1.0]], response.dtype)[:, None, :, None]  # [component, 1, wave, 1]
-        return (response - odd * signs[0])[:, None], odd[:, None] * signs
-
-    def filter(self, samples: tf.Tensor, gains: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
-        """Filter time samples, each segment cyclically."""
-        basis = tf.constant(self._basis, samples.dtype)
-        waves = tf.reshape(tf.reshape(samples, [-1, self.length]) @ basis, gains[1].shape)
-        waves = gains[0] * waves + gains[1] * tf.reverse(waves, [1, 3])
-        return tf.reshape(
-            tf.reshape(waves, [-1, basis.shape[1]]) @ tf.constant(self._basis.T, basis.dtype), samples.shape
-        )
+    def filter(self, response: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:
+        """The function that gives time samples this real frequency response, each segment cyclically."""
+        even, odd = self.basis.gains(response)
+        odd *= np.array([[[1]], [[-1]]])
+        return partial(self.basis.filter, function=lambda waves: even * waves + odd * tf.reverse(waves, [1, 3]))
