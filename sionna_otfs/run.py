@@ -119,7 +119,8 @@ def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress)
 
         save()
         begun = sum(job.point.tally.frames for job in jobs)
-        progress.note(f"{scenario.name}: {len(jobs)} points" + (f", resuming from {begun:,} frames" if begun else ""))
+        points = f"{len(jobs)} points" if len(jobs) != 1 else "1 point"
+        progress.note(f"{scenario.name}: {points}" + (f", resuming from {begun:,} frames" if begun else ""))
         try:
             failures = work(jobs, pool, progress, lambda: save(last=False))
         finally:

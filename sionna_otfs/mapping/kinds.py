@@ -75,9 +75,13 @@ class Indexed(_Indexed, IndexKeys):
             "unit": ("Index modulation", "units"),
             "dual": ("Dual-mode index modulation", "units"),
         }[kind]
+        axes = "delay by Doppler"
+        if system.grid.waveform.has_subcarriers:  # DeIM and DoIM are names for the delay-Doppler grid
+            axes, blocks = "subcarriers by symbols", {"delay": "subcarriers", "doppler": "symbols"}.get(kind, blocks)
+            name = name if kind == "dual" else "Index modulation"
         return (
             f"{name} cuts the frame into subframes of {{subframe_delay_bins}} x {{subframe_doppler_bins}} units, "
-            f"delay by Doppler. In each, {count} index {'bit chooses' if count == 1 else 'bits choose'} "
+            f"{axes}. In each, {count} index {'bit chooses' if count == 1 else 'bits choose'} "
             f"{{num_active}} of the {system.scheme.num_blocks} {blocks} to carry {{modulation}}, and the others "
             f"{'carry a second constellation' if kind == 'dual' else 'stay empty'}."
         )

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,13 @@ from .registry import built_in, description, load
 from .tables import MAX_UNITS
 
 _NO_KEYS = ("kind", "plugin", "digest")
+_DETECTOR_ADVICE = re.compile(r"(?<=Use )\w+Detector( or \w+Detector)?")
+
+
+def _as_kind(advice: re.Match[str]) -> str:
+    """The layers share their checks with scenarios, but a scenario names a detector by its kind."""
+    kinds = (name.removesuffix("Detector").lower() for name in advice[0].split(" or "))
+    return "detector.kind = " + " or ".join(f'"{kind}"' for kind in kinds)
 
 
 @dataclass(frozen=True)
@@ -225,6 +233,11 @@ class System:
         ):
             if size > limit:
                 raise ValueError(f"{size:.9g} {what} are over the limit of {limit}. Use fewer, and check the units.")
-        for part in self.parts:
-            part.check(self)
+        try:
+            for part in self.parts:
+                part.check(self)
+        except ValueError as error:
+            if not _DETECTOR_ADVICE.search(str(error)):
+                raise
+            raise ValueError(_DETECTOR_ADVICE.sub(_as_kind, str(error))) from None
         self.sizes()

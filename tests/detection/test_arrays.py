@@ -116,7 +116,7 @@ def test_detecting_the_streams_of_a_place_together_removes_over_a_tenth_of_the_e
         return error_rates(sent.bits, so.EPDetector(scheme, solver="cg")(sent.y, sent.h, no=sent.no))
 
     together = rates()
-    monkeypatch.setattr(pooled, "_DOUBTFUL", np.inf)
+    monkeypatch.setattr(pooled, "_UNCERTAIN", np.inf)
     saved = 0.9 * rates() - together
     assert saved.mean() > 2 * standard_error(saved)
 

@@ -26,7 +26,7 @@ _STANDARD_ERRORS = 3.0  # of the residual's power, that may be chance
 _SETTLED = 0.02  # a move of the prior, relative to the noise at the demapper, that changes nothing
 _SETBACK = 8.0  # noise variances by which an iteration may explain the frame worse than the best before it
 _NOISY = 30  # the SNR of a frame below which noise hides whatever its weak modes lose
-_DOUBTFUL = 0.01  # a frame's summed posterior variances, over the extrinsic one. One unit in doubt has about 1
+_UNCERTAIN = 0.01  # a frame's summed posterior variances, over the extrinsic one. An undecided unit adds about 1
 _PROGRESS = 0.5  # iterations that are on their way to certainty shrink the prior's variance by more than this
 
 
@@ -53,7 +53,7 @@ class _State(NamedTuple):
     residual: tf.Tensor  # r - G prior.mean
     outcome: Outcome
     least_residual: tf.Tensor  # its mean power, in the iteration that had the least
-    streams: Any  # with several of them, the doubt that the outcome leaves, and the arguments of `ArrayStep.joint`
+    streams: Any  # with several of them, the outcome's uncertainty, and the arguments of `ArrayStep.joint`
 
 
 def _divided(linear: IterativeStep, moments: Moments, weighted: tf.Tensor, inv_var: tf.Tensor) -> _Gaussian:
@@ -127,8 +127,9 @@ def pooled_iterations(
         least = tf.minimum(residual_power, state.least_residual)
         streams = state.streams
         if has_streams:
-            doubt = frame_mean(moments.variance) * inv_var * subframes.units.size
-            streams = select(state.live & is_kept, (doubt, old.mean, solution.correction, solution.coupling), streams)
+            uncertainty = frame_mean(moments.variance) * inv_var * subframes.units.size
+            latest = uncertainty, old.mean, solution.correction, solution.coupling
+            streams = select(state.live & is_kept, latest, streams)
         return (_State(state.iteration + 1, live, prior, residual, outcome, least, streams),)
 
     ones = tf.ones_like(no)
@@ -145,10 +146,10 @@ def pooled_iterations(
     )
     if not has_streams:
         return end.outcome
-    pooled, is_doubtful = end.outcome.likelihood, end.streams[0] > _DOUBTFUL
+    pooled, is_uncertain = end.outcome.likelihood, end.streams[0] > _UNCERTAIN
     pooled = pooled._replace(inv_var=pooled.inv_var + tf.zeros_like(pooled.re))
 
     def by_place() -> Likelihood:
-        return select(is_doubtful, separated(subframes, linear.joint(*end.streams[1:]), posterior, no.dtype), pooled)
+        return select(is_uncertain, separated(subframes, linear.joint(*end.streams[1:]), posterior, no.dtype), pooled)
 
-    return end.outcome._replace(likelihood=tf.cond(tf.reduce_any(is_doubtful), by_place, lambda: pooled))
+    return end.outcome._replace(likelihood=tf.cond(tf.reduce_any(is_uncertain), by_place, lambda: pooled))

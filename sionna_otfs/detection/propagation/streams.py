@@ -1,8 +1,8 @@
 """The last step of EP on conjugate gradients, if there are several transmit antennas.
 
 The units that the antennas send in one place of the grid take the same paths, so they interfere far more than any
-others do. One variance for each antenna cannot say that a doubtful unit makes its partners doubtful too. This step
-therefore takes their joint likelihood, and runs EP within each place, with a variance for each unit.
+others do. One variance for each antenna cannot express that their errors are correlated. This step therefore takes
+their joint likelihood, and runs EP within each place, with a variance for each unit.
 
 Vectors are ``[frame, tx, place]``, in double precision.
 """
