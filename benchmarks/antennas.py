@@ -22,6 +22,7 @@ DENSE = [
     (32, 16, "qpsk", 2, 2, (10,), 24),
     (32, 16, "16qam", 2, 2, (19,), 24),
 ]
+SOLVERS = [("16qam", 2, 2, (17, 23)), ("64qam", 2, 2, (25, 34)), ("16qam", 4, 4, (17,)), ("qpsk", 3, 2, (16, 19, 25))]
 
 
 def _published_link(waveform: so.Waveform) -> so.OTFSLink:
@@ -68,5 +69,22 @@ def dense() -> None:
     table(["Antennas, symbols, frame", "1/N0 (dB)", "Frames", "EP: BER, frames in error", "Dense EP"], _dense_rows())
 
 
+def _solver_rows() -> Iterator[list[str]]:
+    for modulation, num_tx, num_rx, snrs in SOLVERS:
+        scheme = so.IndexModulation(so.DelayDopplerGrid(32, 16), "none", modulation=modulation)
+        detectors = [so.EPDetector(scheme, solver=solver) for solver in ("cg", "banded", "auto")]
+        for snr_db in snrs:
+            config.seed = snr_db
+            sent = array_frames(scheme, 48, snr_db, num_tx, num_rx, correlation=0.5)
+            found = (detector(sent.y, sent.h, no=sent.no, return_unsolved=True)[0] for detector in detectors)
+            rates = (f"{error_rates(sent.bits, llrs).mean():.1e}" for llrs in found)
+            yield [f"{num_tx} x {num_rx}, {modulation}", f"{snr_db}", *rates]
+
+
+def solvers() -> None:
+    """EP's BER with each solver, on the same 48 frames of 32 x 16."""
+    table(["Antennas, symbols", "1/N0 (dB)", "cg", "banded", "auto"], _solver_rows())
+
+
 if __name__ == "__main__":
-    run_sections(published, dense)
+    run_sections(published, dense, solvers)

@@ -27,6 +27,7 @@ from .common import PAPER, table
 from .dense import FRAMES, SNRS, SPEEDS, SYSTEMS, scheme_of
 
 NEVER, _COUNTS = 1e12, ("_UPDATES", "_ITERATIONS")
+_LEAST_SNRS = ("solver.iterative.LEAST_SNR", "solver.array.LEAST_SNR", "solver.array._LARGE_LEAST_SNR")
 # The value of each constant that switches its safeguard off
 OFF = {
     "A tolerance that shrinks with the iterations": {"propagation.pooled._TIGHTENING": 1},
@@ -41,9 +42,9 @@ OFF = {
     "A variance of at least what the residual shows": {"propagation.pooled._STANDARD_ERRORS": NEVER},
     "Stopping once the prior settles": {"propagation.pooled._SETTLED": -1},
     "Dropping an iteration whose residual grew": {"propagation.pooled._SETBACK": NEVER},
-    "Weak frames stay with conjugate gradients": {"propagation.pooled._NOISY": 0},
+    "Weak frames stay with conjugate gradients": dict.fromkeys(_LEAST_SNRS, 0),
     "Stalled frames go to the banded solver at once": {"propagation.pooled._PROGRESS": NEVER},
-    "The banded solver itself": {"propagation.pooled._NOISY": NEVER},
+    "The banded solver itself": dict.fromkeys(_LEAST_SNRS, NEVER),
     "Small frames go to it sooner": {"solver.iterative._UNITS_PER_INTERFERENCE": 1e-6},
     "Small arrays beyond QPSK go to it sooner": {"solver.array._DENSE_INTERFERENCE": 3},
     "Shorter steps between arrays": {"solver.array._STEP": 1},

@@ -121,6 +121,19 @@ def test_detecting_the_streams_of_a_place_together_removes_over_a_tenth_of_the_e
     assert saved.mean() > 2 * standard_error(saved)
 
 
+def test_large_frames_of_several_streams_go_to_the_banded_solver_only_above_26_db():
+    """Below that it makes several times the errors of conjugate gradients."""
+    scheme = so.IndexModulation(so.DelayDopplerGrid(24, 8), "none")
+    detector = so.EPDetector(scheme, max_steps=500)  # a frame that runs out of steps goes there at any SNR
+    with detector._attempts((2, 3), 9)[0].mode():  # which only marks the frames that it would hand over
+        for snr_db, is_expected in ((20, False), (25, False), (28, True)):
+            sent = array_frames(scheme, 12, snr_db, 3, 2, correlation=0.5)
+            scale = np.sqrt(np.mean(np.sum(np.abs(sent.h) ** 2, axis=(2, 4)), axis=(1, 2)))[:, None, None, None]
+            y = sent.y + (1 / scale - 1) * detector.through_channel(sent.x, sent.h).numpy()  # each frame at that SNR
+            llrs, is_marked = detector(y, sent.h / scale[..., None], no=sent.no, return_unsolved=True)
+            assert error_rates(sent.bits, llrs).any() and np.any(is_marked) == is_expected
+
+
 def test_one_null_mode_costs_256_qam_no_error_at_60_db():
     scheme = so.IndexModulation(so.DelayDopplerGrid(16, 8), "none", modulation="256qam")
     config.seed = 60

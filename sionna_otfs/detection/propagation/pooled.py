@@ -25,7 +25,6 @@ _UNDAMPED = 1e-7  # a variance so small that damping could only slow things down
 _STANDARD_ERRORS = 3.0  # of the residual's power, that may be chance
 _SETTLED = 0.02  # a move of the prior, relative to the noise at the demapper, that changes nothing
 _SETBACK = 8.0  # noise variances by which an iteration may explain the frame worse than the best before it
-_NOISY = 30  # the SNR of a frame below which noise hides whatever its weak modes lose
 _UNCERTAIN = 0.01  # a frame's summed posterior variances, over the extrinsic one. An undecided unit adds about 1
 _PROGRESS = 0.5  # iterations that are on their way to certainty shrink the prior's variance by more than this
 
@@ -85,7 +84,7 @@ def pooled_iterations(
     # The solver's error gathers in the delay bins at the ends of its segments. In a frame too strong for
     # noise to cause errors, that would be their main source.
     caution = tf.clip_by_value(tf.math.rsqrt(tf.maximum(energy / (_STRONG * no), 1.0)), _MOST_CAUTION, 1.0)
-    num_samples, is_strong = math.prod(received.y.re.shape[1:]), scheme.mean_energy * energy > _NOISY * no
+    num_samples, is_strong = math.prod(received.y.re.shape[1:]), scheme.mean_energy * energy > linear.least_snr * no
 
     def implied_variance(residual_power: tf.Tensor) -> tf.Tensor:
         """The prior's error as the received samples show it, less three standard errors of their noise.

@@ -19,12 +19,15 @@ from ...core.split import Split
 from ...mapping.alphabet import Likelihood
 from ...mapping.subframes import Subframes
 from ..chunked import Received
-from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients, most_interference_of
+from .iterative import ERROR_MARGIN, LEAST_SNR, TINY, IterativeStep, Solution, conjugate_gradients, most_interference_of
 from .spectrum import RealBasis, response
 
 _LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less changes nothing, and would upset the solver
 _DENSE_INTERFERENCE = 0.05  # beyond QPSK the errors of several streams gather. With 3, 16-QAM errs twice as often
 _SMALL = 512  # units of all antennas, up to which the banded solver keeps enough modes to gain from that
+# On a larger frame the banded solver misses many weak modes, and it has no joint step. Below this SNR of a frame it
+# makes up to five times the errors of conjugate gradients. `python -m benchmarks.antennas solvers` compares the two.
+_LARGE_LEAST_SNR = 400
 _STEP = 0.8  # streams pull at each other. For 4 x 4 16-QAM, full steps erred half as often again
 
 
@@ -70,6 +73,7 @@ class ArrayStep(IterativeStep):
         scheme = subframes.scheme
         is_dense = num_tx > 1 and scheme.num_bits_per_symbol > 2 and scheme.num_data_units <= _SMALL
         self.most_interference = _DENSE_INTERFERENCE if is_dense else most_interference_of(subframes, self._no)
+        self.least_snr = _LARGE_LEAST_SNR if num_tx > 1 and scheme.num_data_units > _SMALL else LEAST_SNR
         self.step = _STEP if num_tx > 1 else 1.0
 
         def of_antennas(by_pair: tf.Tensor) -> tf.Tensor:

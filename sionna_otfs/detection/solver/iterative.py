@@ -15,6 +15,7 @@ from .spectrum import Spectrum
 
 TINY = 1e-18  # its square is still a normal number, which keeps the gradients of quotients finite
 ERROR_MARGIN = 2.0  # the one-tap filter misses the slowest modes, so it understates the solver's error
+LEAST_SNR = 30  # of a frame, below which noise hides whatever its weak modes lose
 _MOST_INTERFERENCE = 3.0  # from 10, 256-QAM errs a third more often
 _UNITS_PER_INTERFERENCE = 128.0  # a small frame's interference is far from even, so its limit is its units over this
 
@@ -87,6 +88,7 @@ class IterativeStep:
     ones : A 1 for each *pool* of units that share a variance. Here the frame is one pool.
     energy : That a received sample has of a variance of 1 in all pools.
     most_interference : Interference over noise, above which a frame that ends with it needs the banded solver.
+    least_snr : A frame of a lower SNR does not need it, whatever its interference.
     step : The share of the damping weight that is safe to take.
     """
 
@@ -98,7 +100,7 @@ class IterativeStep:
         self.spectrum = Spectrum(self._grid, received.taps, received.energy[..., None])
         self._set_samples(to_samples(self._grid, received.y), num_tx=1)
         self.ones, self.energy = tf.ones_like(self._no), self.spectrum.energy
-        self.most_interference = most_interference_of(subframes, self._no)
+        self.most_interference, self.least_snr = most_interference_of(subframes, self._no), LEAST_SNR
 
     def _set_samples(self, samples: tf.Tensor, num_tx: int) -> None:
         period = self._grid.period

@@ -10,7 +10,7 @@ from ...link.importance.limits import has_many_near_codewords, lists_codewords
 
 Settings = dict[str, dict[str, Any]]
 
-REVISION = 5
+REVISION = 6
 
 
 class Correction(NamedTuple):
@@ -97,7 +97,8 @@ def _has_rescaled_llrs(settings: Settings) -> bool:
 def _solves_streams(settings: Settings) -> bool:
     """Up to revision 4, EP on conjugate gradients ignored that the streams in one place of the grid interfere most.
 
-    The dense solver never did, and "auto" takes that for the two waveforms of OFDM symbols.
+    Up to revision 5, "auto" also gave noisy frames to the banded solver, which made more errors on them.
+    The dense solver did neither, and "auto" takes that for the two waveforms of OFDM symbols.
     """
     if not _uses("detector", "ep")(settings) or settings.get("antennas", {}).get("num_tx", 1) == 1:
         return False
@@ -107,7 +108,7 @@ def _solves_streams(settings: Settings) -> bool:
 
 
 CORRECTIONS = (
-    Correction(5, "EP with several transmit antennas", _solves_streams),
+    Correction(6, "EP with several transmit antennas", _solves_streams),
     Correction(4, "the scaling of the LLRs", _has_rescaled_llrs),
     Correction(4, "the receiver's iterations", _iterates_differently),
     Correction(4, "the reading of channel files", _may_be_misread),
