@@ -17,7 +17,7 @@ from ...channel.taps import from_components
 from ...channel.time_domain import inner
 from ...core.chunks import Chunked, Tensors, frames_per_chunk
 from ...core.grid import DelayDopplerGrid
-from ...core.split import Split
+from ...core.split import Split, cyclic_extension
 from ...detection.solver.iterative import TINY, conjugate_gradients
 from ...waveform.modem import modulated
 from ..tap_powers import tap_powers
@@ -54,26 +54,29 @@ class _Design:
 
     def __init__(self, grid: DelayDopplerGrid, basis: np.ndarray, sent: Split, num_taps: int) -> None:
         frames, num_tx = sent.re.shape[:2]
-        places = grid.delayed_samples(num_taps)[:, None] + grid.num_units * np.arange(num_tx)[:, None]
-        delayed = sent.map(lambda x: tf.gather(tf.reshape(x, [frames, -1]), places.astype(np.int32), axis=1))
+        past = sent.map(lambda x: cyclic_extension(tf.reshape(x, [frames, num_tx, -1, grid.period]), num_taps - 1, 0))
+        starts = range(num_taps - 1, -1, -1)
+        delayed = past.map(lambda x: tf.stack([x[..., at : at + grid.period] for at in starts], axis=2))
+        delayed = delayed.map(lambda x: tf.reshape(x, [frames, num_tx, num_taps, grid.num_units]))
         if (phases := grid.delayed_phases(num_taps)) is not None:
-            delayed = delayed.times(Split.constant(phases[:, None], sent.re.dtype))
-        # [frame, sample, real or imaginary x tx x tap]. Transposed, it would make `matched` several times slower.
-        self._delayed = tf.concat(delayed.map(lambda x: tf.reshape(x, [frames, grid.num_units, -1])), axis=2)
+            delayed = delayed.times(Split.constant(phases.T, sent.re.dtype))
+        self._delayed = tf.reshape(tf.stack(delayed, axis=1), [frames, -1, grid.num_units])
+        # XLA would fold a plain transpose into the product, which then takes several times as long.
+        places = np.arange(2 * num_tx * num_taps * grid.num_units, dtype=np.int32).reshape(-1, grid.num_units).T
+        self._transposed = tf.gather(tf.reshape(self._delayed, [frames, -1]), places, axis=1)
         self._basis = tf.constant(basis.T, sent.re.dtype)
 
     def apply(self, coefficients: tf.Tensor) -> tf.Tensor:
         (frames, num_rx, size, width), (re, im) = coefficients.shape, tf.split(coefficients, 2, axis=3)
         rows = tf.stack([tf.concat([re, -im], axis=3), tf.concat([im, re], axis=3)], axis=1)
-        terms = tf.matmul(tf.reshape(rows, [frames, -1, width]), self._delayed, transpose_b=True)
-        terms = tf.reshape(terms, [frames, 2, num_rx, size, -1])
+        terms = tf.reshape(tf.reshape(rows, [frames, -1, width]) @ self._delayed, [frames, 2, num_rx, size, -1])
         return tf.add_n([term * row for term, row in zip(tf.unstack(terms, axis=3), tf.unstack(self._basis))])
 
     def matched(self, samples: tf.Tensor) -> tf.Tensor:
         """A^H, over the number of samples."""
         frames, _, num_rx, count = samples.shape
         rows = tf.reshape(samples[:, :, :, None] * self._basis, [frames, -1, count])
-        products = rows @ self._delayed / count
+        products = rows @ self._transposed / count
         components = tf.unstack(tf.reshape(products, [frames, 2, num_rx, self._basis.shape[0], -1]), axis=1)
         (re_re, re_im), (im_re, im_im) = (tf.split(x, 2, axis=3) for x in components)
         return tf.concat([re_re + im_im, im_re - re_im], axis=3)
