@@ -76,7 +76,7 @@ class Indexed(_Indexed, IndexKeys):
             "dual": ("Dual-mode index modulation", "units"),
         }[kind]
         axes = "delay by Doppler"
-        if system.grid.waveform.has_subcarriers:  # DeIM and DoIM are names for the delay-Doppler grid
+        if system.scheme.grid.waveform.has_subcarriers:  # DeIM and DoIM are names for the delay-Doppler grid
             axes, blocks = "subcarriers by symbols", {"delay": "subcarriers", "doppler": "symbols"}.get(kind, blocks)
             name = name if kind == "dual" else "Index modulation"
         return (

@@ -54,6 +54,12 @@ def test_it_states_the_settings_and_cites_just_what_is_used():
     assert cited == {"cespedes2014", "hadani2017", "hoydis2022", "qian2023", "ts36104", "ts38212"}
 
 
+def test_index_modulation_on_ofdm_is_not_called_deim():
+    text, bib = written({"waveform": {"kind": "ofdm-im"}, "detector": {"kind": "ep"}, "channel": {"kind": "eva"}})
+    assert "subcarriers by symbols" in text and "1 of the 4 subcarriers" in text
+    assert "DeIM" not in text and "qian2023" not in bib
+
+
 def test_each_built_in_kind_has_whole_sentences_and_known_citations(tmp_path):
     np.save(tmp_path / "words.npy", np.eye(4).reshape(4, 1, 4))
     (tmp_path / "paths.csv").write_text("delay_ns,power_db,phase_deg,doppler_hz\n0,0,0,10\n")
