@@ -30,9 +30,10 @@ LINKS = [
     "MLJSAPD",
     "CMPD",
 ]
+RSS_PER_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024  # macOS counts bytes, and Linux KiB
 SHORT_RUN = 'detector.kind = "ep"\nsweep = {snr = "symbol", snr_db = [4, 8, 12], max_frames = 256}\n'
 # It may use only what every commit has. For each line that it reads, it prints a batch's seconds and the peak memory.
-TIMER = f"""
+TIMER = """
 import resource, sys
 from benchmarks.detectors import compiled, timed
 from sionna.phy import config
@@ -41,7 +42,7 @@ step = compiled(sys.argv[1])
 for line in sys.stdin:
     step()
     config.seed = int(line)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * {1 if sys.platform == "darwin" else 1024}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(timed(step)[0], peak, flush=True)
 """
 
@@ -56,9 +57,12 @@ def _lap(timer: subprocess.Popen, seed: int) -> list[float]:
     return list(map(float, timer.stdout.readline().split())) or sys.exit(f"A side cannot run {timer.args[-1]!r}.")
 
 
-def _row(name: str, theirs: np.ndarray, ours: np.ndarray, memory: str = "") -> list[str]:
+def _row(name: str, laps: np.ndarray) -> list[str]:
+    """`laps` is [lap, side, 2], with the seconds and the peak memory."""
+    theirs, ours = laps[..., 0].T
     low, middle, high = np.percentile(theirs / ours, [25, 50, 75])
     seconds = (f"{np.median(side):.3g}" for side in (theirs, ours))
+    memory = ", ".join(f"{peak / RSS_PER_GB:.2f}" for peak in laps[..., 1].max(0))
     return [name, *seconds, f"{middle:.2f} ({low:.2f} to {high:.2f})", memory]
 
 
@@ -69,23 +73,27 @@ def _link(name: str, trees: list[Path]) -> Iterator[list[str]]:
         subprocess.Popen(command, **pipes, **_options(trees[1])) as ours,
     ):
         laps = np.array([[_lap(side, lap) for side in (theirs, ours)] for lap in range(LAPS)])
-    yield _row(name, *laps[..., 0].T, ", ".join(f"{peak / 1e9:.2f}" for peak in laps[-1, :, 1]))
+    yield _row(name, laps)
 
 
-def _short_run(tree: Path, cache: Path) -> float:
+def _short_run(tree: Path, cache: Path) -> tuple[float, int]:
+    """The seconds, and the peak memory of the largest of its processes."""
     with tempfile.TemporaryDirectory() as folder:
         (scenario := Path(folder) / "short.toml").write_text(SHORT_RUN)
         command = [sys.executable, "-m", "sionna_otfs", "run", str(scenario), "--out", f"{folder}/out"]
         start = time.perf_counter()
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **_options(tree, SIONNA_OTFS_CACHE=str(cache)))
-        return time.perf_counter() - start
+        run = subprocess.Popen(command, stdout=subprocess.DEVNULL, **_options(tree, SIONNA_OTFS_CACHE=str(cache)))
+        _, run.returncode, usage = os.wait4(run.pid, 0)
+        if run.returncode:
+            sys.exit(f"The short run fails in {tree}.")
+        return time.perf_counter() - start, usage.ru_maxrss
 
 
 def _start_up(trees: list[Path], scratch: Path) -> Iterator[list[str]]:
     caches = [[scratch / f"cache {lap} {side}" for side in range(2)] for lap in range(3)]
     first, again = (np.array([list(map(_short_run, trees, pair)) for pair in caches]) for _ in range(2))
-    yield _row("A short run", *first.T)
-    yield _row("The same run again", *again.T)
+    yield _row("A short run", first)
+    yield _row("The same run again", again)
 
 
 def main(commit: str, *names: str) -> None:
