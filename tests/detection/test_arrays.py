@@ -124,7 +124,7 @@ def test_detecting_the_streams_of_a_place_together_removes_over_a_tenth_of_the_e
 def test_large_frames_of_several_streams_go_to_the_banded_solver_only_above_26_db():
     """Below that it makes several times the errors of conjugate gradients."""
     scheme = so.IndexModulation(so.DelayDopplerGrid(24, 8), "none")
-    detector = so.EPDetector(scheme, max_steps=500)  # a frame that runs out of steps goes there at any SNR
+    detector = so.EPDetector(scheme)
     with detector._attempts((2, 3), 9)[0].mode():  # which only marks the frames that it would hand over
         for snr_db, is_expected in ((20, False), (25, False), (28, True)):
             sent = array_frames(scheme, 12, snr_db, 3, 2, correlation=0.5)

@@ -75,7 +75,8 @@ def pooled_iterations(
 ) -> Outcome:
     """Up to one iteration for each `damping`.
 
-    With `stop_stalled`, a frame that needs another solver stops as soon as it stalls. `start` marks frames,
+    With `stop_stalled`, a strong frame that needs another solver stops as soon as it stalls. A weaker one goes on,
+    because its later iterations usually converge, and then make fewer errors than that solver. `start` marks frames,
     ``[frame]``, that get just one iteration, from a prior of the given mean and variance.
     """
     scheme = subframes.scheme
@@ -117,7 +118,8 @@ def pooled_iterations(
         live = state.live & (moving | (implied > 2 * expected + 1e-7)) & ~runs_once
         is_interfered = is_strong & (left * energy > linear.most_interference * no)
         if stop_stalled:
-            live &= ~((is_interfered | ~solution.converged) & (left > _PROGRESS * linear.overall(old.variance)))
+            is_stalled = left > _PROGRESS * linear.overall(old.variance)
+            live &= ~(is_strong & is_stalled & (is_interfered | ~solution.converged))
         # A few units can swing ever wider while the frame's variance stays small. Such an iteration is not kept.
         is_kept = ~(residual_power > state.least_residual + _SETBACK * no / num_samples)
         likelihood = select(is_kept, likelihood, state.outcome.likelihood)
