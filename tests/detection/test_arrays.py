@@ -123,15 +123,40 @@ def test_detecting_the_streams_of_a_place_together_removes_over_a_tenth_of_the_e
 
 def test_large_frames_of_several_streams_go_to_the_banded_solver_only_above_26_db():
     """Below that it makes several times the errors of conjugate gradients."""
-    scheme = so.IndexModulation(so.DelayDopplerGrid(24, 8), "none")
+    scheme = so.IndexModulation(so.DelayDopplerGrid(36, 8), "none", modulation="256qam")
     detector = so.EPDetector(scheme)
-    with detector._attempts((2, 3), 9)[0].mode():  # which only marks the frames that it would hand over
+    with detector._attempts((2, 2), 9)[0].mode():  # which only marks the frames that it would hand over
         for snr_db, is_expected in ((20, False), (25, False), (28, True)):
-            sent = array_frames(scheme, 12, snr_db, 3, 2, correlation=0.5)
+            sent = array_frames(scheme, 12, snr_db, 2, 2, correlation=0.5)
             scale = np.sqrt(np.mean(np.sum(np.abs(sent.h) ** 2, axis=(2, 4)), axis=(1, 2)))[:, None, None, None]
             y = sent.y + (1 / scale - 1) * detector.through_channel(sent.x, sent.h).numpy()  # each frame at that SNR
             llrs, is_marked = detector(y, sent.h / scale[..., None], no=sent.no, return_unsolved=True)
             assert error_rates(sent.bits, llrs).any() and np.any(is_marked) == is_expected
+
+
+def test_a_null_space_too_large_for_the_banded_solver_stays_with_conjugate_gradients():
+    """The BER of 3 x 2 then falls with the SNR."""
+    scheme = so.IndexModulation(so.DelayDopplerGrid(24, 8), "none")
+    detector, rates = so.EPDetector(scheme), []
+    with detector._attempts((2, 3), 9)[0].mode():
+        for snr_db in (15, 25, 60):
+            config.seed = 1
+            sent = array_frames(scheme, 24, snr_db, 3, 2, correlation=0.5)
+            llrs, is_marked = detector(sent.y, sent.h, no=sent.no, return_unsolved=True)
+            assert not np.any(is_marked)
+            rates.append(error_rates(sent.bits, llrs).mean())
+    assert max(rates[1:]) < rates[0] / 2
+
+
+def test_conjugate_gradients_need_few_steps_at_40_db_with_more_streams_than_antennas():
+    scheme = so.IndexModulation(so.DelayDopplerGrid(16, 4), "none")
+    sent = array_frames(scheme, 4, 40.0, 4, 2, correlation=0.5)
+    detector = so.LMMSEDetector(scheme, solver="cg", tolerance=0.02, max_steps=50)
+    for estimate, x, y, H, no in zip(
+        detector.equalize(sent.y, sent.h, sent.no).numpy(), sent.x, sent.y, sent.H, sent.no
+    ):
+        exact = np.linalg.solve(H.conj().T @ H + no * np.eye(H.shape[1]), H.conj().T @ y.ravel())
+        assert np.linalg.norm(estimate.ravel() - exact) < 0.1 * np.linalg.norm(exact - x.ravel())
 
 
 def test_one_null_mode_costs_256_qam_no_error_at_60_db():

@@ -21,6 +21,7 @@ from ...mapping.subframes import Subframes
 from ..chunked import Received
 from .iterative import ERROR_MARGIN, LEAST_SNR, TINY, IterativeStep, Solution, conjugate_gradients, most_interference_of
 from .spectrum import RealBasis, response
+from .weak_modes import ARRAY_MODES
 
 _LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less changes nothing, and would upset the solver
 _DENSE_INTERFERENCE = 0.05  # beyond QPSK the errors of several streams gather. With 3, 16-QAM errs twice as often
@@ -59,12 +60,16 @@ def product(matrix: Split, vector: Split) -> Split:
 class ArrayStep(IterativeStep):
     """Solves ``(D G^H G D + no I) w = D G^H (r - G m)``, where D has the root of each antenna's variance.
 
+    With more transmit than receive antennas, G has a null space, and that system takes ever more steps as the noise
+    falls. So it then solves ``(G D D G^H + no I) u = r - G m``, which has none, and takes ``w = D G^H u``.
+
     A transmit antenna is a pool, and what it shares stands once for each of its periods, ``[frame, 1, period, 1]``.
     """
 
     def __init__(self, subframes: Subframes, received: Received) -> None:
         grid, (num_rx, num_tx), num_taps = subframes.grid, received.antennas, received.taps.re.shape[1]
         self._subframes, self._grid, self._no, self._num_tx = subframes, grid, received.no[..., None], num_tx
+        self._num_rx = num_rx
         self._channel = ArrayChannel(grid, received.taps, received.antennas)
         self._set_samples(to_samples(grid, received.y), num_tx)
         self._periods, self._basis = grid.num_units // grid.period, RealBasis(grid, num_taps, received.no.dtype)
@@ -74,6 +79,8 @@ class ArrayStep(IterativeStep):
         is_dense = num_tx > 1 and scheme.num_bits_per_symbol > 2 and scheme.num_data_units <= _SMALL
         self.most_interference = _DENSE_INTERFERENCE if is_dense else most_interference_of(subframes, self._no)
         self.least_snr = _LARGE_LEAST_SNR if num_tx > 1 and scheme.num_data_units > _SMALL else LEAST_SNR
+        if scheme.num_data_units * (num_tx - num_rx) > ARRAY_MODES * num_tx:
+            self.least_snr = np.inf  # the banded solver's modes cannot hold the null space, so it would gain nothing
         self.step = _STEP if num_tx > 1 else 1.0
 
         def of_antennas(by_pair: tf.Tensor) -> tf.Tensor:
@@ -90,7 +97,7 @@ class ArrayStep(IterativeStep):
         # Taps that meet on one sample add as amplitudes.
         self._energies = (seen if num_taps > grid.period else of_antennas(received.taps.power())) + 1e-12
         columns = columns.scaled(tf.sqrt(self._energies / (seen + 1e-12))[:, None, :, None, None])
-        columns = columns.map(lambda x: tf.cast(x, tf.float64))  # the inverse at 60 dB needs the digits
+        self._columns = columns = columns.map(lambda x: tf.cast(x, tf.float64))  # the inverse at 60 dB needs the digits
         products = columns.map(lambda x: x[:, :, :, None]).conj_times(columns.map(lambda x: x[:, :, None]))
         self._gram = products.map(lambda x: tf.add_n(tf.unstack(x, axis=1)))
 
@@ -117,6 +124,14 @@ class ArrayStep(IterativeStep):
         inverses = inverse(gram.plus(Split(loadings, tf.zeros_like(loadings))).map(fold))
         return list(map(Split, *(tf.split(component, loadings.shape[0]) for component in inverses)))
 
+    def _received_inverse(self, variance: tf.Tensor, loading: tf.Tensor) -> Split:
+        """Of ``H D D H^H + loading I``, for `variance` ``[frame, tx]`` and `loading` ``[frame, 1]``."""
+        rows = self._columns.scaled(tf.sqrt(variance)[:, None, :, None, None])
+        products = rows.map(lambda x: x[:, None]).conj_times(rows.map(lambda x: x[:, :, None]))
+        covariance = products.map(lambda x: tf.add_n(tf.unstack(x, axis=3)))
+        loading = loading[..., None, None, None] * np.eye(self._num_rx)[..., None, None]
+        return inverse(Split(covariance.re + loading, covariance.im))
+
     def _filter(self, matrices: Split) -> Callable[[tf.Tensor], tf.Tensor]:
         """The function that gives time samples this frequency response, each segment cyclically."""
         (even_re, odd_re), (even_im, odd_im) = (self._basis.gains(tf.cast(x, self._no.dtype)) for x in matrices)
@@ -125,7 +140,7 @@ class ArrayStep(IterativeStep):
             waves = tf.reshape(waves, [waves.shape[0], 2, *even_re.shape[2:]])
 
             def times(gains: tf.Tensor, *reversed_axes: int) -> tf.Tensor:
-                inputs = tf.split(tf.reverse(waves, np.array(reversed_axes, np.int32)), self._num_tx, axis=2)
+                inputs = tf.split(tf.reverse(waves, np.array(reversed_axes, np.int32)), gains.shape[1], axis=2)
                 return tf.add_n([gains[:, None, :, at] * x for at, x in enumerate(inputs)])
 
             crossed = times(even_im, 1) - times(odd_re, 1, 4)
@@ -143,22 +158,43 @@ class ArrayStep(IterativeStep):
         channel, each = self._channel, variance[:, 0, :: self._periods, 0]
         each = tf.maximum(each, _LEAST_VARIANCE * self._no[..., 0, 0] / self._energies)
         each, noise, leakage = (tf.cast(x, tf.float64) for x in (each, self._no[..., 0, 0], self._leakage))
-        exact, loaded = self._inverses(each, tf.stack([noise + 0 * each, noise + each * leakage]))
+        is_overloaded = self._num_tx > self._num_rx
+        loadings = [noise + 0 * each] if is_overloaded else [noise + 0 * each, noise + each * leakage]
+        exact, *loaded = self._inverses(each, tf.stack(loadings))
         # The posterior's covariance over the priors' deviations. Its diagonal is the share of the variance left.
-        kept, one_tap = exact.map(lambda x: (noise[..., None] * self._cell_mean(x))[..., None]), self._filter(loaded)
+        kept = exact.map(lambda x: (noise[..., None] * self._cell_mean(x))[..., None])
         share = diagonal(kept.re)[..., 0]
         gain, spread = self._by_period((1 - share) / each), self._by_period((1 - share) / each * share)
         root = self._by_period(tf.sqrt(each))
         # An antenna's error counts against its own spread.
         unit = tf.math.rsqrt(tf.maximum(spread * root * root, TINY))
-        solution, error = conjugate_gradients(
-            lambda w: root * self._on_data(channel.adjoint(channel.apply(root * w))) + self._no * w,
-            lambda residual: self._on_data(one_tap(residual)),
-            lambda _, smoothed: inner(unit * smoothed, unit * smoothed),
-            root * self._on_data(channel.adjoint(residual)),
-            tolerance**2,
-            max_steps,
-        )
+
+        def to_transmitter(u: tf.Tensor) -> tf.Tensor:
+            return root * self._on_data(channel.adjoint(u))
+
+        if is_overloaded:
+            loading = noise + tf.reduce_sum(each * leakage, axis=1, keepdims=True) / self._num_rx
+            # The residual times its preconditioned self estimates the squared error of w, over all antennas.
+            weight = frame_mean(unit * unit) * (self._num_rx / self._num_tx)
+            solution, error = conjugate_gradients(
+                lambda u: channel.apply_scaled(to_transmitter(u), root) + self._no * u,
+                self._filter(self._received_inverse(each, loading)),
+                lambda residual, smoothed: weight * inner(residual, smoothed),
+                residual,
+                tolerance**2,
+                max_steps,
+            )
+            solution = to_transmitter(solution)
+        else:
+            one_tap = self._filter(*loaded)
+            solution, error = conjugate_gradients(
+                lambda w: to_transmitter(channel.apply(root * w)) + self._no * w,
+                lambda residual: self._on_data(one_tap(residual)),
+                lambda _, smoothed: inner(unit * smoothed, unit * smoothed),
+                to_transmitter(residual),
+                tolerance**2,
+                max_steps,
+            )
         inflation = 1 + ERROR_MARGIN * error
         coupling = (kept, each[..., None], inflation) if self._num_tx > 1 else ()
         return Solution(solution / root, gain, spread * inflation, error <= tolerance**2, coupling)

@@ -27,7 +27,7 @@ from .banded import BandedChannel
 from .columns import combine, component_mean, inner_products, orthonormal, real_form, to_blocks, to_components
 
 _MAX_MODE_ENTRIES = 2**21  # of units times modes, which bounds the work on the modes of a large frame
-_ARRAY_MODES, _ARRAY_MODE_ENTRIES = 128, 2**17  # a small frame gains from as many as it can afford
+ARRAY_MODES, _ARRAY_MODE_ENTRIES = 128, 2**17  # a small frame gains from as many as it can afford
 _ITERATIONS = 3  # each shrinks the strong modes' share by their power over the shift, a thousand or more
 # In units of the last place. Rounding moves an eigenvalue by some 16, and the shift must outweigh that. Several streams
 # can have a whole null space, over which those errors add up.
@@ -43,7 +43,7 @@ def _num_modes(scheme: Scheme, num_taps: int, num_tx: int) -> int:
     """
     wanted = np.clip(scheme.grid.num_doppler_bins * (num_taps - 1) // 8, 8, 64)
     if num_tx > 1:
-        wanted = min(_ARRAY_MODES, max(num_tx * wanted // 2, _ARRAY_MODE_ENTRIES // scheme.grid.num_units))
+        wanted = min(ARRAY_MODES, max(num_tx * wanted // 2, _ARRAY_MODE_ENTRIES // scheme.grid.num_units))
     return int(min(wanted, scheme.num_data_units // 2, max(8, _MAX_MODE_ENTRIES // scheme.grid.num_units)))
 
 

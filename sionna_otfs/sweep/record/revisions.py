@@ -97,8 +97,9 @@ def _has_rescaled_llrs(settings: Settings) -> bool:
 def _solves_streams(settings: Settings) -> bool:
     """Up to revision 4, EP on conjugate gradients ignored that the streams in one place of the grid interfere most.
 
-    Up to revision 5, "auto" also gave noisy frames to the banded solver, which made more errors on them.
-    The dense solver did neither, and "auto" takes that for the two waveforms of OFDM symbols.
+    Up to revision 5, "auto" also gave noisy frames to the banded solver, which made more errors on them, and
+    conjugate gradients failed at a high SNR with more transmit than receive antennas.
+    The dense solver had none of these faults, and "auto" takes that for the two waveforms of OFDM symbols.
     """
     if not _uses("detector", "ep")(settings) or settings.get("antennas", {}).get("num_tx", 1) == 1:
         return False
