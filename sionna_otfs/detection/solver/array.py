@@ -66,6 +66,8 @@ class ArrayStep(IterativeStep):
     A transmit antenna is a pool, and what it shares stands once for each of its periods, ``[frame, 1, period, 1]``.
     """
 
+    _channel: ArrayChannel
+
     def __init__(self, subframes: Subframes, received: Received) -> None:
         grid, (num_rx, num_tx), num_taps = subframes.grid, received.antennas, received.taps.re.shape[1]
         self._subframes, self._grid, self._no, self._num_tx = subframes, grid, received.no[..., None], num_tx

@@ -15,7 +15,7 @@ from .spectrum import Spectrum
 
 TINY = 1e-18  # its square is still a normal number, which keeps the gradients of quotients finite
 ERROR_MARGIN = 2.0  # the one-tap filter misses the slowest modes, so it understates the solver's error
-LEAST_SNR = 30  # of a frame, below which noise hides whatever its weak modes lose
+LEAST_SNR = 30.0  # of a frame, below which noise hides whatever its weak modes lose
 _MOST_INTERFERENCE = 3.0  # from 10, 256-QAM errs a third more often
 _UNITS_PER_INTERFERENCE = 128.0  # a small frame's interference is far from even, so its limit is its units over this
 
