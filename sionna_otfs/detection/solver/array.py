@@ -27,7 +27,7 @@ _LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less chang
 _DENSE_INTERFERENCE = 0.05  # beyond QPSK the errors of several streams gather. With 3, 16-QAM errs twice as often
 _SMALL = 512  # units of all antennas, up to which the banded solver keeps enough modes to gain from that
 # On a larger frame the banded solver misses many weak modes, and it has no joint step. Below this SNR of a frame it
-# makes up to five times the errors of conjugate gradients. `python -m benchmarks.antennas solvers` compares the two.
+# makes up to ten times the errors of conjugate gradients. `python -m benchmarks.antennas solvers` compares the two.
 _LARGE_LEAST_SNR = 400
 _STEP = 0.8  # streams pull at each other. For 4 x 4 16-QAM, full steps erred half as often again
 
