@@ -4,8 +4,10 @@ from functools import partial
 
 import numpy as np
 import pytest
+from sionna.phy import config
 
 import sionna_otfs as so
+from sionna_otfs.detection import chunked
 from tests.paired import ALLOWED, compare
 from tests.support import (
     PAPER,
@@ -67,3 +69,16 @@ def test_ep_and_lmmse_are_as_good_as_their_dense_references(frame_format, kind, 
     for cell in cells:
         for name, pair in compare(detectors, *cell, count=40).items():
             assert pair.is_within(*ALLOWED[name]), (name, cell)
+
+
+def test_the_higher_noise_floor_protects_the_banded_solver_with_more_streams_than_antennas(monkeypatch):
+    scheme = so.IndexModulation(so.DelayDopplerGrid(16, 4), "none")
+    config.seed = 1
+    sent = array_frames(scheme, 64, 60.0, 3, 2)
+
+    def ber():
+        return error_rates(sent.bits, so.EPDetector(scheme, solver="banded")(sent.y, sent.h, no=sent.no)).mean()
+
+    protected = ber()
+    monkeypatch.setattr(chunked, "_OVERLOADED_FLOOR", 1)
+    assert ber() > 10 * max(protected, 1 / np.size(sent.bits))
