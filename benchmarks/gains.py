@@ -46,7 +46,7 @@ class _Compiled(Pool):
 
     def submit(self, worker: str, task: Task) -> Any:
         settings, future = task.system.settings, Future()
-        key = task.label, settings["link"]["importance_sampling"], task.is_plain
+        key = task.label, task.system.batch_size, settings["link"]["importance_sampling"], task.is_plain
         if key not in self._simulators:
             self._simulators[key] = _new_simulator(task.system, task.is_plain)
         reset_generator(*stream_of(settings, task.snr_db), task.batch)
