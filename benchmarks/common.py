@@ -1,14 +1,18 @@
 """The paper's link and paired measurements on it."""
 
 import itertools
+import os
 import sys
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import tensorflow as tf
 
 import sionna_otfs as so
+from sionna_otfs.sweep.programs import cache
 from sionna_otfs.sweep.shipping.seeding import reset_generator
 
 PAPER = so.DelayDopplerGrid(64, 16)
@@ -40,6 +44,14 @@ def sampler(model: Any, batch_size: int = 64, importance_sampling: bool = True) 
         return np.stack([wrong.numpy().mean(axis=1), weight])
 
     return lambda snr_db, count: np.hstack([batch(float(snr_db), number) for number in range(count)])
+
+
+def timed_run(scenario: dict[str, Any], workers: int | None = None) -> tuple[list[dict[str, Any]], float]:
+    """A sweep's rows and its seconds. It compiles anew, so that its time does not depend on what ran before it."""
+    with mock.patch.dict(os.environ, {cache.VARIABLE: "off"}):
+        start = time.perf_counter()
+        rows = so.run_scenario(scenario, workers=workers, progress=False).rows()
+        return rows, time.perf_counter() - start
 
 
 def run_sections(*sections: Callable[[], None]) -> None:

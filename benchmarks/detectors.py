@@ -26,7 +26,7 @@ from sionna_otfs.sweep.shipping.seeding import reset_generator
 from tests import reference
 from tests.support import frames
 
-from .common import PAPER, link, paths, table
+from .common import PAPER, link, paths, table, timed_run
 from .yardstick import yardstick_step
 
 SNR_DB, LAPS = 12.0, 10
@@ -176,11 +176,10 @@ def curve_time() -> str:
         "relative_precision": 0.2,
         "max_frames": 10**5,
     }
-    start = time.perf_counter()
-    rows = so.run_scenario({"detector": {"kind": "ep"}, "sweep": sweep}, progress=False).rows()
+    rows, seconds = timed_run({"detector": {"kind": "ep"}, "sweep": sweep})
     return (
         f"EP from 0 to 24 dB in steps of 2, down to BER {rows[-1]['ber']:.1e}, every point to +-20%: "
-        f"{sum(row['frames'] for row in rows):,} frames in {time.perf_counter() - start:.0f} s, start-up included."
+        f"{sum(row['frames'] for row in rows):,} frames in {seconds:.0f} s, start-up included."
     )
 
 

@@ -1,11 +1,8 @@
 """Whether curves down to 1e-6 are true, and how long they take: `python -m benchmarks.rare_errors [SECTION ...]`."""
 
-import time
 from typing import Any
 
-import sionna_otfs as so
-
-from .common import run_sections, table
+from .common import run_sections, table, timed_run
 
 # ML on 4 x 4 at 22, 26 and 30 dB, from an independent NumPy simulation: the BER, and half its interval over the BER.
 ML_REFERENCE = {
@@ -21,9 +18,8 @@ BPSK = {
 
 def _timed(tables: dict[str, Any], **sweep: Any) -> tuple[list[dict[str, Any]], str]:
     """The rows, and the seconds that they took with the start-up."""
-    start = time.perf_counter()
-    rows = so.run_scenario(tables | {"sweep": {"max_frames": 10**6} | sweep}, progress=False).rows()
-    return rows, f"{time.perf_counter() - start:.0f}"
+    rows, seconds = timed_run(tables | {"sweep": {"max_frames": 10**6} | sweep})
+    return rows, f"{seconds:.0f}"
 
 
 def _cell(row: dict[str, Any]) -> str:

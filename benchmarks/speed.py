@@ -4,13 +4,10 @@ With TF_NUM_INTRAOP_THREADS=1 they run as a sweep's worker runs them. `python -m
 """
 
 import sys
-import time
 
 import numpy as np
 
-import sionna_otfs as so
-
-from .common import table
+from .common import table, timed_run
 from .detectors import CASES, compiled, take_turns
 from .yardstick import yardstick_step
 
@@ -31,9 +28,7 @@ def workers() -> None:
 
     def seconds(count: int, frames: int) -> float:
         sweep = {"snr_db": 12, "max_frames": frames, "target_frame_errors": 10**9}
-        start = time.perf_counter()
-        so.run_scenario({"detector": {"kind": "ep"}, "sweep": sweep}, workers=count, progress=False)
-        return time.perf_counter() - start
+        return timed_run({"detector": {"kind": "ep"}, "sweep": sweep}, count)[1]
 
     starts = {count: seconds(count, 64 * count) for count in (1, 2)}
     rates = {count: count * (_FRAMES - 64) / (seconds(count, count * _FRAMES) - starts[count]) for count in starts}
