@@ -32,6 +32,7 @@ _AXIS_NAMES = {
     "csi.epsilon": "Relative CSI error",
     "pilot.power_db": "Pilot energy over a data symbol's (dB)",
     "channel.num_paths": "Paths",
+    "channel.elevation_deg": "Elevation (degrees)",
     "amplifier.backoff_db": "Input back-off (dB)",
 }
 _STYLE: Any = {"font.size": 9, "text.usetex": False}
