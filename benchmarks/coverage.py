@@ -22,11 +22,11 @@ TWO_UNITS = {"grid": TINY, "scheme": {"kind": "unit", "num_active": 2}, "detecto
 BPSK = {"grid": TINY | {"num_doppler_bins": 2}, "scheme": PLAIN | {"modulation": "bpsk"}, "detector": ML}
 THRESHOLD = {"pilot": {"kind": "embedded"}, "csi": {"kind": "threshold"}, "detector": EP}
 # name: (the tables, 1/N0 in dB, the most frames of a seed, the most frames of the plain run or else the true BER)
-# The true BERs are from the method of `benchmarks.small_frames`, to within 6%.
+# The true BERs are those that `benchmarks.small_frames` prints, to within 7%.
 CASES: dict[str, tuple[dict[str, Any], float, int, float]] = {
     "ml": ({"grid": TINY, "scheme": {"kind": "doppler"}, "detector": ML}, 20, 16_384, 4_000_000),
-    "units-27": (TWO_UNITS, 27, 200_000, 1.04e-5),
-    "units-32": (TWO_UNITS, 32, 200_000, 5.1e-7),
+    "units-27": (TWO_UNITS, 27, 200_000, 1.07e-5),
+    "units-32": (TWO_UNITS, 32, 200_000, 5.8e-7),
     "bpsk": (BPSK, 30, 200_000, 7.8e-7),
     "ep": ({"grid": SMALL, "detector": EP}, 19, 2048, 1_000_000),
     "ofdm": ({"grid": SMALL, "waveform": {"kind": "ofdm"}, "channel": {"speed_kmh": 3}}, 40, 2048, 4_000_000),

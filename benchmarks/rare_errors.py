@@ -4,10 +4,10 @@ from typing import Any
 
 from .common import run_sections, table, timed_run
 
-# ML on 4 x 4 at 22, 26 and 30 dB, from an independent NumPy simulation: the BER, and half its interval over the BER.
+# ML on 4 x 4 at 22, 26 and 30 dB, from `benchmarks.small_frames`: the BER, and half its interval over the BER.
 ML_REFERENCE = {
-    "delay": [(1.39e-5, 0.06), (9.2e-7, 0.17), (5.7e-8, 0.23)],
-    "doppler": [(3.14e-5, 0.05), (3.4e-6, 0.12), (4.9e-7, 0.24)],
+    "delay": [(1.40e-5, 0.053), (8.16e-7, 0.074), (4.75e-8, 0.074)],
+    "doppler": [(3.03e-5, 0.030), (3.26e-6, 0.051), (4.33e-7, 0.083)],
 }
 BPSK = {
     "grid": {"frame_format": "symbol_cp"},

@@ -1,7 +1,8 @@
 """The BER of ML on a small OTFS frame, in NumPy alone: `python -m benchmarks.small_frames [CASE ...]`.
 
-It is the truth for `benchmarks.coverage` at error rates that no plain run reaches, and uses none of the library's
-code but the scheme's sizes. The channel is the paper's: 4 Rayleigh paths, delays of up to 4 samples and 300 km/h.
+It is the truth for `benchmarks.coverage` and `benchmarks.rare_errors` at error rates that no plain run reaches, and
+uses none of the library's code but the scheme's sizes. The channel is the paper's: 4 Rayleigh paths, delays of up to
+4 samples and 300 km/h. On one core, 150,000 frames of 4 x 4 take about five minutes.
 
 Each frame picks a competing codeword in proportion to its Chernoff bound. It draws the gains under which that
 codeword is hard to tell from the one sent, and moves the noise half way to it. The weight of a frame in error is then
@@ -24,9 +25,9 @@ MAX_DOPPLER = 300 / 3.6 * 4e9 / 299_792_458
 # name: (delay and Doppler bins, the scheme's keys, 1/N0 in dB, frames)
 CASES: dict[str, tuple[tuple[int, int], dict[str, Any], float, int]] = {
     "bpsk": ((4, 2), {"kind": "none", "modulation": "bpsk"}, 30, 300_000),
-    "doppler": ((4, 4), {"kind": "doppler"}, 26, 150_000),
-    "unit": ((4, 4), {"kind": "unit", "num_active": 2}, 32, 150_000),
-}
+    "units-27": ((4, 4), {"kind": "unit", "num_active": 2}, 27, 600_000),
+    "units-32": ((4, 4), {"kind": "unit", "num_active": 2}, 32, 600_000),
+} | {f"{kind}-{db}": ((4, 4), {"kind": kind}, db, 150_000) for kind in ("delay", "doppler") for db in (22, 26, 30)}
 
 
 def _normal(rng: np.random.Generator, size: int) -> np.ndarray:

@@ -14,12 +14,12 @@ BPSK_TRUTH = 7.8e-7  # +- 5%
 
 
 def test_ml_on_a_small_frame_meets_an_independent_simulation():
-    """It gave 3.4e-6 +- 12%. Fading the frame's energy alone finds a third of that."""
+    """`benchmarks.small_frames` gives 3.26e-6 +- 5%. Fading the frame's energy alone finds a third of that."""
     scheme = so.IndexModulation(TINY, "doppler")
     link = so.Link(scheme, random_paths(TINY), so.MLDetector(scheme, hard_out=True), "symbol")
     run = tf.function(lambda: link.simulate(1024, 26.0, importance_sampling=True), jit_compile=True)
     rates = [error_rates(*trial[:2]) * trial.weight.numpy() for trial in (run() for _ in range(16))]
-    assert abs(np.mean(rates) - 3.4e-6) < 3 * np.hypot(standard_error(np.ravel(rates)), 0.06 * 3.4e-6) < 1.9e-6
+    assert abs(np.mean(rates) - 3.26e-6) < 3 * np.hypot(standard_error(np.ravel(rates)), 0.026 * 3.26e-6) < 1.9e-6
 
 
 def test_listing_the_competing_codewords_meets_an_independent_simulation():
