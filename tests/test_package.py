@@ -1,5 +1,6 @@
 import ast
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -60,6 +61,14 @@ def test_the_pytorch_line_of_sionna_is_refused(tmp_path):
         [sys.executable, "-c", "import sionna_otfs"], env=environment, capture_output=True, text=True
     )
     assert "found 2.0.1" in result.stderr and "pip uninstall sionna" in result.stderr
+
+
+@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+@pytest.mark.parametrize("version", ["2.18.1", "2.19.0", "2.20.0", "2.22.0"])
+def test_layers_refuse_a_tensorflow_that_the_tests_have_not_run_on(version, monkeypatch):
+    monkeypatch.setattr("tensorflow.__version__", version)
+    with pytest.raises(ImportError, match=f"needs TensorFlow 2.21, but found {version}.*pip install"):
+        runpy.run_module("sionna_otfs.core.layer")
 
 
 @pytest.mark.parametrize(

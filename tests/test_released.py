@@ -138,3 +138,20 @@ def test_ofdm_stays_on_the_pilots_with_which_it_was_begun(tmp_path):
         assert {task.system.num_bits for task in pool.tasks} == bits == {6 * 16 * 2}
     fake_run(longer(run, values=[500]), out, pool := FakePool(), fresh=True)
     assert max(task.system.num_bits for task in pool.tasks) < 6 * 16 * 2
+
+
+@pytest.mark.parametrize(("version", "is_marked"), [("2.19.1", True), ("2.20.0", False)])
+def test_counts_from_tensorflow_2_19_are_marked(version, is_marked, tmp_path):
+    run = DATA / "runs-0.1" / "plugin"
+    out = shutil.copytree(run, tmp_path / "out")
+    record = json.loads((out / "results.json").read_text())
+    record["versions"][0]["tensorflow"] = version
+    (out / "results.json").write_text(json.dumps(record))
+    assert {"TensorFlow 2.19" in row["note"] for row in so.load_results(out).rows()} == {is_marked}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rows = fake_run(
+            longer(run, snr_db=[0.5, *(row["snr_db"] for row in so.load_results(out).rows())]), out, **PLUGINS
+        )
+    assert any("TensorFlow 2.19" in str(warning.message) for warning in caught) == is_marked
+    assert ["TensorFlow 2.19" in row["note"] for row in rows.rows()] == [False, is_marked, is_marked]

@@ -11,10 +11,11 @@ import numpy as np
 import tensorflow as tf
 
 from .stack.tf32 import switch_off_tf32
-from .stack.versions import check_sionna_files
+from .stack.versions import check_sionna_files, check_tensorflow
 from .sublayers import build_as_recorded, build_record, has_own_build, lazy_layers
 from .values import Value, choice, pack, unpack
 
+check_tensorflow(tf.__version__)
 check_sionna_files()
 if keras.backend.backend() != "tensorflow":
     raise ImportError(f"Keras runs on {keras.backend.backend()}. Set KERAS_BACKEND=tensorflow for sionna_otfs.")

@@ -1,4 +1,7 @@
-"""Refuse an unusable Sionna. Its PyTorch releases, sionna-rt and sionna-no-rt all install under one import name."""
+"""Refuse an unusable Sionna or TensorFlow.
+
+Sionna's PyTorch releases, sionna-rt and sionna-no-rt all install under one import name.
+"""
 
 import importlib
 import importlib.util
@@ -8,6 +11,15 @@ _REPAIR = (
     "Install sionna_otfs in a new environment, or repair this one: "
     'pip uninstall sionna sionna-no-rt sionna-rt && pip install "sionna>=1.2.2,<2"'
 )
+
+
+def check_tensorflow(version: str) -> None:
+    """Raise unless the tests have run on `version`. With 2.19, a program that was read from disk gave a BER of 0.5."""
+    if not version.startswith("2.21."):
+        raise ImportError(
+            f"sionna_otfs needs TensorFlow 2.21, but found {version}. Other versions can give wrong results in "
+            'silence. Run: pip install "tensorflow>=2.21,<2.22"'
+        )
 
 
 def check_sionna(version: str) -> None:

@@ -343,6 +343,14 @@ def _migrate_from_2(record: dict[str, Any]) -> None:
             point["metrics"] = {NMSE.name: estimate(NMSE(), moments, frames)} if frames else {}
 
 
+def _mark_tensorflow(results: Results) -> None:
+    """TensorFlow 2.19 misread the programs on disk. A record does not say which points it ran, so all are in doubt."""
+    names = "tensorflow", "tensorflow-cpu"
+    if any(run.get(name, "").startswith("2.19.") for run in results.versions for name in names):
+        for system in (system for curve in results.curves for system in curve.systems):
+            system.sizes["ran_on_tensorflow_2_19"] = True
+
+
 def load_results(path: str | Path) -> Results:
     """Read a results folder, or its ``results.json``. Raises `ScenarioError`."""
     path = Path(path)
@@ -364,6 +372,7 @@ def load_results(path: str | Path) -> Results:
             _migrate_from_2(record)
         if record["format_version"] <= FORMAT_VERSION:
             results = _adapter().validate_python(record)
+            _mark_tensorflow(results)
             results.rows()
             for point in (point for curve in results.curves for system in curve.systems for point in system.points):
                 if groups := point.tally.groups:

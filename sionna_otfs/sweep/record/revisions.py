@@ -10,7 +10,7 @@ from ...link.importance.limits import has_many_near_codewords, lists_codewords
 
 Settings = dict[str, dict[str, Any]]
 
-REVISION = 6
+REVISION = 7
 
 
 class Correction(NamedTuple):
@@ -109,6 +109,7 @@ def _solves_streams(settings: Settings) -> bool:
 
 
 CORRECTIONS = (
+    Correction(7, "a fault with TensorFlow 2.19", lambda settings: "ran_on_tensorflow_2_19" in settings["sizes"]),
     Correction(6, "EP with several transmit antennas", _solves_streams),
     Correction(4, "the scaling of the LLRs", _has_rescaled_llrs),
     Correction(4, "the receiver's iterations", _iterates_differently),
