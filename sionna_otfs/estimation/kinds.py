@@ -163,12 +163,20 @@ class ModelFree(EstimatorKind):
 
 class _BandLimited(EstimatorKind):
     max_doppler_hz: Size | None = key(
-        None, "The largest Doppler shift to allow for. By default the channel's, plus any frequency offset"
+        None,
+        "The largest Doppler shift to allow for. By default the channel's, plus any frequency offset. With phase noise "
+        "it is at least one Doppler bin",
     )
     estimate_noise: bool = key(False, _ESTIMATE_NOISE)
 
     def assumed_doppler(self, system: System) -> float | None:
-        return super().assumed_doppler(system) if self.max_doppler_hz is None else self.max_doppler_hz
+        if self.max_doppler_hz is not None:
+            return self.max_doppler_hz
+        shift, grid = super().assumed_doppler(system), system.grid
+        if shift is None or not system.settings["impairments"]["linewidth_hz"] or "pilot" in system.waveform.unused:
+            return shift
+        # The phase wanders even if the channel stands still. One bin follows all but a sixth of that error.
+        return max(shift, min(1, grid.num_doppler_bins / 4) * grid.doppler_resolution)
 
     def known_doppler(self, system: System) -> float:
         if (doppler := self.assumed_doppler(system)) is None:
@@ -230,7 +238,9 @@ class Smoothed(_BandLimited):
 class PathSearch(_BandLimited):
     """The paths' gains, delays and Doppler shifts, off the grid, from an embedded pilot."""
 
-    max_paths: Annotated[Whole, Range(1, cap=64)] = key(10, "The largest number of paths to find")
+    max_paths: Annotated[Whole, Range(1, cap=64)] = key(
+        32, "The largest number of paths to find. It takes only those that stand out of the noise"
+    )
     false_alarm: Annotated[float, Range(0, 0.5, above=True)] = key(
         0.01, "The probability of taking a peak of the noise for a path"
     )

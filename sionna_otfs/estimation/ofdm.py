@@ -92,7 +92,9 @@ class OFDMEstimator:
             # The prior is as uncertain as it is large.
             certainty = self._spare * (interference / (interference + no)) ** 2
             trust = 1.0 if self._max_doppler is None else certainty / (certainty + 1)
-            interference = tf.maximum(interference + trust * (measured - interference), 0.0)
+            # Phase noise and distortion are not in the prior. What lies four standard errors above it counts anyway.
+            certain = measured - 4 * (measured + no) / np.sqrt(self._spare)
+            interference = tf.maximum(interference + trust * (measured - interference), tf.nn.relu(certain))
         return _Levels(channels, interference, no + interference)
 
     def _wiener(self, noise: tf.Tensor) -> tf.Tensor:

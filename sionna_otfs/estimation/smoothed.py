@@ -21,7 +21,7 @@ from .ranges import check_noise_bins, check_smoothing, superimposed_warning
 from .steps import EstimatorSteps
 from .superimposed.fit import SampleFit
 from .superimposed.steps import SuperimposedSteps
-from .tap_powers import tap_powers
+from .tap_powers import noise_levels, tap_powers
 from .zak.basis import check_noise_space, tap_basis
 
 
@@ -30,7 +30,8 @@ class SmoothedEstimator(Estimator):
     """Fits each tap over the frame in a band-limited basis, by LMMSE.
 
     It needs only the largest delay and Doppler shift, and learns each tap's power from the frame.
-    Fractional delays cost it nothing, since it estimates taps and not paths.
+    Fractional delays cost it nothing, since it estimates taps and not paths. Where the frame shows more noise than
+    `no`, as with phase noise, an amplifier or a path out of range, it uses that level and adds it to `err_var`.
 
     Called as ``estimator(y, no=no, x=x)`` with the decided frame, it fits all received samples and not
     only the pilot's. A `Receiver` does that `num_refinements` times. Wrong decisions count as noise, and
@@ -93,18 +94,23 @@ class SmoothedEstimator(Estimator):
         rank, size = strengths.shape[1], self._basis.shape[1]
         self._signal_space = np.pad(left[..., :rank], [(0, 0), (0, 0), (0, size - rank)])
         self._noise_space = left[..., rank:]
+        self._all_spaces, self._gains = left, np.pad(strengths**2, [(0, 0), (0, left.shape[2] - rank)])
         self._strengths = np.pad(strengths, [(0, 0), (0, size - rank)])
         self._directions = right
         self._direction_power = right**2 @ np.mean(self._basis**2, axis=0)
         self._refit = Chunked(self._fit_all_samples, 1)
 
     def _project(self, readings: tf.Tensor, space: np.ndarray) -> tf.Tensor:
-        return tf.reduce_sum(readings[..., None] * tf.constant(space, self.cdtype), axis=2)
+        return tf.reduce_sum(readings[..., None] * tf.constant(space, readings.dtype), axis=2)
 
     def _reading_noise(self, readings: tf.Tensor) -> tf.Tensor:
         check_noise_bins(self.scheme.grid, self.max_doppler, "Give the noise variance")
         check_noise_space(self.scheme.grid, self._basis, "Give the noise variance")
         return tf.reduce_mean(power(self._project(readings, self._noise_space)), axis=[1, 2])
+
+    def _noise_levels(self, readings: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """``[batch, tap, 1]``: the noise that the readings show, over the `noise` that they should have."""
+        return noise_levels(power(self._project(readings, self._all_spaces)) / noise, self._gains)
 
     def _taps_of(self, coefficients: tf.Tensor, times: Any = slice(None)) -> tf.Tensor:
         return tf.matmul(tf.constant(self._basis[times], self.cdtype), coefficients, transpose_b=True)
@@ -121,12 +127,13 @@ class SmoothedEstimator(Estimator):
             delayed *= tf.constant(phases, self.cdtype)
         of_data = self._data_weights[times].mean(axis=1)
         gain, residual = agreement(tf.reduce_sum(taps * delayed, axis=2), received, of_data)
-        # Where the data arrives, the wrong decisions are noise.
-        expected = 1 + self.scheme.mean_energy * tf.reduce_sum(frames["errors"], axis=1)
-        noise = 1 + tf.maximum(residual - expected, 0.0)
-        weights, gains = (
-            tf.cast(tf.where(of_data > 0, x[:, None], 1), self.cdtype) for x in (tf.math.rsqrt(noise), gain)
-        )
+        # Where the data arrives, the wrong decisions are noise, and so is the part of the taps that the basis lacks.
+        lacking = self.scheme.mean_energy * self.noise_gain * tf.reduce_sum(frames["excess"], axis=1)
+        expected = 1 + lacking + self.scheme.mean_energy * tf.reduce_sum(frames["errors"], axis=1)
+        noise = 1 + lacking + tf.maximum(residual - expected, 0.0)
+        holds_tap = tf.constant(np.array([np.isin(times, own) for own in self.pilot_times], float), self.rdtype)
+        weights = tf.math.rsqrt(tf.where(of_data > 0, noise[:, None], 1 + frames["excess"] @ holds_tap))
+        weights, gains = (tf.cast(x, self.cdtype) for x in (weights, tf.where(of_data > 0, gain[:, None], 1)))
 
         scales = tf.cast(tf.sqrt(frames["powers"]), self.cdtype)  # [frame, tap, 1]
         design = (delayed * (weights * gains)[..., None])[..., None] * scales[:, None]
@@ -164,7 +171,8 @@ class SmoothedEstimator(Estimator):
             for _ in range(2):  # the second learns the taps' powers from a close fit
                 fit = self._sample_fit.refit(fit, y, no, mean, variance)
         h = self._sample_fit.taps(fit)
-        err_var = self._sample_fit.tap_errors(fit)[..., None, :] + tf.zeros_like(h, self.rdtype)
+        excess = fit.excess[:, None, None, None] / (self._mean_energy * count * self.num_taps)
+        err_var = (self._sample_fit.tap_errors(fit) + excess)[..., None, :] + tf.zeros_like(h, self.rdtype)
         return without_antennas(h, 2 * (not is_array)), without_antennas(err_var, 2 * (not is_array))
 
     def call(
@@ -174,21 +182,27 @@ class SmoothedEstimator(Estimator):
             return self._from_superimposed(y, no, x, x_var, num_tx)
         if x_var is not None or num_tx is not None:
             raise ValueError("x_var and num_tx are for a SuperimposedPilot. Leave them out.")
-        y, no = self._inputs(y, no)
-        projections = self._project(self.read_pilot(y), self._signal_space)
+        return self._from_embedded(*self._inputs(y, no), x)
+
+    def _from_embedded(self, y: tf.Tensor, no: tf.Tensor, x: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
+        readings = self.read_pilot(y)
+        projections = self._project(readings, self._signal_space)
         level = tf.reduce_mean(power(projections), axis=[1, 2], keepdims=True)
         noise = tf.maximum(no[:, None, None] * self.noise_gain, NEGLIGIBLE * level + 1e-30)
-        # From here on, powers are relative to the noise of a reading.
-        snr = tap_powers(power(projections) / noise, self._strengths**2, self.scheme.grid.num_doppler_bins)
-        variances = snr * self._strengths**2 + 1
+        # From here on, powers are relative to that noise of a reading.
+        levels = self._noise_levels(readings, noise)
+        energies, excess = power(projections) / noise, levels[..., 0] - 1
+        snr = levels * tap_powers(energies / levels, self._strengths**2, self.scheme.grid.num_doppler_bins)
+        variances = snr * self._strengths**2 + levels
         weights = tf.cast(snr * self._strengths / variances, self.cdtype)
         coefficients = self._project(weights * projections, self._directions)
-        errors = snr[..., 0] * tf.reduce_sum(self._direction_power / variances, axis=2)
+        errors = tf.reduce_sum(snr * levels * self._direction_power / variances, axis=2)
         if x is not None:
             deviation = tf.cast(tf.sqrt(noise / self.noise_gain), self.cdtype)
-            frames = {"y": y / deviation, "x": self._frame("x", x, self.scheme.grid.shape)}
+            frames = {"y": y / deviation, "x": self._frame("x", x, self.scheme.grid.shape), "excess": excess}
             first = {"coefficients": coefficients / deviation, "errors": errors * self.noise_gain}
             fit = self._refit(frames | first | {"powers": snr * self.noise_gain}, {})
             coefficients, errors = fit["coefficients"] * deviation, fit["errors"] / self.noise_gain
-        err_var = tf.tile(noise * errors[:, None], [1, self.scheme.grid.num_time_samples, 1])
+        # The data meets the excess too, so it counts as an error of the taps.
+        err_var = tf.tile(noise * (errors + excess)[:, None], [1, self.scheme.grid.num_time_samples, 1])
         return self._taps_of(coefficients), err_var

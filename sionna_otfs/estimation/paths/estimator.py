@@ -147,13 +147,14 @@ class PathEstimator(SmoothedEstimator):
         grid, readings = self.scheme.grid, tf.cast(self.read_pilot(y), tf.complex128)
         rounding = (1e-20 if self.precision == "double" else 1e-11) * tf.reduce_mean(power(readings), axis=[1, 2])
         noise = tf.maximum(tf.cast(no, tf.float64) * self.noise_gain, rounding + 1e-60)
+        levels = self._noise_levels(readings, noise[:, None, None])[..., 0]
+        excess, noise = noise * tf.reduce_mean(levels - 1, axis=1), noise * tf.reduce_max(levels, axis=1)
         deviation = tf.cast(tf.sqrt(noise), tf.complex128)[:, None]
         found = self._chunked({"readings": tf.stop_gradient(readings / deviation[..., None])}, {})
         re, im, delay, shift = tf.unstack(tf.stop_gradient(found["values"]), axis=1)
         gain = tf.complex(re, im) * deviation * phasor(-shift * self._cycles.mean())
-        return Paths(gain, delay / grid.bandwidth, shift * grid.doppler_resolution), noise * tf.stop_gradient(
-            found["error"]
-        )
+        error = noise * tf.stop_gradient(found["error"]) + excess
+        return Paths(gain, delay / grid.bandwidth, shift * grid.doppler_resolution), error
 
     def paths(self, y: tf.Tensor, no: Any = None) -> Paths:
         """``[batch, max_paths]`` in double precision, in the order in which they were found."""

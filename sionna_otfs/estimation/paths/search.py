@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...core.dense import inverse_factor
+from ...core.dense import inverse_factor, large_inverse_factor
 from ...core.split import Split, power, select
 
 _OVERSAMPLING = 4  # of the search. A peak then loses under 0.4 dB, and lies well within Newton's reach
 _TESTS_A_CELL = 4  # a search off the grid finds a false peak about this much more often than one on it
 _CONVERGED = 0.02  # a step that gains less than this many noise variances is the last
 _FIRST_DAMPING = 1e-3
+_FEW_PATHS = 10  # a step's cost grows with the cube of the slots, so further ones are added only once these are full
 SLOPE_STEP = 1e-5  # in bins, for derivatives
 
 
@@ -63,10 +64,12 @@ class Search:
     def _refined(self, model: Model, found: PathSet, live: tf.Tensor) -> PathSet:
         """By Levenberg and Marquardt's method."""
         # A prior on each gain, with the power of all paths, keeps two close ones from growing against each other.
-        prior = 1 / (model.channel_power + 1)[:, None] * np.repeat([1, 1, 0, 0], self._max_paths)
+        slots = found.values.shape[2]
+        factor_of = large_inverse_factor if slots > _FEW_PATHS else inverse_factor
+        prior = 1 / (model.channel_power + 1)[:, None] * np.repeat([1, 1, 0, 0], slots)
 
         def flat(values: tf.Tensor) -> tf.Tensor:
-            return tf.reshape(values, [-1, 4 * self._max_paths])
+            return tf.reshape(values, [-1, 4 * slots])
 
         def cost(paths: PathSet) -> tf.Tensor:
             squares = power(model.residual(paths))
@@ -79,7 +82,7 @@ class Search:
             is_held = ((old.values <= self._low) & (gradient <= 0)) | ((old.values >= self._high) & (gradient >= 0))
             free = flat(tf.cast(~is_held, tf.float64))
             loading = damping[:, None] * tf.linalg.diag_part(gram) + prior + 1e-9
-            factor = inverse_factor(gram * free[:, None] * free[..., None] + tf.linalg.diag(loading), 1e-12)
+            factor = factor_of(gram * free[:, None] * free[..., None] + tf.linalg.diag(loading), 1e-12)
             move = tf.matmul(factor, factor @ (free * flat(gradient))[..., None], transpose_a=True)
             new = old._replace(
                 values=tf.clip_by_value(old.values + tf.reshape(move, old.values.shape), self._low, self._high)
@@ -100,11 +103,15 @@ class Search:
             peak, energy, place = model.peak(model.residual(old))
             live &= power(peak) > self._threshold * energy
             path = tf.concat([tf.stack(Split.of(peak), axis=1) / energy[:, None], place], axis=1)
-            slot = tf.one_hot(count, self._max_paths, dtype=tf.float64)
+            slot = tf.one_hot(count, old.values.shape[2], dtype=tf.float64)
             new = select(live, PathSet(old.values + path[..., None] * slot, old.is_used + slot), old)
             return count + 1, live, self._refined(model, new, live)
 
-        frames, most = model.channel_power.shape[0], self._max_paths
-        none = tf.zeros([frames, 4, most], tf.float64)
-        start = 0, tf.ones([frames], tf.bool), PathSet(none, none[:, :1])
-        return tf.while_loop(lambda _, live, __: tf.reduce_any(live), add, start, maximum_iterations=most)[2]
+        frames, count = model.channel_power.shape[0], 0
+        live, none = tf.ones([frames], tf.bool), tf.zeros([frames, 4, 0], tf.float64)
+        found = PathSet(none, none[:, :1])
+        for slots in sorted({min(_FEW_PATHS, self._max_paths), self._max_paths}):
+            start = count, live, PathSet(*(tf.pad(x, [(0, 0), (0, 0), (0, slots - count)]) for x in found))
+            limit = {"maximum_iterations": slots - count}
+            count, (_, live, found) = slots, tf.while_loop(lambda _, live, __: tf.reduce_any(live), add, start, **limit)
+        return found

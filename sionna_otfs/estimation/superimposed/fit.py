@@ -25,6 +25,7 @@ from ..tap_powers import tap_powers
 _SOLVER_SHARE, _MAX_STEPS = 0.05, 40  # of the estimate's squared error that the solver may add
 _MOST_LOAD = 0.9  # of the samples that the coefficients may use up
 _MOST_OVERSHOOT = 0.6  # it saves an iteration or two in a faded frame. From 1, the iterations diverge
+_FAR_ABOVE = 2  # a residual over the noise that the fit expects. Wrong decisions in the waterfall seldom reach it
 
 
 class Fit(NamedTuple):
@@ -34,6 +35,7 @@ class Fit(NamedTuple):
     errors: tf.Tensor  # their variances
     residual: tf.Tensor  # [frame]: the noise variance that the fit's residual implies
     move: tf.Tensor  # [frame]: the squared change of the taps that reach an antenna, from the fit before
+    excess: tf.Tensor  # [frame]: what the residual has beyond the noise and the undecided data, if that is much
 
 
 def _doubled(variances: tf.Tensor) -> tf.Tensor:
@@ -100,7 +102,7 @@ class SampleFit:
         received = tf.reduce_mean(Split.of(y).power(), axis=[2, 3], keepdims=True)
         gain = tf.maximum(received - no[:, None, None, None], received / 10) / energy
         errors = gain * (self._shares / np.full(num_tx * self._num_taps, num_tx * self._num_taps))
-        return Fit(0 * _doubled(errors), errors, no, no)
+        return Fit(0 * _doubled(errors), errors, no, no, 0 * no)
 
     def refit(self, fit: Fit, y: tf.Tensor, no: tf.Tensor, mean: tf.Tensor, variance: tf.Tensor) -> Fit:
         """Given the `mean` of the frames, ``[frame, tx, N, M]``, and their mean `variance`, ``[frame, tx]``."""
@@ -153,7 +155,8 @@ class SampleFit:
         lag = tf.where(_total(_power(old)) > 0, leak / tf.maximum(noise, before), 0 * leak)
         errors += lag * _power(step)
         step *= 1 + tf.minimum(2 * lag, _MOST_OVERSHOOT)
-        by_frame = {"residual": left, "move": _total(_power(step))}
+        excess = tf.where(left > _FAR_ABOVE * noise, left - noise, 0 * left)
+        by_frame = {"residual": left, "move": _total(_power(step)), "excess": excess}
         return {"coefficients": (old + step) * tf.sqrt(level), "errors": errors * level} | {
             name: tf.reduce_mean(x * level, axis=[1, 2, 3]) for name, x in by_frame.items()
         }

@@ -24,8 +24,9 @@ class SuperimposedSteps(EstimatorSteps):
         super().__init__(estimator)
         self._scheme, self._fit = estimator.scheme, sample_fit
 
-    def _estimate(self, fit: Fit, no: tf.Tensor, has_settled: tf.Tensor, is_final: tf.Tensor) -> Estimate:
-        effective_no = self._estimator.effective_noise(no, self._fit.tap_errors(fit)[..., None, :])
+    def _estimate(self, fit: Fit, no: tf.Tensor, knows_noise: bool, has_settled: tf.Tensor, is_final: tf.Tensor) -> Estimate:
+        met = no + fit.excess if knows_noise else no  # an estimated noise includes the excess
+        effective_no = self._estimator.effective_noise(met, self._fit.tap_errors(fit)[..., None, :])
         return Estimate(fit, no, effective_no, has_settled, is_final)
 
     def first(self, y: tf.Tensor, no: tf.Tensor | None, num_tx: int) -> Estimate:
@@ -36,7 +37,7 @@ class SuperimposedSteps(EstimatorSteps):
         pilots = tf.cast(zeros[..., None, None], y.dtype) + scheme.pilot_frames(num_tx)
         data_energy = zeros + scheme.mean_energy * scheme.num_data_units / scheme.grid.num_units
         start = self._fit.start(y, no, num_tx, self._estimator._mean_energy)
-        return self._estimate(self._fit.refit(start, y, no, pilots, data_energy), no, false, false)
+        return self._estimate(self._fit.refit(start, y, no, pilots, data_energy), no, False, false, false)
 
     def next(self, old: Estimate, y: tf.Tensor, knows_noise: bool, **decisions: tf.Tensor) -> Estimate:
         num_units, variance = self._scheme.grid.num_units, tf.reduce_mean(decisions["x_var"], axis=[2, 3])
@@ -47,7 +48,8 @@ class SuperimposedSteps(EstimatorSteps):
         excess, margin = fit.residual / old.no - 1, 4 / math.sqrt(y.shape[1] * num_units)
         is_explained = (excess if knows_noise else tf.abs(excess)) < margin
         is_sure = tf.reduce_sum(variance, axis=1) * num_units < _SURE
-        return self._estimate(fit, no, self._scheme.mean_energy * fit.move <= _SETTLED * no, is_sure & is_explained)
+        has_settled = self._scheme.mean_energy * fit.move <= _SETTLED * no
+        return self._estimate(fit, no, knows_noise, has_settled, is_sure & is_explained)
 
     def taps(self, estimate: Estimate) -> tf.Tensor:
         return self._fit.taps(estimate.channel)
