@@ -62,10 +62,15 @@ def delay_warning(assumed: float, actual: float | None) -> str | None:
     )
 
 
+def num_unknowns(grid: DelayDopplerGrid, num_taps: int, max_doppler: float, num_tx: int) -> int:
+    """About how many complex numbers describe the taps that reach one receive antenna."""
+    return round(num_tx * num_taps * (2 * max_doppler / grid.doppler_resolution + 1))
+
+
 def superimposed_warning(scheme: Scheme, num_taps: int, max_doppler: float, num_tx: int) -> str | None:
     """For a fit to a superimposed pilot that has too many unknowns."""
     grid = scheme.grid
-    unknowns = round(num_tx * num_taps * (2 * max_doppler / grid.doppler_resolution + 1))
+    unknowns = num_unknowns(grid, num_taps, max_doppler, num_tx)
     if not scheme.has_superimposed_pilot or unknowns <= _MOST_LOAD * grid.num_units:
         return None
     return (

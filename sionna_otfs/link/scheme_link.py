@@ -10,16 +10,16 @@ from ..channel.impairments.settings import Impairments
 from ..channel.impairments.synchronization import Synchronization
 from ..channel.kinds.base import PULSE
 from ..channel.snr import reference_energy
-from ..core.layer import register
+from ..core.layer import Layer, register
 from ..core.values import instance
 from ..detection.detector import Attempt
 from ..estimation.csi_errors import DrawnError
 from ..estimation.estimator import Estimator
 from ..estimation.kinds import Smoothed
-from ..estimation.ranges import constellation_warning
+from ..estimation.ranges import constellation_warning, num_unknowns
 from ..mapping.scheme import Scheme
 from ..waveform.modem import OTFSDemodulator, OTFSModulator
-from ..waveform.pilots import EmbeddedPilot
+from ..waveform.pilots import EmbeddedPilot, with_suited_pilot
 from .base import BaseLink, Decided, Frames, Known
 from .codes import CustomCode, LDPCCode
 from .detector_adapter import as_detector
@@ -35,6 +35,11 @@ def _estimator(csi: DrawnError | Estimator | None) -> Estimator | None:
     return None if isinstance(csi, DrawnError) else csi
 
 
+def _can_be_copied(part: Any) -> bool:
+    """A copy would not share the weights, and a user's own part may hold more than its arguments."""
+    return isinstance(part, Layer) and type(part).__module__.startswith("sionna_otfs.") and not part.weights
+
+
 @register
 class OTFSLink(BaseLink):
     """Random bits through mapper, modulator, channel, demodulator and `Receiver`, as a `keras.Model`.
@@ -43,7 +48,7 @@ class OTFSLink(BaseLink):
 
     Parameters
     ----------
-    scheme : The scheme.
+    scheme : The scheme. With an estimator, a pilot's default power is adapted to the link: see `link.scheme`.
     channel : `RandomPaths`, `FixedPaths`, `StandardChannel` or a Sionna `ChannelModel`; or
         your own callable from a batch size to `Paths` or to taps, with a `max_delay` attribute in seconds.
         The link has the channel's `antennas`.
@@ -135,6 +140,8 @@ class OTFSLink(BaseLink):
         )
         if not isinstance(csi, DrawnError | Estimator | None):
             raise TypeError(f"csi must be None, a CSIError, a GaussianCSIError or an estimator, not {csi!r}.")
+        if isinstance(csi, Estimator) and csi.scheme == scheme:
+            scheme, detector, csi = self._with_suited_pilot(scheme, detector, csi, code is not None)
         estimator = _estimator(csi)
         self.scheme, self.detector, self.csi, self.code = scheme, detector, csi, code
         self.estimate_noise = bool(estimate_noise)
@@ -159,6 +166,24 @@ class OTFSLink(BaseLink):
         self._occupancy, self._num_index_bits = scheme.mean_energy, scheme.num_index_bits
         self._pilot_level = scheme.has_superimposed_pilot * scheme.pilot_energy / grid.num_units
         self._has_floor |= adapted.has_floor or self.receiver.stops_early  # its iterations can fail to find the taps
+
+    def _with_suited_pilot(self, scheme: Scheme, detector: Any, csi: Estimator, is_coded: bool) -> tuple[Any, ...]:
+        """The same three, or copies of them for a pilot whose default power suits this link."""
+        shift = self._shift_at_receiver if csi.max_doppler is None else csi.max_doppler
+        unknowns = num_unknowns(self.grid, self.num_taps, shift or 0.0, self._powers.size)
+        suited = with_suited_pilot(scheme, self.amplifier and self.amplifier.keys, unknowns, is_coded)
+        if suited is scheme:
+            return scheme, detector, csi
+        parts = detector, csi
+        if not all(_can_be_copied(part) and part.scheme == scheme for part in parts):
+            warnings.warn(f"The pilot's default power does not suit this link. Use {suited.pilot}.", stacklevel=4)
+            return scheme, *parts
+        warnings.warn(
+            f"This link sends {suited.pilot}, whose power suits it, and has its own copies of the detector and the "
+            "estimator. Build any other receiver of its frames on link.scheme.",
+            stacklevel=4,
+        )
+        return suited, *(type(part).from_config(part.get_config() | {"scheme": suited}) for part in parts)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A part or a count that is replaced on the link is replaced in its receiver too."""

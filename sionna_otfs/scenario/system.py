@@ -17,10 +17,13 @@ from ..core.grid import DelayDopplerGrid
 from ..core.kind import Kind, Memory
 from ..detection.kinds.base import DetectorKind
 from ..estimation.kinds import EstimatorKind
+from ..estimation.ranges import num_unknowns
 from ..link.kinds.sizes import frame_sizes
 from ..link.kinds.waveform import WaveformKind
 from ..mapping.kinds import CodebookFile
 from ..mapping.scheme import Scheme
+from ..waveform.pilots import with_suited_pilot
+from ..waveform.shaped.keys import AmplifierKeys
 from .registry import built_in, description, load
 from .tables import MAX_UNITS
 
@@ -181,7 +184,11 @@ class System:
     @cached_property
     def scheme(self) -> Scheme:
         """With its pilot."""
-        return self.part("scheme").build(self)
+        scheme, keys = self.part("scheme").build(self), self.settings.get("amplifier")
+        if scheme.pilot is None:
+            return scheme
+        unknowns = num_unknowns(self.grid, self.num_taps, self.assumed_doppler or 0.0, self.num_tx)
+        return with_suited_pilot(scheme, AmplifierKeys(**keys) if keys else None, unknowns, self.kind("code") != "none")
 
     @cached_property
     def code(self) -> Any:

@@ -39,7 +39,9 @@ class Embedded(PilotKind):
         None, "Empty delay bins on each side of the pilot. By default the number of taps minus 1"
     )
     power_db: Annotated[float, Range(-math.inf, 100, floor=-100)] | None = key(
-        None, "The pilot's energy relative to one data symbol. By default it gets the energy of the displaced data"
+        None,
+        "The pilot's energy relative to one data symbol. By default it gets the energy of the displaced data, or less "
+        "if the amplifier would compress it",
     )
 
     def check(self, system: System) -> None:
@@ -61,16 +63,18 @@ class Superimposed(PilotKind):
     """A known sequence that is added to the data, and takes no unit from it."""
 
     energy_share: Annotated[float, Range(0, 0.9, above=True)] | None = key(
-        None, "The pilot's share of the energy. By default 0.1, or up to 0.7 for a small frame or a dense constellation"
+        None,
+        "The pilot's share of the energy. By default 0.1, or up to 0.7 for a small frame, a dense constellation or a "
+        "channel with many unknowns",
     )
 
     def facts(self, system: System) -> dict[str, str]:
-        share = self.build(system).share(system.scheme)
+        share = system.scheme.pilot.share(system.scheme)
         return {"pilot": f"{share:.3g} of the energy, which costs {-10 * math.log10(1 - share):.2f} dB"}
 
     def build(self, system: System) -> Any:
         return so.SuperimposedPilot(self.energy_share)
 
     def sentence(self, system: System) -> str:
-        share = self.build(system).share(system.scheme)
+        share = system.scheme.pilot.share(system.scheme)
         return f"A pilot sequence is superimposed on the data [@yuan2021], with {100 * share:.3g}% of the energy."

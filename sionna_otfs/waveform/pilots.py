@@ -1,13 +1,15 @@
 """The pilots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..core.grid import DelayDopplerGrid
 from ..core.values import Value
+from ..mapping.scheme import Scheme
 from .kinds import Embedded, Superimposed
+from .shaped.keys import AmplifierKeys
 
 # The energy of the superimposed pilot, as a number of data units: first for constellations of up to 8 points, and then
 # for larger ones. With only 28 for QPSK or 114 for 16-QAM, the estimate failed to converge in one frame of 40.
@@ -16,6 +18,11 @@ _UNITS_OF_PILOT = 100, 256
 # Without that, the estimate for 16-QAM failed in one frame of 70 on 512 units, and in one of 8 on 256. Giving the pilot
 # more than 0.7 of the energy did not help further.
 _ROOMY_FRAME, _SHARES = (256, 1024), (0.1, 0.7)
+# The first fit's error grows with the channel's unknowns, and the figures above hold for up to this many. With 69 and
+# no more energy, the estimate for 16-QAM failed in three frames of 16.
+_FEW_UNKNOWNS = 64, 32
+_FADING_UNITS = 4  # OFDM's faded units need this much more pilot for 16-QAM. With less, the floor was five times higher
+_GAIN_ERROR = 0.005  # of the pilot's gain from the data's in an amplifier. It is 46 dB down, which 1024-QAM can bear
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,8 @@ class EmbeddedPilot(Value):
     guard_delay_bins : Empty delay bins on each side. A channel of P taps needs P - 1. The default is the
         grid's `prefix_length`, the span of the longest channel that the frame can take.
     power_db : The pilot's energy over that of an active data symbol. By default it gets the mean energy of
-        the data that it displaces, so that the frame's energy stays the same.
+        the data that it displaces, so that the frame's energy stays the same. A link with a `PowerAmplifier` lowers
+        that default until the amplifier compresses the pilot no more than it does the data.
 
     References
     ----------
@@ -89,7 +97,8 @@ class SuperimposedPilot(Value):
     ----------
     energy_share : The pilot's part of the frame's energy. By default it is a tenth, which raises Eb/N0 by 0.46 dB.
         For a small frame or a large constellation the default grows, up to 0.7, so that the first estimate is good
-        enough. It is 0.2 for 16-QAM on 64 x 16, and 0.61 for QPSK on 16 x 8.
+        enough. It is 0.2 for 16-QAM on 64 x 16, and 0.61 for QPSK on 16 x 8. A link without a code raises the default
+        further for a channel with many unknowns, and for 16-QAM on OFDM.
 
     References
     ----------
@@ -107,10 +116,10 @@ class SuperimposedPilot(Value):
     def __post_init__(self) -> None:
         self._set("energy_share", Superimposed.checked("energy_share", self.energy_share))
 
-    def share(self, scheme: Any) -> float:
-        """`energy_share`, or its default for this scheme."""
+    def share(self, scheme: Any, boost: float = 1.0) -> float:
+        """`energy_share`, or its default for this scheme if the pilot needs `boost` times its usual energy."""
         is_dense, units = scheme.num_bits_per_symbol > 3, scheme.num_data_units
-        needed = _UNITS_OF_PILOT[is_dense] * max(1, _ROOMY_FRAME[is_dense] / units)
+        needed = boost * _UNITS_OF_PILOT[is_dense] * max(1, _ROOMY_FRAME[is_dense] / units)
         return self.energy_share or float(np.clip(needed / (needed + units), *_SHARES))
 
     def frames(self, grid: DelayDopplerGrid, num_tx: int) -> np.ndarray:
@@ -119,3 +128,32 @@ class SuperimposedPilot(Value):
         frames = np.exp(2j * np.pi * np.random.RandomState(0).random_sample((num_tx, *grid.shape)))
         frames[..., grid.num_delay_bins - grid.num_padded_bins :] = 0
         return frames / np.linalg.norm(frames[0])
+
+
+def _uncompressed_energy(scheme: Scheme, amplifier: AmplifierKeys) -> float:
+    """The most energy, up to the default, at which an embedded pilot meets the gain that the data meets.
+
+    The pilot is one impulse in each symbol. If the amplifier clips those, the estimate is that of another channel.
+    """
+    energies = scheme.pilot_energy * 10 ** (-np.arange(500) / 100)  # in steps of 0.1 dB
+    mean_power = (energies + scheme.num_data_units * scheme.mean_energy) / scheme.grid.num_units
+    # Bussgang's gain for Gaussian data, whose power has an exponential distribution
+    powers, weights = np.polynomial.laguerre.laggauss(64)
+    of_data = amplifier.gain(np.outer(scheme.mean_energy / mean_power, powers)) @ (powers * weights)
+    errors = np.abs(amplifier.gain(energies / scheme.grid.num_doppler_bins / mean_power) / of_data - 1)
+    return float(energies[np.argmax(errors <= errors.min() + _GAIN_ERROR)])
+
+
+def with_suited_pilot(scheme: Scheme, amplifier: AmplifierKeys | None, num_unknowns: int, is_coded: bool) -> Scheme:
+    """`scheme` itself, unless its pilot has a default power that does not suit a link with these parts."""
+    pilot = scheme.pilot
+    if isinstance(pilot, EmbeddedPilot) and pilot.power_db is None and amplifier is not None:
+        if (energy := _uncompressed_energy(scheme, amplifier)) < scheme.pilot_energy:
+            return replace(scheme, pilot=replace(pilot, power_db=round(10 * float(np.log10(energy)), 1)))
+    elif isinstance(pilot, SuperimposedPilot) and not is_coded:  # a decoder rescues a rough first fit
+        is_dense = scheme.num_bits_per_symbol > 3
+        boost = max(1, num_unknowns / _FEW_UNKNOWNS[is_dense])
+        boost *= _FADING_UNITS if is_dense and scheme.grid.waveform.keeps_symbols else 1
+        if (share := pilot.share(scheme, boost)) > pilot.share(scheme):
+            return replace(scheme, pilot=replace(pilot, energy_share=round(share, 3)))
+    return scheme

@@ -84,6 +84,12 @@ class PowerAmplifier(Layer):
         self.oversampling = _KEYS.checked("oversampling", oversampling)
         self.pulse, self.span = _KEYS.checked("pulse", pulse), _KEYS.checked("span", span)
 
+    @property
+    def keys(self) -> AmplifierKeys:
+        """Its curve, as a scenario states it."""
+        own = {name: getattr(self, name) for name in ("backoff_db", "smoothness", "phase_exponent")}
+        return AmplifierKeys.model_construct(max_phase_deg=math.degrees(self.max_phase), **own)
+
     def shaper(self, grid: DelayDopplerGrid, rolloff: float, precision: str | None = None) -> PulseShaper:
         """The one that a link puts before it."""
         return PulseShaper(grid, self.oversampling, self.pulse, rolloff, self.span, precision=precision)

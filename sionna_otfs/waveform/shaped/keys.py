@@ -3,6 +3,8 @@
 import math
 from typing import Annotated, Any, Literal
 
+import numpy as np
+
 from ...core.keys import Keys, Range, Share, Whole, key, spelling
 from .filters import Filter, RootRaisedCosine
 
@@ -47,7 +49,11 @@ class _RappKeys(Keys):
 
 
 class AmplifierKeys(SignalKeys, _RappKeys):
-    pass
+    def gain(self, power: np.ndarray) -> np.ndarray:
+        """That of `PowerAmplifier` for samples of this power over the mean. Scenarios need it without TensorFlow."""
+        level = np.log(power) - (self.backoff_db or 0) * np.log(10) / 10
+        phase = np.radians(self.max_phase_deg) * np.exp(-np.logaddexp(0, -self.phase_exponent / 2 * level))
+        return np.exp(1j * phase - np.logaddexp(0, self.smoothness * level) / (2 * self.smoothness))
 
 
 def pulse_of(grid: Any, pulse: str, rolloff: float, oversampling: int) -> Filter | None:
