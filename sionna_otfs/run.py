@@ -21,7 +21,7 @@ from .sweep.pools import Pool
 from .sweep.record import folder
 from .sweep.record.notes import notes
 from .sweep.record.results import COLUMNS, RECORD_NAME, Results, load_results
-from .sweep.record.resume import resume
+from .sweep.record.resume import as_begun, resume
 from .sweep.runner import open_pool, work
 from .sweep.schedule import Job
 from .sweep.shipping.fingerprint import Fingerprints
@@ -87,7 +87,8 @@ def check_folder(scenario: Scenario, out: Path, fresh: bool) -> None:
     """Raise what a run in `out` would raise before its first batch."""
     with folder.locked(out):
         if not (fresh and (out / RECORD_NAME).exists()):
-            resume(folder.stored_results(out), scenario, Fingerprints(), lambda _: None, lambda _: None)
+            stored, prints = folder.stored_results(out), Fingerprints()
+            resume(stored, as_begun(scenario, stored, prints, lambda _: None), prints, lambda _: None, lambda _: None)
 
 
 def start_afresh(out: Path, progress: Progress) -> None:
@@ -106,6 +107,7 @@ def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress)
     with contextlib.nullcontext(lambda: None) if out is None else folder.locked(out) as check_lock:
         stored, prints = None if out is None else folder.stored_results(out), Fingerprints(needed=out is not None)
         before = copy.deepcopy(stored)
+        scenario = as_begun(scenario, stored, prints, _warn)
         results, jobs = resume(stored, scenario, prints, progress.note, _warn)
         if out is not None and before is not None:
             folder.keep_edited_table(out, before)

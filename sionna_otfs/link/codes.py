@@ -4,7 +4,7 @@ import contextlib
 import functools
 import io
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..core.values import Value, integer
@@ -39,6 +39,9 @@ class LDPCCode(Value):
     rate : From 1/5 to 0.95, as Sionna's encoder takes. The standard's highest is 948/1024.
     num_iter : The decoder's limit of iterations. In a link that returns bits, a codeword stops once its checks hold.
     codeword_length : n. By default a frame is cut into as few codewords as the standard allows.
+    bit_interleaver : Put the information bits on the most reliable bits of each symbol, as TS 38.212 does in section
+        5.4.2.2, and spread whole symbols over the frame. Without it, and with BPSK, QPSK or a codebook, the bits are
+        spread at random.
 
     Examples
     --------
@@ -49,10 +52,22 @@ class LDPCCode(Value):
     rate: float = _KEYS.rate
     num_iter: int = _KEYS.num_iter
     codeword_length: int | None = None
+    # It has no effect on most links, so a sweep records it with those that it changes, and not in their fingerprint.
+    bit_interleaver: bool = field(default=_KEYS.bit_interleaver, metadata={"fingerprint": False})
 
     def __post_init__(self) -> None:
         for name in ("rate", "num_iter", "codeword_length"):
             self._set(name, _KEYS.checked(name, getattr(self, name)))
+        self._set("bit_interleaver", bool(self.bit_interleaver))
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Any:
+        """The inverse of `get_config`. A model that was saved without `bit_interleaver` had none."""
+        return super().from_config({"bit_interleaver": False} | config)
+
+    def sorts_bits(self, bits_per_symbol: int) -> bool:
+        """Whether the bit interleaver acts on symbols of this size. The bits of smaller ones are equally reliable."""
+        return self.bit_interleaver and bits_per_symbol > 2
 
     def size(self, num_bits: int) -> CodeSize:
         """The layout in a frame of `num_bits`."""

@@ -34,7 +34,7 @@ from .kinds.ofdm import OFDM, check_turbo
 from .loop import Loop, has_nan
 from .ofdm_equalizers import across_antennas, canceller, whole_symbols
 from .ofdm_layout import ofdm_grid, pilot_combs, pilot_layout, sparse_combs_warning, sparse_pilots_warning
-from .payload import payload_of
+from .payload import Symbols, payload_of
 
 _KEYS, _CODE = OFDM.defaults(), Coded.defaults()
 
@@ -149,7 +149,8 @@ class OFDMLink(BaseLink):
         self.code, self.num_outer_iter = code, _CODE.checked("num_outer_iter", num_outer_iter)
         check_turbo(receiver, self.num_outer_iter)
         num_bits = self._data_symbols.size * grid.num_delay_bins * bits_per_symbol(modulation)
-        self._payload = payload_of(num_bits, self.precision, code, self.hard_out, self.num_outer_iter)
+        symbols = Symbols.of(modulation, np.zeros(num_bits, bool))
+        self._payload = payload_of(num_bits, self.precision, code, self.hard_out, self.num_outer_iter, symbols)
         self._energy = reference_energy(snr, grid, grid.num_units, grid.num_time_samples, self._payload.num_info_bits)
         self._floor = 1e-12 if self.precision == "double" else 1e-6
         self._full_lmmse = Chunked(whole_symbols, 1)

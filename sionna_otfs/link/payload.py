@@ -3,14 +3,17 @@
 Any leading axes are those of the batch and of the transmit antennas. The sizes are those of one antenna.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.interleaving import RandomInterleaver
 from sionna.phy.mapping import BinarySource
 
-from .codes import CustomCode, LDPCCode
+from ..mapping.index.scheme import IndexModulation
+from ..mapping.modulations import label_bits, min_distance, standard_points
+from ..mapping.scheme import Scheme
+from .codes import CodeSize, CustomCode, LDPCCode
 from .loop import has_nan
 
 LLR_LIMIT = 20.0  # where Sionna's decoders clip
@@ -21,11 +24,51 @@ def nan_where(broken: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     return tf.where(tf.reshape(broken, [-1] + [1] * (x.shape.rank - 1)), tf.constant(np.nan, x.dtype), x)
 
 
+class Symbols(NamedTuple):
+    """The constellation of a frame's symbols, and ``[symbol, bit]``: the places of their bits among the frame's."""
+
+    points: np.ndarray
+    places: np.ndarray
+
+    @classmethod
+    def of(cls, modulation: Any, is_index_bit: np.ndarray) -> "Symbols":
+        points = standard_points(modulation)
+        return cls(points, np.flatnonzero(~is_index_bit).reshape(-1, len(points).bit_length() - 1))
+
+    def weaknesses(self) -> np.ndarray:
+        """For each bit of a label, how often the nearest points differ in it. In QAM it doubles every two bits."""
+        labels, nearest = label_bits(self.places.shape[1]), min_distance(self.points)
+        closeness = np.exp(4 - 4 * np.abs(self.points[:, None] - self.points) ** 2 / nearest)
+        return np.round([closeness[bit[:, None] != bit].sum() for bit in labels.T], 6)
+
+
+def symbols_of(scheme: Scheme) -> Symbols | None:
+    """None for a scheme whose units have no constellation."""
+    return Symbols.of(scheme.modulation, scheme.index_bit_mask()) if isinstance(scheme, IndexModulation) else None
+
+
+def _by_reliability(shuffled: np.ndarray, symbols: Symbols, size: CodeSize) -> np.ndarray:
+    """The place in the frame of each coded bit, with the bit interleaver of TS 38.212, section 5.4.2.2.
+
+    A codeword's first bits, which are its information bits, go to the most reliable bit of each of its symbols, and so
+    on. Whole symbols and single index bits are spread over the frame, in the order of the `shuffled` numbers.
+    """
+    turns, ranks = shuffled.copy(), np.full(shuffled.size, -1)
+    turns[symbols.places] = shuffled[symbols.places[:, :1]]
+    ranks[symbols.places] = np.argsort(np.argsort(symbols.weaknesses(), kind="stable"))
+    places = np.argsort(turns, kind="stable")
+    for codeword in places[: size.num_codewords * size.n].reshape(-1, size.n):
+        own = codeword[in_symbol := ranks[codeword] >= 0]
+        codeword[in_symbol] = own[np.argsort(ranks[own], kind="stable")]
+    return places
+
+
 class Payload:
     """Uncoded bits, ``[..., num_bits]``."""
 
     feedback_decoder: Any = None
     num_codewords = 0
+    has_bit_interleaver = False
 
     def __init__(self, num_bits: int, precision: str, hard_out: bool) -> None:
         self.num_bits = self.num_info_bits = num_bits
@@ -57,9 +100,11 @@ class Payload:
 
 
 class CodedPayload(Payload):
-    """Codewords, ``[..., num_codewords, k]``, spread over the frame by one fixed random interleaver."""
+    """Codewords, ``[..., num_codewords, k]``, spread over the frame by one fixed interleaver."""
 
-    def __init__(self, num_bits: int, precision: str, hard_out: bool, code: LDPCCode | CustomCode) -> None:
+    def __init__(
+        self, num_bits: int, precision: str, hard_out: bool, code: LDPCCode | CustomCode, symbols: Symbols | None
+    ) -> None:
         super().__init__(num_bits, precision, hard_out)
         if not isinstance(code, LDPCCode | CustomCode):
             raise TypeError(f"code must be a sionna_otfs.LDPCCode or CustomCode, not a {type(code).__name__}.")
@@ -75,6 +120,9 @@ class CodedPayload(Payload):
         # Sionna's interleaver sorts random numbers on every call, so its permutation is taken once.
         interleaver = RandomInterleaver(seed=1, precision="double")
         self._order = interleaver(np.arange(num_bits, dtype=float)[None])[0].numpy().astype(np.int32)
+        if isinstance(code, LDPCCode) and symbols and code.sorts_bits(symbols.places.shape[1]):
+            self.has_bit_interleaver = True
+            self._order = np.argsort(_by_reliability(self._order, symbols, self.size)).astype(np.int32)
 
     def _check_decoders(self, precision: str) -> None:
         k, n = self.size.k, self.size.n
@@ -119,11 +167,16 @@ class CodedPayload(Payload):
 
 
 def payload_of(
-    num_bits: int, precision: str, code: LDPCCode | CustomCode | None, hard_out: bool, num_outer_iter: int
+    num_bits: int,
+    precision: str,
+    code: LDPCCode | CustomCode | None,
+    hard_out: bool,
+    num_outer_iter: int,
+    symbols: Symbols | None,
 ) -> Payload:
     """Refuses iterations with a decoder that gives no feedback."""
     sizes = num_bits, precision, hard_out
-    payload = Payload(*sizes) if code is None else CodedPayload(*sizes, code)
+    payload = Payload(*sizes) if code is None else CodedPayload(*sizes, code, symbols)
     if num_outer_iter > 1 and payload.feedback_decoder is None:
         raise ValueError(f"num_outer_iter={num_outer_iter} needs an LDPCCode, or a feedback_decoder.")
     return payload

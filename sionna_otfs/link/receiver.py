@@ -21,7 +21,7 @@ from .codes import CustomCode, LDPCCode
 from .detector_adapter import CallableDetector, as_detector
 from .kinds.codes import Coded
 from .loop import Loop, Pass
-from .payload import payload_of
+from .payload import payload_of, symbols_of
 from .sync.residual import FAR_ABOVE, residual_ratio
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
@@ -130,7 +130,8 @@ class Receiver(Layer):
         self.num_refinements = _CSI.checked("num_refinements", count)
         self.num_outer_iter = _CODE.checked("num_outer_iter", num_outer_iter)
         self.hard_out = (code is not None or adapted.hard_out) if hard_out is None else hard_out
-        self._payload = payload_of(self.scheme.num_bits, self.precision, code, self.hard_out, self.num_outer_iter)
+        options = code, self.hard_out, self.num_outer_iter, symbols_of(self.scheme)
+        self._payload = payload_of(self.scheme.num_bits, self.precision, *options)
         self._check_detector()
         self._check_estimator()
         self.mapper = IMMapper(self.scheme, constellation=adapted.constellation, precision=self.precision)

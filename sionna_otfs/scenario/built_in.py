@@ -45,10 +45,10 @@ BUILT_IN = {
         "ls": "estimation.kinds:LS",
     },
     "detector": {
+        "ep": "detection.kinds.linear:EP",
         "mljsapd": "detection.kinds.messages:MLJSAPD",
         "cmpd": "detection.kinds.messages:CMPD",
         "mp": "detection.kinds.messages:MP",
-        "ep": "detection.kinds.linear:EP",
         "lmmse": "detection.kinds.linear:LMMSE",
         "mmse_ml": "detection.kinds.linear:MMSEML",
         "mrc": "detection.kinds.rake:MRC",

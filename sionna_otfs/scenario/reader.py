@@ -81,7 +81,7 @@ class _Reader:
         except ValueError as error:
             raise ScenarioError(f"channel.file: {error}") from None
 
-    def _system(self, tables: dict[str, Settings], sweep: Settings) -> System:
+    def _system(self, tables: dict[str, Settings], sweep: Settings, given: frozenset[str]) -> System:
         file = self.resolver.part("channel", tables["channel"]).read(self._files, tables["grid"])
         tables = dict(self.resolver.part("waveform", tables["waveform"]).tables(tables))
         tables = self.resolver.part("csi", tables["csi"]).tables(tables)
@@ -112,7 +112,7 @@ class _Reader:
             settings = json.loads(json.dumps(tables, allow_nan=False))
         except (TypeError, ValueError):
             raise ValueError("A plugin's options must be finite numbers, text, booleans or lists of them.") from None
-        system = System(settings, file, plugins, codebook)
+        system = System(settings, file, plugins, codebook, given)
         with warnings.catch_warnings(record=True) as caught:  # the waveform's, which then name the scenario
             warnings.simplefilter("always", UserWarning)
             system.check()
@@ -193,12 +193,15 @@ class _Reader:
             raise resolver.error(None, "label", number, f"must be one line of text in quotes, not {label!r}.")
         label += "".join(f", {name} = {value}" for name, value in swept.items())
         axis, systems = self._axis(sweep, number, label, tables), {}
+        given = frozenset(f"{table}.{key}" for table, key, *_ in resolver.given(number)).union(
+            swept, [sweep["over"]] if axis else []
+        )
         for value in sweep["values"] or [None]:
             changed = {}
             if axis is not None:
                 changed[axis[0]] = self._table(axis[0], number, further.get(axis[0], {}) | {axis[1]: _whole(value)})
             try:
-                systems[value] = self._system(tables | changed, sweep)
+                systems[value] = self._system(tables | changed, sweep, given)
             except (ValueError, TypeError) as error:
                 where = "" if axis is None else f" at {sweep['over']} = {value:g}"
                 raise ScenarioError(f"curve {label!r}{where}: {error}") from None
@@ -228,7 +231,7 @@ def _naming(path: Path | None) -> Iterator[None]:
         ) from None
 
 
-def _read(path: Path | None, content: Settings, text: str, registry: Registry) -> Scenario:
+def _checked(path: Path | None, content: Settings, text: str, registry: Registry) -> tuple[Scenario, list[str]]:
     reader = _Reader(content, text, path.parent if path else Path(), registry)
     sweeps = reader.sweeps()
     families = [reader.curves(number, *sweep) for number, sweep in enumerate(sweeps)]
@@ -239,9 +242,26 @@ def _read(path: Path | None, content: Settings, text: str, registry: Registry) -
         if labels.count(label) > 1:
             raise ScenarioError(f"Two curves have the label {label!r}. Give each its own.")
     reader.check_effect(over, curves)
-    for message in dict.fromkeys([*reader.warnings, *ignored_keys(reader.resolver, list(map(_merged, families)))]):
+    messages = [*reader.warnings, *ignored_keys(reader.resolver, list(map(_merged, families)))]
+    return Scenario(path.stem if path else "scenario", reader.resolver.top["title"], over, curves), messages
+
+
+def _read(path: Path | None, content: Settings, text: str, registry: Registry) -> Scenario:
+    try:
+        scenario, messages = _checked(path, content, text, registry)
+    except ScenarioError as error:
+        # A stored scenario may rely on the former default: it may set that detector's keys, or compare it with EP.
+        shared = content.get("detector", {})
+        if not isinstance(shared, dict) or "kind" in shared:
+            raise
+        try:
+            scenario, messages = _checked(path, content | {"detector": shared | {"kind": "mljsapd"}}, text, registry)
+        except ScenarioError:
+            raise error from None
+        messages.append(f'detector.kind is taken to be "mljsapd". Write that, since with the default, EP: {error}')
+    for message in dict.fromkeys(messages):
         warnings.warn(one_line(f"{path}: {message}" if path else message), ScenarioWarning, stacklevel=3)
-    return Scenario(path.stem if path else "scenario", reader.resolver.top["title"], over, curves)
+    return scenario
 
 
 def load_scenario(

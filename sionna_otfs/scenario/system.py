@@ -48,18 +48,20 @@ class System:
     file : What the channel's file gave, if it has one.
     plugins : The user's own classes and functions, by table.
     codebook : What the scheme's file gave, if it has one.
+    given : The keys that the scenario sets, such as ``"detector.kind"``. The others are at their defaults.
 
     Examples
     --------
     >>> system = so.load_scenario({"scheme": {"num_active": 2}}).curves[0].systems[None]
     >>> system.num_bits, system.num_taps, type(system.build().detector).__name__
-    (1152, 9, 'MLJSAPD')
+    (1152, 9, 'EPDetector')
     """
 
     settings: dict[str, dict[str, Any]]
     file: ChannelFile | None = field(default=None, compare=False)  # its digest is among the settings
     plugins: dict[str, Any] = field(default_factory=dict)
     codebook: CodebookFile | None = field(default=None, compare=False)  # likewise
+    given: frozenset[str] = field(default=frozenset(), compare=False)
 
     def kind(self, table: str) -> str:
         """The name of the table's kind."""
@@ -226,9 +228,6 @@ class System:
 
     def memory(self) -> Memory:
         return Memory(*(self.num_pairs * sum(sizes) for sizes in zip(*(part.memory(self) for part in self.parts))))
-
-    def as_of(self, revision: int, settings: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        return self.waveform.as_of(revision, settings)
 
     def check(self) -> None:
         """Raise a `ValueError` for anything that the link would refuse."""

@@ -24,7 +24,9 @@ class SuperimposedSteps(EstimatorSteps):
         super().__init__(estimator)
         self._scheme, self._fit = estimator.scheme, sample_fit
 
-    def _estimate(self, fit: Fit, no: tf.Tensor, knows_noise: bool, has_settled: tf.Tensor, is_final: tf.Tensor) -> Estimate:
+    def _estimate(
+        self, fit: Fit, no: tf.Tensor, knows_noise: bool, has_settled: tf.Tensor, is_final: tf.Tensor
+    ) -> Estimate:
         met = no + fit.excess if knows_noise else no  # an estimated noise includes the excess
         effective_no = self._estimator.effective_noise(met, self._fit.tap_errors(fit)[..., None, :])
         return Estimate(fit, no, effective_no, has_settled, is_final)

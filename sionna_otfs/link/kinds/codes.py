@@ -9,6 +9,7 @@ import sionna_otfs as so
 
 from ...core.keys import Count, Range, Whole, key
 from ...core.kind import Kind, Memory, System
+from ...mapping.modulations import bits_per_symbol, checked_modulation
 
 MAX_RATE = 0.95  # of Sionna's encoder, which leaves room for the standard's 948/1024 to be rounded up
 
@@ -79,14 +80,25 @@ class LDPC(Coded):
     codeword_length: Count | None = key(
         None, "Coded bits in a codeword. By default a frame holds as few codewords as the standard allows"
     )
+    bit_interleaver: bool = key(
+        True, "From 8 points on, put the information bits on each symbol's most reliable bits, as TS 38.212 does"
+    )
+
+    def sorts_bits(self, system: System) -> bool:
+        """Whether the bit interleaver acts on this system."""
+        modulation = system.settings["scheme"].get("modulation")
+        return modulation is not None and self.build(system).sorts_bits(bits_per_symbol(checked_modulation(modulation)))
 
     def build(self, system: System) -> Any:
-        return so.LDPCCode(self.rate, self.num_iter, self.codeword_length)
+        return so.LDPCCode(self.rate, self.num_iter, self.codeword_length, self.bit_interleaver)
 
     def sentence(self, system: System) -> str:
         size = system.code.size(system.num_bits)
+        spread = "The coded bits are spread over the frame at random."
+        if self.sorts_bits(system):
+            spread = "The standard's bit interleaver fills the symbols, which are spread over the frame at random."
         return (
-            f"Each frame holds {size.num_codewords} interleaved codeword{'s' * (size.num_codewords > 1)} of the 5G "
-            f"LDPC code [@ts38212], with k = {size.k} and n = {size.n} for a rate of {{rate}}. The decoder runs belief "
+            f"Each frame holds {size.num_codewords} codeword{'s' * (size.num_codewords > 1)} of the 5G LDPC code "
+            f"[@ts38212], with k = {size.k} and n = {size.n} for a rate of {{rate}}. {spread} The decoder runs belief "
             "propagation for at most {num_iter} iterations."
         )

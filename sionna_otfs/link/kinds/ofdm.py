@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Literal
 
-import numpy as np
-
 import sionna_otfs as so
 
 from ...core.grid import DelayDopplerGrid
@@ -39,14 +37,6 @@ class OFDM(WaveformKind):
         kept = {name: table for name, table in tables.items() if name not in self.unused}
         grid = {name: value for name, value in tables["grid"].items() if name != "frame_format"}
         return kept | {"grid": grid, "scheme": {"modulation": tables["scheme"].get("modulation", SCHEME.modulation)}}
-
-    def as_of(self, revision: int, settings: Tables) -> Tables:
-        """In revision 1, the default pilots were 5 symbols in 16 whatever the Doppler shift."""
-        waveform, symbols = settings["waveform"], settings["grid"]["num_doppler_bins"]
-        if revision > 1 or waveform.get("pilot_symbols", ()) is not None or settings["csi"]["kind"] == "perfect":
-            return settings
-        pilots = np.linspace(0, symbols - 1, max(1, round(5 * symbols / 16))).round().astype(int).tolist()
-        return settings | {"waveform": waveform | {"pilot_symbols": pilots}}
 
     def label(self, tables: Tables) -> str:
         return f"OFDM, {self.receiver.replace('_', ' ')}"

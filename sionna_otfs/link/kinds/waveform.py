@@ -49,10 +49,6 @@ class WaveformKind(Kind):
         """Of a curve's tables, the keys that decide its counts."""
         return tables
 
-    def as_of(self, revision: int, settings: Tables) -> Tables:
-        """`settings`, with any default written out that gave another frame in that revision."""
-        return settings
-
     def label(self, tables: Tables) -> str:
         """For a curve that has none."""
         name, kind = tables["waveform"]["kind"].upper(), tables["scheme"]["kind"]

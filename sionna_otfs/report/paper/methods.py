@@ -9,7 +9,6 @@ from ...scenario.curves import Curve, Scenario
 from ...scenario.system import System
 from ...sweep.own.system import ModelSystem
 from ...sweep.record.results import Results
-from ...sweep.record.resume import as_begun
 from ...sweep.record.revisions import outdated
 from ...waveform.shaped.keys import pulse_of
 from .bibliography import bibtex
@@ -243,8 +242,7 @@ def _subjects(scenario: Scenario, results: Results) -> list[_Subject]:
     subjects, records = [], {curve.label: curve for curve in results.curves}
     for curve in scenario.curves:
         has_left = any(point.abandoned.frames for one in records[curve.label].systems for point in one.points)
-        for x, given in curve.systems.items():
-            system = as_begun(given, records[curve.label].revision)
+        for x, system in curve.systems.items():
             values = Values(
                 one.settings[table][key] for one in curve.systems.values() if key in one.settings.get(table, {})
             )

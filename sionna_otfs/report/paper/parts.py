@@ -17,7 +17,7 @@ from .bibliography import keys_in
 from .escapes import markdown
 
 _NOUNS = {"csi": "receiver's CSI"}
-_UNSAID = ("kind", "plugin", "digest", "chunk_size")
+_UNSAID = ("kind", "plugin", "digest", "chunk_size", "bit_interleaver")
 _LONGEST = 160  # characters of a setting, such as a list of patterns
 
 

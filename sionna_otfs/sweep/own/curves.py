@@ -60,6 +60,8 @@ def _link_tables(link: BaseLink, top: Settings, sweep: Settings) -> tuple[Settin
     table = link_table(top | {"precision": link.precision}, sweep | {"snr": link.snr}, link.grid.num_units * pairs)
     values = pairs * link.grid.num_time_samples * (6 * link.num_taps + 130) + 60 * link.num_info_bits
     own: Settings = {"sizes": link.sizes()}
+    if link._payload.has_bit_interleaver:
+        own["bit_interleaver"] = True
     if "sensing" in sweep["metrics"]:
         check_sensing(link)
     if "rate" in sweep["metrics"]:

@@ -35,8 +35,5 @@ class ModelSystem(System):
     def memory(self) -> Memory:
         return Memory(self.settings["link"]["values_a_frame"])
 
-    def as_of(self, revision: int, settings: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        return settings
-
     def build(self) -> Any:
         return self.target("model")() if self.settings["model"]["is_factory"] else self.target("model")

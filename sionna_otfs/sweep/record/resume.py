@@ -12,11 +12,13 @@ from ...scenario.system import System
 from ..schedule import Job, line_up
 from ..shipping.fingerprint import Fingerprints, is_another, why_uncertain
 from .changes import differences
+from .defaults import FORMER_DEFAULTS, former_defaults, with_defaults, written
 from .derived import DERIVED
 from .results import CurveResult, PointResult, Results, SystemResult
 from .revisions import REVISION, corrections_since, deciding
 
 _ADVICE = "Undo the change, give another --out folder, or start again with --fresh, which keeps the old record."
+_FRESH = "--fresh starts again, and keeps the old record."
 
 Tell = Callable[[str], None]
 
@@ -30,16 +32,10 @@ def _revisions(system: SystemResult) -> set[int]:
     return {revision for point in system.points for revision in point.tally.revisions}
 
 
-def as_begun(system: System, revision: int) -> System:
-    """`system` on the frame that its defaults gave in `revision`, where that was another."""
-    former = replace(system, settings=system.as_of(revision, system.settings))
-    return system if former.settings is system.settings or former.num_bits == system.num_bits else former
-
-
-def _system_change(old: SystemResult, new: System, revision: int, over: str | None, prints: Fingerprints) -> str | None:
+def _system_change(old: SystemResult, new: System, over: str | None, prints: Fingerprints) -> str | None:
     if old.settings.keys() & {"model"} != new.settings.keys() & {"model"}:
         return "one is a scenario's curve, and the other a model of your own"
-    before, after = (deciding(new.as_of(revision, one.settings)) for one in (old, new))
+    before, after = deciding(old.settings), deciding(new.settings)
     if change := next(differences(before, after, over), None):
         is_file = change.startswith("the digest of channel") and "columns" not in old.settings["channel"]
         return change + ". The file has changed, or an earlier release misread it" * is_file
@@ -53,12 +49,63 @@ def _change(stored: CurveResult, curve: Curve, over: str | None, prints: Fingerp
     """How the curve's system differs from the stored one, the x axis apart."""
     shared = [(old, curve.systems[old.x]) for old in stored.systems if old.x in curve.systems]
     pairs = shared or [(stored.systems[-1], next(iter(curve.systems.values())))]
-    changes = (_system_change(old, new, stored.revision, over, prints) for old, new in pairs)
+    changes = (_system_change(old, new, over, prints) for old, new in pairs)
     return next(filter(None, changes), None)
 
 
 def _has_counts(curve: CurveResult) -> bool:
     return any(point.tally.frames for system in curve.systems for point in system.points)
+
+
+def _as_begun(curve: Curve, old: CurveResult) -> tuple[Curve, CurveResult]:
+    """`curve` with the former defaults that `old` ran with, and `old` with them written out."""
+    systems, stored = {}, {one.x: one for one in old.systems}
+    for x, system in curve.systems.items():
+        record = stored.get(x, old.systems[-1])
+        former = former_defaults(system, old.revision) if "model" not in system.settings else {}
+        former = {(table, key): value for (table, key), value in former.items() if table in record.settings}
+        for (table, key), value in list(former.items()):
+            if record.settings[table].get(key) is None:
+                record = replace(record, settings=written(record.settings, table, key, value))
+            elif record.settings[table][key] != value and (x in stored or table != "pilot"):  # its power can follow x
+                del former[table, key]
+        systems[x] = with_defaults(system, former)
+        if x in stored or not stored.keys() & curve.systems.keys():
+            stored[record.x] = record
+    label, (before, after) = curve.label, (next(iter(one.values())) for one in (curve.systems, systems))
+    if after is not before and label.startswith(automatic := before.waveform.label(before.settings)):
+        label = after.waveform.label(after.settings) + label.removeprefix(automatic)
+    return replace(curve, label=label, systems=systems), replace(old, systems=list(stored.values()))
+
+
+def as_begun(scenario: Scenario, stored: Results | None, prints: Fingerprints, warn: Tell) -> Scenario:
+    """`scenario` with the defaults that its stored curves were begun with. It writes those out in `stored`."""
+    curves, labels = list(scenario.curves), {curve.label for curve in scenario.curves}
+    left = [old for old in stored.curves if _has_counts(old)] if stored else []
+    for place, curve in enumerate(scenario.curves):
+        named = [old for old in left if old.label == curve.label]
+        for old in named or [old for old in left if old.label not in labels]:
+            begun, record = _as_begun(curve, old)
+            if named or not _change(record, begun, scenario.over, prints):
+                curves[place], old.systems = begun, record.systems
+                left.remove(old)
+                if kept := _kept(curve, begun):
+                    warn(f"Curve {begun.label!r} keeps the former default {kept}. {_FRESH}")
+                break
+    return replace(scenario, curves=curves)
+
+
+def _kept(curve: Curve, begun: Curve) -> str:
+    """The settings in which the two differ, as they are in the second."""
+    pairs = [(one.settings, begun.systems[x].settings) for x, one in curve.systems.items()]
+    places = [(one.table, one.key) for one in FORMER_DEFAULTS]
+    found = (
+        f"{table}.{key} = {then[table][key]!r}"
+        for now, then in pairs
+        for table, key in places
+        if now.get(table, {}).get(key) != then.get(table, {}).get(key)
+    )
+    return " and ".join(dict.fromkeys(found))
 
 
 def _match(
@@ -95,11 +142,6 @@ def _cautions(curve: Curve, old: CurveResult, prints: Fingerprints) -> Iterator[
         system = curve.systems.get(stored.x)
         if system is None:
             continue
-        if (former := as_begun(system, old.revision)) is not system:
-            yield (
-                f"It stays on the pilot symbols {former.settings['waveform']['pilot_symbols']} with which it was "
-                "begun. The default now follows the Doppler shift, and would give more."
-            )
         settings = stored.settings if system.file is None else system.settings
         for correction in corrections_since(min(_revisions(stored), default=REVISION), settings, stored.sizes):
             yield f"It has counts from before the correction of {correction.name}. Their points are marked."
@@ -111,8 +153,7 @@ def _cautions(curve: Curve, old: CurveResult, prints: Fingerprints) -> Iterator[
 def _continued(curve: Curve, old: CurveResult, prints: Fingerprints) -> tuple[CurveResult, list[Job]]:
     systems, jobs = {system.x: system for system in old.systems}, []
     num_points = len(curve.systems) * len(curve.snr_db)
-    for x, given in curve.systems.items():
-        system = as_begun(given, old.revision)
+    for x, system in curve.systems.items():
         own = systems.setdefault(x, SystemResult(x, system.settings, system.sizes()))
         if (was := own.sizes["num_info_bits"]) != (bits := system.sizes()["num_info_bits"]):
             raise ScenarioError(
@@ -143,7 +184,7 @@ def resume(
     for curve in scenario.curves:
         old = matched.get(curve.label, CurveResult(curve.label, {}))
         if cautions := dict.fromkeys(_cautions(curve, old, prints)):
-            warn(f"Curve {curve.label!r}: {' '.join(cautions)} --fresh starts again, and keeps the old record.")
+            warn(f"Curve {curve.label!r}: {' '.join(cautions)} {_FRESH}")
         result, own = _continued(curve, old, prints)
         results.curves.append(result)
         jobs += own

@@ -108,7 +108,21 @@ def _solves_streams(settings: Settings) -> bool:
     return solver != "dense" and not (solver == "auto" and is_by_symbol)
 
 
+def _trusted_the_noise(settings: Settings) -> bool:
+    """Up to revision 6, estimators took N0 for all the noise, and amplified whatever else their model lacked.
+
+    A user's link may have any layers on its samples, and an estimator with any range.
+    """
+    csi, impairments = settings.get("csi", {}), settings.get("impairments", {})
+    if csi.get("kind") not in ("smoothed", "paths", "ls", "SmoothedEstimator", "PathEstimator"):
+        return False
+    causes = (impairments.get(name) for name in ("linewidth_hz", "before_channel", "after_channel"))
+    is_narrowed = csi.get("max_doppler_hz") is not None or csi["kind"] == "PathEstimator"
+    return any(causes) or is_narrowed or "amplifier" in settings or "sync" in settings
+
+
 CORRECTIONS = (
+    Correction(7, "the estimators' noise level", _trusted_the_noise),
     Correction(7, "a fault with TensorFlow 2.19", lambda settings: "ran_on_tensorflow_2_19" in settings["sizes"]),
     Correction(6, "EP with several transmit antennas", _solves_streams),
     Correction(4, "the scaling of the LLRs", _has_rescaled_llrs),
@@ -134,8 +148,9 @@ def deciding(settings: Settings) -> Settings:
 
 def corrections_since(revision: int, settings: Settings, sizes: dict[str, Any]) -> list[Correction]:
     """What has been corrected in a system after `revision`."""
-    tables = deciding(settings) | {"sizes": sizes}
-    return [one for one in CORRECTIONS if one.revision > revision and one.concerns(tables)]
+    # Only those from revision 7 on can read the tables that describe a link of the user's.
+    whole, own = (tables | {"sizes": sizes} for tables in (settings, deciding(settings)))
+    return [one for one in CORRECTIONS if one.revision > revision and one.concerns(whole if one.revision > 6 else own)]
 
 
 def outdated(revisions: Collection[int], settings: Settings, sizes: dict[str, Any]) -> str | None:

@@ -200,7 +200,11 @@ class _Walk:
         if captured.is_layer(item):
             return [type(item), *self._layer(item), item.get_weights()]
         if isinstance(item, Value):
-            fields = ((one, getattr(item, one.name)) for one in dataclasses.fields(item))
+            fields = (
+                (one, getattr(item, one.name))
+                for one in dataclasses.fields(item)
+                if one.metadata.get("fingerprint", True)
+            )
             # Options that are switched off are left out, so that a new one changes nothing.
             return [type(item), {one.name: x for one, x in fields if x is not one.default or x not in (None, False)}]
         if hasattr(item, "__wrapped__") and not self._is_users(type(item).__module__):
