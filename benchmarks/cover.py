@@ -1,13 +1,18 @@
-"""Whatever `info` accepts, runs: `python -m benchmarks.cover [--seed N] [--workers N]`.
+"""Whatever `info` accepts, runs and has no false floor: `python -m benchmarks.cover [--seed N] [--workers N]`.
 
 It draws a pairwise cover: systems among which every two settings meet, unless the scenario reader refuses them
-together. The settings are the registered kinds, so a new kind or an installed plugin joins by itself. Each system is
-run at three SNRs, and its BER must fall. The run is kept in results/cover, so an interrupted one continues.
+together. The settings are the registered kinds, so a new kind or an installed plugin joins by itself. Most of those
+systems hold a baseline, so a second cover has only the receivers that we recommend.
+
+Each system runs with its defaults up to 60 dB. Its BER must fall, and must not rise again. Without a baseline, a floor
+may be at most ten times that of the same link with perfect CSI and dense EP. The runs are kept in results/cover, so an
+interrupted one continues.
 """
 
 import argparse
 import functools
 import itertools
+import os
 import random
 import sys
 import typing
@@ -28,9 +33,11 @@ from .common import table
 Tables = dict[str, dict[str, Any]]
 Setting = tuple[str, int]  # a factor, and the number of one of its levels
 Choice = dict[str, int]
+Row = dict[str, Any]
 
 REGISTRY = Registry()
-SNR_DB = [-10, 15, 40]
+SNR_DB = [-10, 15, 30, 60]
+SWEEP = {"snr_db": SNR_DB, "batch_size": 16, "max_frames": 96, "relative_precision": 0.02, "same_frames": True}
 GRIDS = [(16, 4), (12, 1), (4, 2), (4, 1)]  # a system gets the first that it accepts, since ML takes few bits
 # Keys for any kind that has them. They make the channel short, and fill in what has no default.
 KEYS: Tables = {
@@ -42,6 +49,26 @@ KEYS: Tables = {
 PATHS = "gain_db,phase_deg,delay_ns,doppler_hz\n-2,0,0,300\n-4.4,90,3000,-500\n"
 FILES = {"channel": "paths.csv", "scheme": "codebook.npy"}
 _MUST_MEET = "mljsapd 2to3", "smoothed 2to2", "mrc random", "ml ldpc", "afdm superimposed", "ofdm weighted"
+# These keep the floor that their literature shows, or have an error in the CSI that the user asks for.
+BASELINES = {
+    "waveform": ("ofdm",),  # with its one-tap equaliser
+    "detector": ("mljsapd", "cmpd", "mp", "lmmse", "mmse_ml", "mrc", "union_bound"),
+    "csi": ("threshold", "model-free", "ls", "bounded", "gaussian"),
+}
+# The second cover. Its frame is the smallest on which a superimposed pilot gets no warning.
+RECOMMENDED = {
+    "detector": ("ep",),
+    "csi": ("perfect", "smoothed", "paths"),
+    "scheme": ("delay", "none"),
+    "channel": ("random", "awgn", "tdl-a"),
+}
+_RECOMMENDED_GRID = 16, 8
+_MOST_FLOOR = 10  # over the reference's
+# The run spends its time compiling, which these flags cut to a third.
+_QUICK_COMPILING = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
+)
 _TRIES = 6  # systems on which a pair is tried before it counts as refused
 
 
@@ -69,16 +96,39 @@ def factors(folder: Path) -> dict[str, list[list[Tables]]]:
     np.save(folder / FILES["scheme"], np.random.default_rng(0).normal(size=(8, 1, 4, 2)) @ [0.7, 0.7j])
     psk = [name for name in NAMED if name not in SQUARE | CROSS]
     modulations = [["qpsk"], ["bpsk"], [name for name, bits in SQUARE.items() if bits > 2], list(CROSS), psk]
-    impairments = [{"frequency_offset_hz": 100.0, "linewidth_hz": 1.0, "known": known} for known in (True, False)]
+    offset, noise = {"frequency_offset_hz": 100.0}, {"linewidth_hz": 1.0}
+    impairments = [[offset], [noise], [offset | noise | {"known": False}]]
     return {family: _kinds(family, folder) for family in FAMILIES} | {
         "format": _choices("grid", "frame_format"),
         "modulation": [[{"scheme": {"modulation": name}} for name in level] for level in modulations],
         "antennas": [
             [{"antennas": {"num_tx": tx, "num_rx": rx}}] for tx, rx in ((1, 1), (1, 2), (2, 1), (2, 2), (2, 3))
         ],
-        "impairments": [[{}], [{"impairments": keys} for keys in impairments]],
+        "impairments": [[{}], *([{"impairments": keys} for keys in level] for level in impairments)],
+        "amplifier": [[{}], [{"amplifier": {"backoff_db": backoff}} for backoff in (6, 12)]],
+        "sync": [[{}], [{"sync": {"enabled": True}}]],
         "sampling": [[{"sweep": {"importance_sampling": value}}] for value in (False, True)],
     }
+
+
+def _recommended(every: dict[str, list[list[Tables]]]) -> dict[str, list[list[Tables]]]:
+    """Of these factors, the levels that hold no baseline."""
+
+    def is_kept(table: str, keys: dict[str, Any]) -> bool:
+        kind = keys.get("kind")
+        return kind is None or (kind in RECOMMENDED.get(table, [kind]) and kind not in BASELINES.get(table, ()))
+
+    def kept(level: list[Tables]) -> list[Tables]:
+        return [one for one in level if all(itertools.starmap(is_kept, one.items())) and not _is_uncorrected(one)]
+
+    levels = {name: list(filter(None, map(kept, levels))) for name, levels in every.items()}
+    # A system starts from the first levels, and one with an estimator tests more.
+    estimated = {name: [*levels[name][1:], levels[name][0]] for name in ("pilot", "csi")}
+    return levels | estimated | {"sampling": every["sampling"][:1]}
+
+
+def _is_uncorrected(tables: Tables) -> bool:
+    return not tables.get("impairments", {}).get("known", True)
 
 
 def _merged(*parts: Tables) -> Tables:
@@ -105,14 +155,19 @@ def _pairs(choice: Choice) -> set[tuple[Setting, Setting]]:
 class Cover:
     """A greedy pairwise cover, or without `pairwise` a few systems among which each setting occurs.
 
+    With `recommended`, no system holds a baseline.
+
     Attributes
     ----------
     systems : The tables of each.
     refused : The pairs that no accepted system was found for, or that it ignores, as OFDM does the detector.
     """
 
-    def __init__(self, folder: Path, seed: int = 0, pairwise: bool = True) -> None:
+    def __init__(self, folder: Path, seed: int = 0, pairwise: bool = True, recommended: bool = False) -> None:
         self.factors, self._rng = factors(folder), random.Random(seed)
+        self._grids = [_RECOMMENDED_GRID] if recommended else GRIDS
+        if recommended:
+            self.factors = _recommended(self.factors)
         self.systems: list[Tables] = []
         self._accepted = functools.cache(self._try)
         self._turns = {(name, level): 0 for name, levels in self.factors.items() for level in range(len(levels))}
@@ -135,7 +190,7 @@ class Cover:
     def _try(self, *variants: tuple[str, int, int]) -> tuple[Tables, Choice] | None:
         """The tables, and the settings that have an effect."""
         parts = {name: self.factors[name][level][variant] for name, level, variant in variants}
-        for delay, doppler in GRIDS:
+        for delay, doppler in self._grids:
             grid = {"num_delay_bins": delay, "num_doppler_bins": doppler}
             tables = _merged({"grid": grid, "scheme": {"subframe_doppler_bins": min(doppler, 2)}}, *parts.values())
             known = {"kind", *REGISTRY.kind("scheme", tables["scheme"]["kind"]).model_fields}
@@ -195,51 +250,106 @@ def label(tables: Tables) -> str:
         grid["frame_format"],
         f"{antennas['num_tx']}to{antennas['num_rx']}",
     ]
-    if "impairments" in tables:
-        words.append("impaired" if tables["impairments"]["known"] else "uncorrected")
+    impairments = tables.get("impairments", {})
+    if _is_uncorrected(tables):
+        words.append("uncorrected")
+    elif impairments:
+        words.append("phase-noise" if "linewidth_hz" in impairments else "offset")
+    words += [table for table in ("amplifier", "sync") if table in tables]
     words += ["interleaved"] * tables["scheme"].get("interleaved", False)
     return " ".join(filter(None, words + ["weighted"] * tables["sweep"]["importance_sampling"]))
 
 
-def _faults(rows: list[dict[str, Any]], is_warned_of: bool) -> Iterator[str]:
-    """A floor is no fault, since many of these systems have one. Nor is a BER that a warning has foretold."""
+def _rises(before: Row, after: Row) -> bool:
+    """By the intervals, or else by four standard errors of the frames in error, which shows more at a low BER."""
+    more, both = after["frame_errors"] - before["frame_errors"], after["frame_errors"] + before["frame_errors"]
+    has_more_frames = after["frames"] == before["frames"] and more > 4 * both**0.5 and after["ber"] > before["ber"]
+    return after["ber_low"] > before["ber_high"] or has_more_frames
+
+
+def faults(rows: list[Row], reference: Row | None, is_warned_of: bool) -> Iterator[str]:
+    """Of a system's rows, from the lowest SNR up. A warning may excuse a high BER, but never one that rises."""
     if len(rows) < len(SNR_DB):
         yield "did not run"
         return
-    low, middle, high = rows
-    if min(middle["ber_high"], high["ber_high"]) >= low["ber_low"] and not (is_warned_of or "far over" in high["note"]):
+    low, *others, high = rows
+    is_idle_bound = "far over" in high["note"]
+    if min(row["ber_high"] for row in (*others, high)) >= low["ber_low"] and not (is_warned_of or is_idle_bound):
         yield "does not fall"
-    if not high["upper_bound"] and high["ber_low"] > 1.5 * middle["ber_high"]:
+    if not is_idle_bound and any(itertools.starmap(_rises, itertools.combinations(rows, 2))):
         yield "rises"
+    if reference is not None and high["bit_errors"]:
+        # Three errors more than were counted is as many as chance can hide.
+        floor = reference["ber"] + 3 / (reference["frames"] * reference["bits"])
+        if high["ber_low"] > _MOST_FLOOR * floor:
+            yield f"has a floor, where the reference has {reference['ber']:.2g}"
 
 
-def main(seed: int, workers: int | None) -> int:
-    folder = Path(f"results/cover/{seed}").resolve()
-    systems = Cover(folder, seed).systems
-    for pair in _MUST_MEET:
-        assert any(set(pair.split()) <= set(label(tables).split()) for tables in systems), f"{pair} is refused"
-    curves = [tables | {"label": label(tables)} for tables in systems]
-    sweep = {"snr_db": SNR_DB, "batch_size": 16, "max_frames": 96, "relative_precision": 0.02}
-    warnings.simplefilter("ignore")
+def _is_warned_of(tables: Tables) -> bool:
+    system = system_of(tables)
+    return system is not None and any(text for part in system.parts for text in part.doubts(system))
+
+
+def _may_have_floor(tables: Tables) -> bool:
+    is_baseline = any(tables[table]["kind"] in kinds for table, kinds in BASELINES.items())
+    is_told_wrongly = _is_uncorrected(tables) and tables["csi"]["kind"] == "perfect"
+    return is_baseline or is_told_wrongly or _is_warned_of(tables)
+
+
+def _reference(tables: Tables) -> Tables:
+    """The same link at the highest SNR, with perfect CSI and dense EP."""
+    ideal = {"csi": {"kind": "perfect"}, "detector": {"kind": "ep", "solver": "dense"}}
+    known = {"impairments": {"known": True}} if "impairments" in tables else {}
+    return _merged(tables | ideal, known, {"sweep": {"snr_db": SNR_DB[-1:]}})
+
+
+def _run(systems: dict[str, Tables], out: Path, workers: int | None) -> dict[str, list[Row]]:
+    """The rows of each, with the bits of a frame."""
+    curves = [tables | {"label": name} for name, tables in systems.items()]
     try:
-        results = so.run_scenario({"sweep": sweep, "curve": curves}, folder / "run", workers=workers)
+        rows = so.run_scenario({"sweep": SWEEP, "curve": curves}, out, workers=workers).rows() if curves else []
     except so.ScenarioError as error:
         print(error)
-        results = so.load_results(folder / "run")
-    rows, faulty = results.rows(), []
-    for curve, curve_tables in zip(curves, systems):
-        own = [row for row in rows if row["curve"] == curve["label"]]
-        system = system_of(curve_tables)
-        is_warned_of = system is not None and any(text for part in system.parts for text in part.doubts(system))
-        if faults := ", ".join(_faults(own, is_warned_of)):
-            faulty.append([curve["label"], faults, ", ".join(f"{row['ber']:.2g}" for row in own)])
-    print(f"{len(curves) - len(faulty)} of {len(curves)} systems run, with a falling BER or a warning.\n")
+        rows = so.load_results(out).rows()
+    bits = {name: {"bits": system_of(tables).sizes()["num_info_bits"]} for name, tables in systems.items()}
+    return {name: [row | bits[name] for row in rows if row["curve"] == name] for name in systems}
+
+
+def _check(cover: Cover, folder: Path, workers: int | None) -> bool:
+    systems = {label(tables): tables for tables in cover.systems}
+    rows = _run(systems, folder / "run", workers)
+    held = {name: tables for name, tables in systems.items() if not _may_have_floor(tables)}
+    erring = {name: _reference(held[name]) for name in held if rows[name] and rows[name][-1]["bit_errors"]}
+    references, faulty = _run(erring, folder / "references", workers), []
+    for name, tables in systems.items():
+        reference = next(iter(references.get(name, [])), None)
+        found = list(faults(rows[name], reference, _is_warned_of(tables)))
+        if name in erring and reference is None:
+            found.append("its reference did not run")
+        if found:
+            faulty.append([name, ", ".join(found), ", ".join(f"{row['ber']:.2g}" for row in rows[name])])
+    print(f"{len(systems) - len(faulty)} of {len(systems)} systems pass. {len(held)} of them may have no floor.\n")
     table(["System", "Fault", f"BER at {SNR_DB} dB"], faulty)
-    return bool(faulty)
+    return not faulty
+
+
+def main(seed: int, workers: int | None, only: str | None) -> int:
+    os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILING)
+    warnings.simplefilter("ignore")
+    folder, passed = Path(f"results/cover/{seed}").resolve(), []
+    if only != "all":
+        passed.append(_check(Cover(folder, seed, recommended=True), folder / "recommended", workers))
+    if only != "recommended":
+        cover = Cover(folder, seed)
+        for pair in _MUST_MEET:
+            assert any(set(pair.split()) <= set(label(one).split()) for one in cover.systems), f"{pair} is refused"
+        passed.append(_check(cover, folder / "all", workers))
+    return not all(passed)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--only", choices=["recommended", "all"], help="one of the two covers")
     sys.exit(main(**vars(parser.parse_args())))

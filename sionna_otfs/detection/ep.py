@@ -12,7 +12,6 @@ from ..mapping.alphabet import AxisLikelihood, Likelihood, Moments
 from ..mapping.scheme import Scheme
 from .chunked import IterativeDetector, Received
 from .kinds.linear import EP
-from .limits import solver_used
 from .propagation.calibration import calibrated, own_share
 from .propagation.detector import SolvingDetector
 
@@ -47,7 +46,8 @@ class EPDetector(IterativeDetector, SolvingDetector):
         With dense constellations it has an error floor. ``"banded"`` keeps a variance for each unit, at $M N P^2$.
         ``"auto"`` starts with the first, and gives the frames that it leaves limited by interference to the second.
         ``"dense"`` is the textbook algorithm on the full matrix, for up to 2,048 units over all transmit antennas.
-        On `OFDM` and `DFTSpreadOFDM` it works symbol by symbol, at $N M^3$, and ``"auto"`` takes it.
+        On `OFDM` and `DFTSpreadOFDM` it works symbol by symbol, at $N M^3$, and ``"auto"`` takes it. So it does on a
+        frame of up to 32 units, unless you set `damping`, `tolerance`, `max_steps` or `trainable_damping`.
     calibrate : Scale the LLRs down so that they predict their errors. The raw ones are too sure.
     tolerance : The first iteration's conjugate gradients stop when their error is this share of the
         estimate's own. Later iterations tighten it.
@@ -101,7 +101,7 @@ class EPDetector(IterativeDetector, SolvingDetector):
     ) -> None:
         super().__init__(scheme, _KEYS, num_iter, damping, trainable_damping, hard_out=hard_out, **kwargs)
         self._set_solver(_KEYS, solver, calibrate, damping=damping, tolerance=tolerance, max_steps=max_steps)
-        if trainable_damping and (used := solver_used(self.solver, scheme)) in ("banded", "dense"):
+        if trainable_damping and (used := self._solver_used) in ("banded", "dense"):
             raise ValueError(f"The {used} solver has a fixed damping. trainable_damping needs conjugate gradients.")
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:

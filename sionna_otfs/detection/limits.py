@@ -9,6 +9,9 @@ _MAX_ARRAY_EDGES = 2**26  # of a frame's graph between arrays. Each takes about 
 _MAX_BANDED_ENTRIES = 2**23  # of units times taps. The factorisation takes about 300 bytes for each
 _MAX_DENSE_SENT, _MAX_DENSE_RECEIVED = 2048, 8192  # units. Each real matrix then has 134 MB or more
 _MAX_SYMBOL_ENTRIES = 2**24  # of the complex matrices of all a frame's symbols. The solver takes 200 bytes for each
+# On frames of up to this many units the dense solver makes a sixth fewer errors, and compiles in a third of the time.
+# On 64 units it gains 5%, and takes 5 to 20 times as long.
+_TINY_FRAME = 32
 
 
 def _check_sizes(who: str, scheme: Scheme, advice: str, *sizes: tuple[int, int, str]) -> None:
@@ -26,9 +29,10 @@ def fits_banded_solver(frames: Scheme, num_taps: int, antennas: tuple[int, ...])
     return frames.num_data_units > 1 and frames.grid.num_units * num_taps * max(antennas) <= _MAX_BANDED_ENTRIES
 
 
-def solver_used(solver: str, scheme: Scheme) -> str:
-    """With "auto" resolved, where the waveform decides it."""
-    return "dense" if solver == "auto" and scheme.grid.waveform.keeps_symbols else solver
+def solver_used(solver: str, scheme: Scheme, tunes_cg: bool = False) -> str:
+    """With "auto" resolved, where the frame decides it. A setting of conjugate gradients keeps them on a small one."""
+    is_small = scheme.grid.num_units <= _TINY_FRAME and not tunes_cg
+    return "dense" if solver == "auto" and (scheme.grid.waveform.keeps_symbols or is_small) else solver
 
 
 def solver_warning(solver: str, scheme: Scheme) -> str | None:

@@ -10,6 +10,7 @@ from ..limits import check_solver, fits_banded_solver, solver_used, solver_warni
 from .base import Damping, InChunks
 
 TEXTBOOK_DAMPING = 0.2  # as in Céspedes et al. A nearly certain component still gets a small variance at once
+_OF_CG = "damping", "tolerance", "max_steps"
 _TOLERANCE = "Conjugate gradients stop once the solver's error is this fraction of the estimation error"
 _MAX_STEPS = 'The most steps of conjugate gradients. With `"auto"`, a frame that needs more goes to the banded solver'
 
@@ -18,22 +19,30 @@ class Solving(InChunks):
     solver: Annotated[Literal["auto", "cg", "banded", "dense"], spelling()] = key(
         "auto",
         "How the LMMSE equations are solved: by conjugate gradients, a banded factorisation or the full matrix. "
-        '`"auto"` tries the first, and uses the second for the frames that need it',
+        '`"auto"` tries the first, and uses the second for the frames that need it. On OFDM and on tiny frames it takes the '
+        "third",
     )
     calibrate: bool = key(
         True, "Scale the LLRs of later iterations down, so that their magnitudes match the actual error probabilities"
     )
 
+    def used(self, system: System) -> str:
+        """The solver, with "auto" resolved where the frame decides it."""
+        tunes_cg = any(getattr(self, name, None) != getattr(self.defaults(), name, None) for name in _OF_CG)
+        return solver_used(self.solver, system.scheme, tunes_cg)
+
     @staticmethod
     def unused(name: str, solver: str) -> str | None:
         """Why a solver has no use for a key."""
-        if solver in ("auto", "cg") or name not in ("damping", "tolerance", "max_steps"):
+        if solver in ("auto", "cg") or name not in _OF_CG:
             return None
         return f"it is for conjugate gradients, and the solver is {solver!r}"
 
     def idle(self, name: str, system: System) -> str | None:
         table, _, own = name.partition(".")
-        reason = self.unused(own, solver_used(self.solver, system.scheme)) if table == "detector" else None
+        reason = (
+            self.unused(own, solver_used(self.solver, system.scheme, tunes_cg=True)) if table == "detector" else None
+        )
         return reason or super().idle(name, system)
 
     def warnings(self, system: System) -> Iterator[str]:
@@ -44,7 +53,7 @@ class Solving(InChunks):
 
     def memory(self, system: System) -> Memory:
         size, units, antennas = super().memory(system).per_chunk, system.grid.num_units, system.antenna_counts
-        if solver_used(self.solver, system.scheme) == "dense":
+        if self.used(system) == "dense":
             block = system.grid.num_delay_bins if system.grid.waveform.keeps_symbols else units
             # H, and some six real matrices of four times the Gram matrix's size, in 64 bits
             size += units * block * (12 + 24 * antennas[1] / antennas[0])

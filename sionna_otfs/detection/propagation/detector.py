@@ -15,7 +15,7 @@ from ..chunked import ChunkedDetector, Outputs, Received
 from ..detector import Attempt
 from ..kinds.linear import Solving
 from ..limits import check_solver, fits_banded_solver, solver_used, solver_warning
-from .solvers import Solved, Solver, solver_of, warn_of_unsolved
+from .solvers import SOLVERS, BySymbol, Solved, Solver, warn_of_unsolved
 
 _BY_FRAME = Solved._fields[2:]
 
@@ -29,12 +29,18 @@ class SolvingDetector(ChunkedDetector):
         """`of_cg` are the settings that only conjugate gradients use."""
         self.solver, self.calibrate = keys.checked("solver", solver), bool(calibrate)
         self.tolerance, self.max_steps = (keys.checked(name, of_cg[name]) for name in ("tolerance", "max_steps"))
+        is_tuned = any(value != getattr(keys, name) for name, value in of_cg.items())
+        self._tunes_cg = is_tuned or getattr(self, "trainable_damping", False)
         self._check_channel((1, 1), 1)
         for name, value in of_cg.items():
-            if value != getattr(keys, name) and (reason := keys.unused(name, solver_used(self.solver, self.scheme))):
+            if value != getattr(keys, name) and (reason := keys.unused(name, self._solver_used)):
                 warnings.warn(f"{name}={value} has no effect, since {reason}.", stacklevel=3)
         if message := solver_warning(self.solver, self.scheme):
             warnings.warn(message, stacklevel=3)
+
+    @property
+    def _solver_used(self) -> str:
+        return solver_used(self.solver, self.scheme, self._tunes_cg)
 
     def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         check_solver(self.solver, self.scheme, num_taps, antennas)
@@ -43,14 +49,15 @@ class SolvingDetector(ChunkedDetector):
         """The two steps of "auto". A user's subclass may do more with the result, so it runs as one."""
         has_banded = fits_banded_solver(stacked(self.scheme, antennas[1]), num_taps, antennas)
         is_built_in = type(self).__module__.startswith("sionna_otfs.")
-        if not (solver_used(self.solver, self.scheme) == "auto" and has_banded and is_built_in):
+        if not (self._solver_used == "auto" and has_banded and is_built_in):
             return super()._attempts(antennas, num_taps)
         modes = (partial(self._as_if, "solver", name) for name in ("first of auto", "banded"))
         return [Attempt(mode, self._frames_per_chunk) for mode in modes]
 
     def _solve(self, received: Received, method: Callable[[Solver, Solved | None], Solved], found: Any) -> Tensors:
         """Run a `method` of the solver. `found` is what this returned before, if a gradient is being taken."""
-        chosen = solver_of(self.solver, self.scheme.grid.waveform)
+        is_by_symbol = self.solver == "auto" and self.scheme.grid.waveform.keeps_symbols
+        chosen = BySymbol if is_by_symbol else SOLVERS[self._solver_used]
         solver = chosen(self._layout(received.num_tx), received, self.tolerance, self.max_steps)
         if found is not None:
             blocks = Likelihood(*map(found.get, Likelihood._fields)), Split(found["mean_re"], found["mean_im"])

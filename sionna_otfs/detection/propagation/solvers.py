@@ -9,7 +9,6 @@ import tensorflow as tf
 
 from ...channel.time_domain import frame_mean
 from ...core.split import Split, select
-from ...core.waveform import Waveform
 from ...mapping.alphabet import AxisLikelihood, Likelihood, Moments
 from ...mapping.subframes import Subframes
 from ..chunked import Received
@@ -189,10 +188,7 @@ class BySymbol(Dense):
     _stop_settled = True
 
 
-def solver_of(name: str, waveform: Waveform) -> type[Solver]:
-    auto = BySymbol if waveform.keeps_symbols else Auto
-    solvers = {"auto": auto, "first of auto": FirstOfAuto, "cg": ConjugateGradients, "banded": Banded, "dense": Dense}
-    return solvers[name]
+SOLVERS = {"auto": Auto, "first of auto": FirstOfAuto, "cg": ConjugateGradients, "banded": Banded, "dense": Dense}
 
 
 def warn_of_unsolved(unsolved: tf.Tensor) -> None:

@@ -121,7 +121,16 @@ def _trusted_the_noise(settings: Settings) -> bool:
     return any(causes) or is_narrowed or "amplifier" in settings or "sync" in settings
 
 
+def _has_tiny_frame(settings: Settings) -> bool:
+    """Up to revision 6, EP's "auto" kept one variance even for a frame of 32 units, which made up to 40% more errors."""
+    if not _uses("detector", "ep")(settings) or settings["detector"].get("solver", "auto") != "auto":
+        return False
+    is_by_symbol = settings["waveform"]["kind"] in ("ofdm-im", "dft-s-ofdm", "OFDM", "DFTSpreadOFDM")
+    return settings["grid"]["num_delay_bins"] * settings["grid"]["num_doppler_bins"] <= 32 and not is_by_symbol
+
+
 CORRECTIONS = (
+    Correction(7, "EP on tiny frames", _has_tiny_frame),
     Correction(7, "the estimators' noise level", _trusted_the_noise),
     Correction(7, "a fault with TensorFlow 2.19", lambda settings: "ran_on_tensorflow_2_19" in settings["sizes"]),
     Correction(6, "EP with several transmit antennas", _solves_streams),
