@@ -53,7 +53,7 @@ def speed() -> None:
 def ml() -> None:
     """EP's errors over ML's, on the same importance-sampled frames of 8 x 2 with 16 Gaussian codewords on 2 x 2."""
     scheme, rows = gaussian(so.DelayDopplerGrid(8, 2), 16, 2, 2), []
-    links = link(so.MLDetector, scheme), link(so.EPDetector, scheme), link(so.EPDetector, scheme, solver="dense")
+    links = link(so.MLDetector, scheme), link(so.EPDetector, scheme)
     runs = [sampler(one, 1024) for one in links]
     for snr_db, batches in ((5, 2), (10, 4), (15, 8), (20, 16)):
         best, *others = (run(snr_db, batches).prod(axis=0) for run in runs)
@@ -61,7 +61,7 @@ def ml() -> None:
         for rates in others:
             ratio = rates.mean() / best.mean()
             rows[-1].append(f"{ratio:.2f} +- {2 * np.std(rates - ratio * best) / best.mean() / best.size**0.5:.2f}")
-    table(["1/N0", "BER of ML", "EP over ML", "Dense EP over ML"], rows)
+    table(["1/N0", "BER of ML", "EP over ML"], rows)
 
 
 def llrs() -> None:

@@ -70,7 +70,9 @@ def test_flags_keys_and_columns_remain(now):
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_run_of_a_shipped_scenario_resumes_under_its_name(name):
     now = {curve.label: curve.systems for curve in so.load_scenario(name).curves}
-    for curve in so.load_scenario(SHIPPED[name]).curves:
+    # That release's default detector was MLJSAPD, which a stored run keeps.
+    tables = SHIPPED[name] | {"detector": {"kind": "mljsapd"} | SHIPPED[name].get("detector", {})}
+    for curve in so.load_scenario(tables).curves:
         for x, system in curve.systems.items():
             assert now[curve.label][x].settings == system.settings, curve.label
 
@@ -133,7 +135,7 @@ def test_ofdm_stays_on_the_pilots_with_which_it_was_begun(tmp_path):
     out = shutil.copytree(run, tmp_path / "out")
     bits = {system.sizes["num_info_bits"] for system in so.load_results(out).curves[0].systems}
     for frames in (80, 96):  # the second time from a record of today's format
-        with pytest.warns(UserWarning, match=r"stays on the pilot symbols \[0, 7\]"):
+        with pytest.warns(UserWarning, match=r"keeps the former default waveform.pilot_symbols = \[0, 7\]"):
             fake_run(longer(run, max_frames=frames, values=[30, 400, 500]), out, pool := FakePool())
         assert {task.system.num_bits for task in pool.tasks} == bits == {6 * 16 * 2}
     fake_run(longer(run, values=[500]), out, pool := FakePool(), fresh=True)

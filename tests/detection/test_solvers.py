@@ -110,3 +110,12 @@ def test_the_default_chunk_follows_the_device_unless_the_frame_is_large(monkeypa
     assert sizes() == [1, 1]
     monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: [kind])
     assert sizes() == [32, 1]
+
+
+def test_auto_is_the_dense_solver_on_a_tiny_frame_unless_conjugate_gradients_are_tuned():
+    scheme = so.IndexModulation(so.DelayDopplerGrid(8, 2), "none")
+    sent = frames(scheme, 8, 0.05)
+    auto, dense = (so.EPDetector(scheme, solver=name)(sent.y, sent.h, no=sent.no) for name in ("auto", "dense"))
+    np.testing.assert_array_equal(auto, dense)
+    for options in ({"damping": 0.5}, {"trainable_damping": True}):
+        assert so.EPDetector(scheme, **options)._solver_used == "auto"

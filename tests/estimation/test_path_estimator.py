@@ -41,3 +41,19 @@ def test_on_four_paths_it_beats_the_smoothed_estimator_and_knows_its_error(estim
     error = np.mean(np.abs(h - sent.h) ** 2)
     assert error < 0.7 * np.mean(np.abs(smoothed(sent.y, no=no)[0] - sent.h) ** 2)
     assert 0.6 < error / np.mean(err_var) < 1.7
+
+
+def test_phase_noise_is_not_amplified(estimator):
+    link = so.Link(SCHEME, MODEL, so.GenieDetector(SCHEME), "symbol", impairments=so.Impairments(linewidth=10.0))
+    sent = link.frames(COUNT, 60.0)
+    h, err_var = estimator(sent.y, no=sent.no)
+    error = np.sum(np.abs(h - sent.h) ** 2, axis=2).mean()
+    assert error < 2 * np.pi * 10 * 16 / 15e3 / 6  # the variance of the phase around its mean, which a still fit leaves
+    assert 0.4 < error / np.sum(err_var, axis=2).mean() < 2.5
+
+
+def test_by_default_it_takes_as_many_paths_as_stand_out(rng):
+    delays, shifts = np.meshgrid(np.arange(5) / GRID.bandwidth, [-2000.0, 0.0, 2000.0])
+    sent = frames(SCHEME, 4, 1e-4, so.FixedPaths(np.exp(6j * rng.random(15)) / 4, delays.ravel(), shifts.ravel()))
+    gain = so.PathEstimator(SCHEME, MODEL.max_delay, 2500.0).paths(sent.y, 1e-4).gain
+    np.testing.assert_array_equal(np.sum(np.abs(gain) > 0.2, axis=1), 15)

@@ -92,3 +92,27 @@ def test_a_decoder_of_the_wrong_length_is_refused():
     ):
         with pytest.raises(ValueError, match=words):
             so.Link(scheme, so.FixedPaths([1], [0], [0]), so.GenieDetector(scheme), code=code)
+
+
+@pytest.mark.parametrize(("modulation", "size"), [("16qam", 4), ("64qam", 6), ("256qam", 8)])
+def test_each_symbol_holds_the_bits_that_sionnas_interleaver_gives_it(modulation, size, rng):
+    scheme, code = so.IndexModulation(SMALL, "none", modulation=modulation), so.LDPCCode(codeword_length=60 * size)
+    bits = rng.integers(2, size=(16, 2, 30 * size)).astype("float32")
+    ofdm = so.OFDMLink(SMALL, so.FixedPaths([1], [0], [0]), modulation, code=code)
+    sent = so.Receiver(so.GenieDetector(scheme), code=code).encode(bits).numpy()
+    np.testing.assert_array_equal(ofdm._payload.encode(tf.constant(bits)), sent)
+    standard = ldpc.LDPC5GEncoder(30 * size, 60 * size, num_bits_per_symbol=size)(bits).numpy()
+    # A symbol is known by its bits in all 16 frames. Eight of ours are filler.
+    ours, theirs = ([x.tobytes() for x in one.reshape(16, -1, size).swapaxes(0, 1)] for one in (sent, standard))
+    places = [ours.index(symbol) for symbol in theirs]
+    assert len(set(places)) == 120 and abs(np.corrcoef(places, range(120))[0, 1]) < 4 / 120**0.5
+
+
+def test_with_index_bits_the_information_bits_still_get_the_most_reliable_places(rng):
+    scheme = so.IndexModulation(SMALL, num_active=2, modulation="16qam")
+    receiver = so.Receiver(so.GenieDetector(scheme), code=so.LDPCCode())
+    places = np.argsort(receiver._payload._order)
+    levels = np.full(scheme.num_bits, -1)
+    levels[~scheme.index_bit_mask()] = np.arange(scheme.num_bits - scheme.num_index_bits) % 4
+    assert sorted(places) == list(range(scheme.num_bits))
+    assert np.all(np.diff(levels[places][levels[places] >= 0]) >= 0)

@@ -19,8 +19,8 @@ class Solving(InChunks):
     solver: Annotated[Literal["auto", "cg", "banded", "dense"], spelling()] = key(
         "auto",
         "How the LMMSE equations are solved: by conjugate gradients, a banded factorisation or the full matrix. "
-        '`"auto"` tries the first, and uses the second for the frames that need it. On OFDM and on tiny frames it takes the '
-        "third",
+        '`"auto"` tries the first, and uses the second for the frames that need it. On OFDM and on tiny frames '
+        "it takes the third",
     )
     calibrate: bool = key(
         True, "Scale the LLRs of later iterations down, so that their magnitudes match the actual error probabilities"

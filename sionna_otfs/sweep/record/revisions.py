@@ -122,7 +122,7 @@ def _trusted_the_noise(settings: Settings) -> bool:
 
 
 def _has_tiny_frame(settings: Settings) -> bool:
-    """Up to revision 6, EP's "auto" kept one variance even for a frame of 32 units, which made up to 40% more errors."""
+    """Up to revision 6, EP's "auto" kept one variance even for a frame of 32 units, and made needless errors there."""
     if not _uses("detector", "ep")(settings) or settings["detector"].get("solver", "auto") != "auto":
         return False
     is_by_symbol = settings["waveform"]["kind"] in ("ofdm-im", "dft-s-ofdm", "OFDM", "DFTSpreadOFDM")

@@ -1,0 +1,85 @@
+"""What was stored before a default changed goes on as it was begun."""
+
+import shutil
+import tomllib
+
+import keras
+import numpy as np
+import pytest
+
+import sionna_otfs as so
+from tests.support import DATA
+from tests.sweep.fakes import FakePool, fake_run, faked
+
+RUN = DATA / "defaults-cef5e96"
+
+
+def scenario(frames=80):
+    content = tomllib.loads((RUN / "scenario.toml").read_text())
+    content["sweep"]["max_frames"] = frames
+    return content
+
+
+def what_ran(pool):
+    systems = {task.label: task.system for task in pool.tasks}
+    return (
+        {label: system.kind("detector") for label, system in systems.items() if "OTFS" in label},
+        systems["coded"].code.bit_interleaver,
+        round(systems["amplifier"].scheme.pilot_energy),
+        systems["superimposed"].scheme.pilot.share(systems["superimposed"].scheme),
+        systems["paths"].csi.max_paths,
+    )
+
+
+def test_a_stored_run_keeps_the_defaults_that_it_left_out_and_a_fresh_one_gets_todays(tmp_path):
+    out = shutil.copytree(RUN, tmp_path / "out")
+    for frames in (80, 96):  # the second time from the record that the first has written
+        with pytest.warns(UserWarning) as caught:
+            results = fake_run(scenario(frames), out, pool := FakePool())
+        assert what_ran(pool) == ({"OTFS, MLJSAPD": "mljsapd"}, False, 17 * 8, 0.2, 10)
+        assert min(task.batch for task in pool.tasks if task.frames) >= 2
+        assert sum("keeps the former default" in str(one.message) for one in caught) == 5
+        assert len(results.curves) == 6 and {row["frames"] for row in results.rows()} == {frames}
+    assert {row["curve"] for row in results.rows() if "correction" in row["note"]} == {"phase noise"}
+    fake_run(scenario(), out, pool := FakePool(), fresh=True)
+    detectors, is_interleaved, pilot_energy, share, max_paths = what_ran(pool)
+    assert (detectors, is_interleaved, max_paths) == ({"OTFS, EP": "ep"}, True, 32)
+    assert share > 0.45 and pilot_energy < 20
+
+
+@pytest.mark.filterwarnings("ignore:Curve")
+@pytest.mark.parametrize(
+    ("number", "table", "former", "other"),
+    [
+        (1, "code", {"bit_interleaver": False}, {"bit_interleaver": True}),
+        (3, "pilot", {"energy_share": 0.2}, {"energy_share": 0.3}),
+        (4, "csi", {"max_paths": 10}, {"max_paths": 32}),
+    ],
+)
+def test_a_key_that_is_set_must_match_the_record(number, table, former, other, tmp_path):
+    out, content = shutil.copytree(RUN, tmp_path / "out"), scenario()
+    content["curve"][number][table] |= other
+    with pytest.raises(so.ScenarioError, match=f"{table}.{next(iter(other))} was"):
+        fake_run(content, out)
+    content["curve"][number][table] |= former
+    assert len(fake_run(content, out).curves) == 6
+
+
+def test_a_scenario_that_needs_the_former_detector_still_opens():
+    assert so.load_scenario({}).curves[0].label == "DeIM, EP"
+    for tables in ({"detector": {"max_edges": 12}}, {"curve": [{}, {"detector": {"kind": "ep"}}]}):
+        with pytest.warns(so.ScenarioWarning, match='detector.kind is taken to be "mljsapd"'):
+            assert so.load_scenario(tables).curves[0].label == "DeIM, MLJSAPD"
+
+
+def test_a_saved_link_keeps_its_interleaver_and_its_run_resumes(tmp_path):
+    link, stored = keras.saving.load_model(RUN / "coded.keras"), np.load(RUN / "coded.npz")
+    np.testing.assert_array_equal(link.receiver.encode(stored["bits"]), stored["sent"])
+    shutil.copy(RUN / "coded.json", tmp_path / "results.json")
+    options = {"batch_size": 16, "max_frames": 48, "progress": False}
+    today = so.Link(link.scheme, link.channel, link.detector, code=so.LDPCCode())
+    with faked(), pytest.raises(so.ScenarioError, match="bit_interleaver"):
+        so.run_sweep({"coded": today}, [5], tmp_path, **options)
+    with faked(pool := FakePool()):
+        so.run_sweep({"coded": RUN / "coded.keras"}, [5], tmp_path, **options)
+    assert {task.batch for task in pool.tasks if task.frames} == {2}
