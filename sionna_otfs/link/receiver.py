@@ -190,8 +190,9 @@ class Receiver(Layer):
         def detect(estimate: Estimate, prior: tf.Tensor | None) -> Detection:
             h = estimate.channel if steps is None else steps.taps(estimate)
             more = {name: outside(x) for name, x in (("prior", prior), ("x", given.get("x"))) if x is not None}
+            no = estimate.effective_no + given["distortion"] if "distortion" in given else estimate.effective_no
             llrs, unsolved = self._adapted._detection(
-                outside(y), outside(h, 2), needs_llrs or loop.num_passes > 1, no=estimate.effective_no, **more
+                outside(y), outside(h, 2), needs_llrs or loop.num_passes > 1, no=no, **more
             )
             shape = [None, *[h.shape[2]] * is_array, self.scheme.num_bits]
             llrs = with_antennas(tf.ensure_shape(tf.cast(llrs, self.rdtype), shape), 3)
@@ -253,11 +254,11 @@ class Receiver(Layer):
         return reception
 
     def _reception(
-        self, y: Any, h: Any, no: Any, x: Any, *, needs_llrs: bool, with_residual: bool = False
+        self, y: Any, h: Any, no: Any, x: Any, *, needs_llrs: bool, with_residual: bool = False, distortion: Any = None
     ) -> Reception:
-        """A link knows which bits are wrong, so it needs no residual."""
+        """A link knows which bits are wrong, so it needs no residual. Its `distortion` is noise on the data alone."""
         is_array = has_antennas(y, 3) or self.num_tx > 1
-        given = self._given(y, h, no, x, is_array)
+        given = self._given(y, h, no, x, is_array) | ({} if distortion is None else {"distortion": distortion})
         if self.stops_early and self.num_refinements:
             last = self._until_settled(given, is_array)
         else:

@@ -240,7 +240,11 @@ class OTFSLink(BaseLink):
 
     def _receive(self, frames: Frames, known: Known, needs_llrs: bool) -> Decided:
         h, no = known.h if self.receiver.csi is None else None, None if self.estimate_noise else known.no
-        reception = self.receiver._reception(frames.y, h, no, frames.x, needs_llrs=needs_llrs)
+        distortion = None
+        if self.amplifier is not None and self.receiver.csi is not None and self.scheme.pilot_position is not None:
+            # An embedded pilot's guard holds no data to distort, so its estimator neither meets nor measures that.
+            no, distortion = None if no is None else frames.no, known.no - frames.no
+        reception = self.receiver._reception(frames.y, h, no, frames.x, needs_llrs=needs_llrs, distortion=distortion)
         return Decided(reception.bits, self._csi_error(reception.h, frames), reception.unsolved, reception.llrs)
 
 

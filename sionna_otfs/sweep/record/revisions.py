@@ -114,6 +114,8 @@ def _trusted_the_noise(settings: Settings) -> bool:
     A user's link may have any layers on its samples, and an estimator with any range.
     """
     csi, impairments = settings.get("csi", {}), settings.get("impairments", {})
+    if csi.get("kind") in ("threshold", "model-free"):  # they were told of a distortion that their pilot does not meet
+        return "amplifier" in settings
     if csi.get("kind") not in ("smoothed", "paths", "ls", "SmoothedEstimator", "PathEstimator"):
         return False
     causes = (impairments.get(name) for name in ("linewidth_hz", "before_channel", "after_channel"))
