@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     spectrum.add_argument("--value", type=float, metavar="X", help="of sweep.over, for the spectrum (default: first)")
     spectrum.set_defaults(command=_spectrum)
-    recordings = ".sigmf-meta, .sigmf or .npy"
+    recordings = ".sigmf-meta, .sigmf, .npy or raw"
     transmit = commands.add_parser("transmit", help="turn a file into the samples of a scenario's link, for a radio")
     receive = commands.add_parser("receive", help="find the frames in a recording, and decode the file that they carry")
     for end, command, source, out in (
@@ -84,6 +84,8 @@ def _parser() -> argparse.ArgumentParser:
         end.add_argument("scenario", metavar="SCENARIO", help="a TOML file or a shipped scenario's name, such as radio")
         end.add_argument("source", type=Path, metavar=source[0], help=source[1])
         end.add_argument("--out", type=Path, required=True, metavar=out[0], help=out[1])
+        end.add_argument("--sample-rate", type=float, metavar="HZ", help="default: as recorded, or else the link's")
+        end.add_argument("--datatype", metavar="TYPE", help="such as ci16_le or cu8 (default: by the file, or cf32_le)")
         end.add_argument("--curve", metavar="LABEL", help="needed if the scenario has several")
         end.add_argument("--value", type=float, metavar="X", help="of sweep.over, if the scenario has several")
         end.set_defaults(command=command)
@@ -263,14 +265,16 @@ def _transmit(arguments: argparse.Namespace) -> None:
     from .radio.transmit import transmit
 
     with _interruptible():
-        print(transmit(_radio_system(arguments), arguments.source, arguments.out))
+        files = arguments.source, arguments.out
+        print(transmit(_radio_system(arguments), *files, arguments.sample_rate, arguments.datatype))
 
 
 def _receive(arguments: argparse.Namespace) -> int:
     from .radio.receive import receive
 
     with _interruptible():
-        report, is_whole = receive(_radio_system(arguments), arguments.source, arguments.out)
+        files = arguments.source, arguments.out
+        report, is_whole = receive(_radio_system(arguments), *files, arguments.sample_rate, arguments.datatype)
     print(report)
     return int(not is_whole)
 

@@ -1,13 +1,18 @@
-"""Files of complex samples, in SigMF or as .npy. They are read and written in pieces, so they may be of any length."""
+"""Files of complex samples: SigMF, raw or .npy. They are read and written in pieces, so they may be of any length."""
 
 import contextlib
+import hashlib
+import itertools
 import json
 import math
 import os
+import re
+import shutil
+import tarfile
 import tempfile
-import warnings
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +21,10 @@ from .. import __version__
 from ..core.text import one_line
 from ..scenario.errors import ScenarioError
 
-META, DATA, ARCHIVE, NUMPY = SUFFIXES = ".sigmf-meta", ".sigmf-data", ".sigmf", ".npy"
+META, DATA, NUMPY, FLOATS = ".sigmf-meta", ".sigmf-data", ".npy", "cf32_le"
+ARCHIVES = {".sigmf": "tar", ".sigmf.gz": "gztar", ".sigmf.xz": "xztar", ".sigmf.zip": "zip"}
+# The type that each name of a raw file stands for. GNU Radio writes floats under the first three.
+RAW = dict.fromkeys((".cfile", ".dat", ".raw", ".cf32"), FLOATS) | {".cs16": "ci16_le", ".cs8": "ci8", ".cu8": "cu8"}
 
 
 class Recording(NamedTuple):
@@ -33,11 +41,59 @@ class Recording(NamedTuple):
             samples[:, first - start : end - start] = self.piece(first, end - first).reshape(end - first, -1).T
         return np.where(np.isfinite(samples), samples, 0)
 
+    def mirrored(self) -> "Recording":
+        """With I and Q swapped, but for a constant phase."""
+        return self._replace(piece=lambda start, count: self.piece(start, count).conj())
+
+
+class SampleType(NamedTuple):
+    """How each of I and Q is stored: a value x is ``zero + x * full_scale``."""
+
+    component: np.dtype
+    full_scale: int
+    zero: int
+
+    @classmethod
+    def named(cls, name: str) -> "SampleType":
+        """From SigMF's name."""
+        if not (found := re.fullmatch(r"c(f32|f64|[iu]8|[iu]16|[iu]32)(_le|_be)?", str(name))):
+            problem = "its samples are real" if re.match(r"r[fiu]\d", str(name)) else "SigMF has no such name"
+            raise ScenarioError(f"The type {name} will not do: {problem}. Use cf32_le, ci16_le, ci8 or cu8.")
+        kind, bits = found[1][0], int(found[1][1:])
+        scale = 1 if kind == "f" else 2 ** (bits - 1)
+        return cls(np.dtype(f"{'>' if found[2] == '_be' else '<'}{kind}{bits // 8}"), scale, scale * (kind == "u"))
+
+    def decoded(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):  # a file of another type may hold any pattern of bits
+            return ((values.astype(float) - self.zero) / self.full_scale).view(complex)
+
+    def encoded(self, samples: np.ndarray) -> bytes:
+        values = samples.astype(complex).ravel().view(float) * self.full_scale + self.zero
+        return (values if self.component.kind == "f" else values.round()).astype(self.component).tobytes()
+
 
 def _suffix(path: Path) -> str:
-    if path.suffix not in SUFFIXES:
-        raise ScenarioError(f"The name {path} must end in {', '.join(SUFFIXES[:-1])} or {NUMPY}.")
-    return path.suffix
+    return next((suffix for suffix in ARCHIVES if path.name.endswith(suffix)), path.suffix)
+
+
+def is_archive(path: Path) -> bool:
+    return _suffix(path) in ARCHIVES
+
+
+def is_raw(path: Path) -> bool:
+    return _suffix(path) not in (META, DATA, NUMPY, *ARCHIVES)
+
+
+def datatype_of(path: Path, stated: str | None) -> str:
+    """The type of the samples in a raw file of this name, or in a new file."""
+    if stated and path.suffix == NUMPY:
+        raise ScenarioError(f"{path} holds NumPy's complex numbers. Leave out --datatype {stated}.")
+    if not stated and is_raw(path) and path.suffix not in RAW:
+        raise ScenarioError(
+            f"The name {path} must end in {', '.join([META, *ARCHIVES, NUMPY, *RAW])}. For raw samples under another "
+            "name, give their type, such as --datatype ci16_le."
+        )
+    return stated or RAW.get(path.suffix, FLOATS)
 
 
 def _numpy_recording(path: Path) -> Recording:
@@ -83,84 +139,148 @@ def _metadata(content: bytes) -> dict[str, Any]:
         raise ValueError('its "global" object has no "core:datatype". Add one, such as "cf32_le"')
     if not isinstance(count := metadata["global"].get("core:num_channels", 1), int) or count < 1:
         raise ValueError(f"its core:num_channels is {count!r}. Write a whole number from 1, without quotes")
-    return {"captures": [], "annotations": []} | metadata
+    return {"captures": []} | metadata
 
 
-def _sigmf_pair(path: Path) -> Any:
-    from sigmf import sigmffile
+def raw_recording(
+    data: Path, datatype: str, num_antennas: int, headers: Iterable[tuple[int, int]] = (), trailing: int = 0
+) -> Recording:
+    """Each of `headers` is a sample's index and the number of other bytes before it. `trailing` bytes end the file."""
+    kind = SampleType.named(datatype)
+    width = 2 * kind.component.itemsize * num_antennas
+    starts, sizes = np.array([(0, 0), *sorted(headers)], np.int64).T
+    skipped = np.cumsum(sizes)
+    # A file that was cut short may end within a sample, or before its last header.
+    ends = np.minimum((data.stat().st_size - trailing - skipped) // width, np.append(starts[1:], 2**62))
 
-    meta = path.with_suffix(META)
-    metadata = _metadata(meta.read_bytes())
-    if (data := sigmffile.get_dataset_filename_from_metadata(meta, metadata)) is None:
-        raise ValueError(f"its samples, {path.with_suffix(DATA).name}, are missing. Put them in the same folder")
-    if "core:dataset" in metadata["global"]:
-        return sigmffile.SigMFFile(metadata, data, skip_checksum=True)
-    # A file that was cut short may end within a sample, and has another checksum. Each frame has a CRC of its own.
-    file = sigmffile.SigMFFile(metadata)
-    width = file.get_sample_size() * file.num_channels
-    if size := data.stat().st_size // width * width:
-        file.set_data_file(data, skip_checksum=True, size_bytes=size)
-    return file
+    def piece(start: int, count: int) -> np.ndarray:
+        low, high = np.searchsorted(starts, [start, start + count - 1], "right")
+        parts = [
+            np.fromfile(data, kind.component, 2 * num_antennas * (end - first), offset=int(first * width + skip))
+            for (first, end), skip in zip(
+                itertools.pairwise([start, *starts[low:high], start + count]), skipped[low - 1 :]
+            )
+        ]
+        return kind.decoded(np.concatenate(parts))
+
+    return Recording(int(ends[ends > starts].max(initial=0)), num_antennas, None, piece)
 
 
-def _sigmf_recording(path: Path) -> Recording:
-    from sigmf import sigmffile
+def _dataset(meta: PurePosixPath | Path, metadata: dict[str, Any]) -> Any:
+    """The file of samples that belongs to this metadata."""
+    return meta.parent / metadata["global"].get("core:dataset", meta.with_suffix(DATA).name)
 
-    with warnings.catch_warnings(action="ignore"):  # of a file that was cut short, which the report describes better
-        file = sigmffile.fromarchive(path, skip_checksum=True) if path.suffix == ARCHIVE else _sigmf_pair(path)
-    datatype, rate = file.get_global_field("core:datatype"), file.get_global_field("core:sample_rate")
-    if not sigmffile.dtype_info(datatype)["is_complex"]:
-        raise ValueError(f"its samples are real ({datatype}). Record complex baseband, such as cf32_le")
-    if isinstance(rate, bool) or not isinstance(rate, int | float | None):
+
+def _archived(path: Path, scratch: Path | None) -> tuple[dict[str, Any], Path, int, int]:
+    """The metadata, a file that holds the samples, and the numbers of other bytes before and after them."""
+    is_zip = path.suffix == ".zip"
+    archive: Any = zipfile.ZipFile(path) if is_zip else tarfile.TarFile.open(path)
+    with archive:
+        names, opened = (archive.namelist(), archive.open) if is_zip else (archive.getnames(), archive.extractfile)
+        members = {PurePosixPath(name): name for name in names}
+        metas = [member for member in members if member.match(f"[!.]*{META}")]  # macOS adds hidden twins
+        if len(metas) != 1:
+            raise ValueError(f"it holds {len(metas)} recordings. Unpack it, and name one {META} file")
+        metadata = _metadata(opened(members[metas[0]]).read())
+        if (dataset := _dataset(metas[0], metadata)) not in members:
+            raise ValueError(f"its samples, {dataset}, are missing. Pack them with their metadata")
+        if path.suffix == ".sigmf":
+            member = archive.getmember(members[dataset])
+            return metadata, path, member.offset_data, path.stat().st_size - member.offset_data - member.size
+        assert scratch is not None
+        with (scratch / "samples").open("wb") as file:  # a compressed file cannot be read in any order
+            shutil.copyfileobj(opened(members[dataset]), file)
+    return metadata, scratch / "samples", 0, 0
+
+
+def _sigmf_recording(path: Path, scratch: Path | None, datatype: str | None) -> Recording:
+    """The checksum is not read: a file that was cut short has another, and each frame has a CRC of its own."""
+    if is_archive(path):
+        metadata, data, before, after = _archived(path, scratch)
+    else:
+        metadata, before, after = _metadata(path.with_suffix(META).read_bytes()), 0, 0
+        if not (data := _dataset(path, metadata)).is_file():
+            raise ValueError(f"its samples, {data.name}, are missing. Put them in the same folder")
+    fields, captures = metadata["global"], metadata["captures"]
+    if isinstance(rate := fields.get("core:sample_rate"), bool) or not isinstance(rate, int | float | None):
         raise ValueError(f"its core:sample_rate is {rate!r}. Write a number of samples a second, without quotes")
-    return Recording(file.sample_count, file.num_channels, rate, file.read_samples)
+    starts = [capture.get("core:sample_start", 0) for capture in captures]
+    origin = min([fields.get("core:offset", 0), *starts])  # a part of a longer recording may count from its start
+    headers = [(start - origin, capture.get("core:header_bytes", 0)) for start, capture in zip(starts, captures)]
+    layout = fields.get("core:num_channels", 1), [(0, before), *headers], fields.get("core:trailing_bytes", 0) + after
+    return raw_recording(data, datatype or fields["core:datatype"], *layout)._replace(sample_rate=rate)
 
 
-def open_recording(path: Path) -> Recording:
-    """Raises a `ScenarioError` for one that cannot be read or is empty."""
-    reader = _numpy_recording if _suffix(path) == NUMPY else _sigmf_recording
+def open_recording(
+    path: Path, scratch: Path | None = None, datatype: str | None = None, num_antennas: int = 1
+) -> Recording:
+    """A compressed archive needs the folder `scratch`. `num_antennas` is that of a raw file, which does not state it.
+
+    Raises a `ScenarioError` for a recording that cannot be read or is empty.
+    """
+    raw_type = datatype_of(path, datatype)
     try:
-        recording = reader(path) if path.stat().st_size or path.suffix == META else None
+        if is_raw(path) or not (path.stat().st_size or path.suffix == META):
+            recording = raw_recording(path, raw_type, num_antennas)
+        else:
+            recording = _numpy_recording(path) if path.suffix == NUMPY else _sigmf_recording(path, scratch, datatype)
     except OSError as error:
         raise ScenarioError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from None
     except Exception as error:  # a damaged file can fail in the readers in many ways
         raise ScenarioError(one_line(f"Cannot read {path}: {str(error).rstrip('.')}.")) from None
-    if recording is None or not recording.num_samples:
+    if not recording.num_samples:
         raise ScenarioError(f"{path} is empty: it holds no samples. Record it again.")
     return recording
 
 
 def files_of(path: Path) -> list[Path]:
     """Those that a recording of this name consists of."""
-    return [path.with_suffix(META), path.with_suffix(DATA)] if _suffix(path) in (META, DATA) else [path]
+    return [path.with_suffix(META), path.with_suffix(DATA)] if path.suffix in (META, DATA) else [path]
+
+
+def scratch_beside(path: Path) -> tempfile.TemporaryDirectory[str]:
+    """The system's folder for temporary files may lie in memory, which a long recording would fill."""
+    return tempfile.TemporaryDirectory(prefix=".part-", dir=path.parent)
 
 
 @contextlib.contextmanager
 def drafts(paths: list[Path]) -> Iterator[Path]:
     """A folder for files of these names. They move to their places at the end, so that a failure leaves none."""
-    with tempfile.TemporaryDirectory(prefix=".part-", dir=paths[0].parent) as folder:
+    with scratch_beside(paths[0]) as folder:
         yield Path(folder)
         for path in paths:
             os.replace(Path(folder, path.name), path)
 
 
 def write_recording(
-    path: Path, pieces: Iterable[np.ndarray], shape: tuple[int, int], sample_rate: float, description: str
+    path: Path,
+    pieces: Iterable[np.ndarray],
+    shape: tuple[int, int],
+    sample_rate: float,
+    description: str,
+    datatype: str = FLOATS,
 ) -> None:
-    """From `pieces` of ``[sample, antenna]``, which together have that `shape`."""
+    """From `pieces` of ``[sample, antenna]``, which together have that `shape`. No file is open when it is moved."""
+    suffix, kind, checksum = _suffix(path), SampleType.named(datatype), hashlib.sha512()
+    stem, is_sigmf = path.name.removesuffix(suffix), suffix != NUMPY and not is_raw(path)
     with drafts(files_of(path)) as folder:
-        data = folder / (path if path.suffix == NUMPY else path.with_suffix(DATA)).name
-        with data.open("wb") as file:
-            if path.suffix == NUMPY:
+        home = folder / stem if suffix in ARCHIVES else folder
+        home.mkdir(exist_ok=True)
+        with (home / (stem + DATA if is_sigmf else path.name)).open("wb") as file:
+            if suffix == NUMPY:
                 header = {"descr": "<c8", "fortran_order": False, "shape": shape if shape[1] > 1 else shape[:1]}
                 np.lib.format.write_array_header_1_0(file, header)
             for piece in pieces:
-                file.write(piece.astype("<c8").tobytes())
-        if path.suffix != NUMPY:
+                file.write(content := kind.encoded(piece))
+                checksum.update(content)
+        if is_sigmf:
             from sigmf import SigMFFile
 
-            fields = {"datatype": "cf32_le", "sample_rate": sample_rate, "num_channels": shape[1]}
+            fields = {"datatype": datatype, "sample_rate": sample_rate, "num_channels": shape[1]}
             fields |= {"description": description, "recorder": f"sionna-otfs {__version__}"}
-            meta = SigMFFile(data_file=data, global_info={f"core:{name}": value for name, value in fields.items()})
+            fields |= {"sha512": checksum.hexdigest()}  # given the data file, SigMFFile would keep it mapped
+            meta = SigMFFile(global_info={f"core:{name}": value for name, value in fields.items()})
             meta.add_capture(0)
-            meta.tofile(folder / files_of(path)[0].name)
+            meta.tofile(home / (stem + META))
+        if suffix in ARCHIVES:
+            os.replace(shutil.make_archive(str(home), ARCHIVES[suffix], folder, stem), folder / path.name)

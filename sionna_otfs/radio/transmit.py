@@ -1,7 +1,6 @@
 """From a file to a recording."""
 
 import shutil
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,22 +10,32 @@ import numpy as np
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from ..sweep.record.folder import check_new
-from .packets import Packet, Packing
-from .recordings import ARCHIVE, files_of, write_recording
+from .packets import Packet, Packing, crc_of
+from .rates import check_rate, reach_of, resampled
+from .recordings import (
+    FLOATS,
+    Recording,
+    SampleType,
+    datatype_of,
+    files_of,
+    is_archive,
+    raw_recording,
+    scratch_beside,
+    write_recording,
+)
 
-_SAMPLES_A_PIECE, _BYTES_A_READ = 2**17, 2**20
+_SAMPLES_A_PIECE = 2**17
+_PEAK = 0.7  # of the full scale. That leaves 3 dB for the peaks between the samples, which the radio's filters make
 
 
 def _packets(source: Path, packing: Packing, size: int, count: int) -> Iterator[np.ndarray]:
     """The bits of up to `count` frames at a time."""
     with source.open("rb") as file:
-        crc = 0
-        while block := file.read(_BYTES_A_READ):
-            crc = zlib.crc32(block, crc)
+        crc = crc_of(file)
         file.seek(0)
         for start in range(0, total := packing.num_frames(size), count):
             numbers = range(start, min(start + count, total))
-            yield np.array([packing.packed(Packet(size, crc % 256, n, file.read(packing.capacity))) for n in numbers])
+            yield np.array([packing.packed(Packet(size, crc, n, file.read(packing.capacity))) for n in numbers])
 
 
 def _samples(link: Any, bits: np.ndarray) -> np.ndarray:
@@ -40,37 +49,45 @@ def _samples(link: Any, bits: np.ndarray) -> np.ndarray:
     return bursts.reshape(len(bits), -1, bursts.shape[-1]).swapaxes(1, 2).reshape(-1, link._powers.size)
 
 
-def transmit(system: System, source: Path, out: Path) -> str:
+def _pieces(recording: Recording) -> Iterator[np.ndarray]:
+    for start in range(0, recording.num_samples, _SAMPLES_A_PIECE):
+        yield recording.read(start, min(_SAMPLES_A_PIECE, recording.num_samples - start)).T
+
+
+def transmit(system: System, source: Path, out: Path, rate: float | None = None, datatype: str | None = None) -> str:
     """Write the samples that carry the file, and return a report."""
     if not source.is_file():
         raise ScenarioError(f"{source} is no file. Name the one to send.")
+    datatype, grid = datatype_of(out, datatype), system.grid
+    check_rate(rate := grid.bandwidth if rate is None else rate, grid.bandwidth, least_share=1)
     check_new(files_of(out))
     assert system.synchronization is not None
-    packing, size, grid = Packing(system.sizes()["num_info_bits"]), source.stat().st_size, system.grid
-    frames, each = (
-        packing.num_frames(size),
-        grid.num_time_samples + system.synchronization.overhead(grid, system.num_taps),
-    )
-    needed, free = 8 * frames * each * system.num_tx * (1 + (out.suffix == ARCHIVE)), shutil.disk_usage(out.parent).free
+    packing, size = Packing(system.sizes()["num_info_bits"]), source.stat().st_size
+    frames = packing.num_frames(size)
+    each = grid.num_time_samples + system.synchronization.overhead(grid, system.num_taps)
+    width = 2 * SampleType.named(datatype).component.itemsize * rate / grid.bandwidth * (2 if is_archive(out) else 1)
+    needed, free = round(frames * each * system.num_tx * (8 + width)), shutil.disk_usage(out.parent).free
     if needed > free:
         raise ScenarioError(f"The samples take {needed:,} bytes, and {out.parent} has {free:,}. Send a smaller file.")
 
     from ..sweep.batches import borrowed_config, built  # after the checks, which need no TensorFlow
 
-    peak = 0.0
-
-    def pieces() -> Iterator[np.ndarray]:
-        nonlocal peak
-        link = built(system)
-        for bits in _packets(source, packing, size, max(1, _SAMPLES_A_PIECE // each)):
-            yield (samples := _samples(link, bits))
-            peak = max(peak, float(np.abs(samples).max()))
-
-    counts = f"{size:,} bytes in {frames:,} frame{'s' * (frames > 1)} of {each:,} samples"
-    with borrowed_config(system):
-        write_recording(out, pieces(), (frames * each, system.num_tx), grid.bandwidth, counts)
+    counts = f"{size:,} bytes in {frames:,} frame(s) of {each * rate / grid.bandwidth:,.0f} samples"
+    with borrowed_config(system), scratch_beside(out) as scratch:
+        link, symbols = built(system), Path(scratch, "symbols")
+        # The pulses of the first and last symbols need room.
+        silence = bytes(0 if rate == grid.bandwidth else 8 * system.num_tx * reach_of(link.rolloff))
+        with symbols.open("wb") as file:  # the peak is known only once all frames are made
+            file.write(silence)
+            for bits in _packets(source, packing, size, max(1, _SAMPLES_A_PIECE // each)):
+                file.write(_samples(link, bits).astype("<c8").tobytes())
+            file.write(silence)
+        signal = raw_recording(symbols, FLOATS, system.num_tx)._replace(sample_rate=grid.bandwidth)
+        signal = resampled(signal, rate, grid.bandwidth, link.rolloff)
+        scale = _PEAK / max(float(np.abs(piece).max()) for piece in _pieces(signal))
+        write_recording(out, (scale * piece for piece in _pieces(signal)), signal[:2], rate, counts, datatype)
     return (
-        f"Saved {counts} in {' and '.join(map(str, files_of(out)))}.\n"
-        f"Send them at {grid.bandwidth:,.10g} samples a second, which takes {frames * each / grid.bandwidth:.3g} s. "
-        f"Their peak amplitude is {peak:.3g}."
+        f"Saved {counts} in {' and '.join(map(str, files_of(out)))}, as {datatype}.\n"
+        f"Send them at {rate:,.10g} samples a second, which takes {signal.num_samples / rate:.3g} s. "
+        f"Their peak amplitude is {_PEAK}, and a symbol of unit energy has the amplitude {scale:.4g}."
     )
