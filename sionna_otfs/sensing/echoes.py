@@ -6,7 +6,7 @@ import tensorflow as tf
 from ..channel.paths import Paths
 from ..channel.taps import PathsToTaps, phasor
 from ..core.split import Split, power
-from ..estimation.paths.search import SLOPE_STEP, Model, PathSet, Search
+from ..estimation.paths.search import SLOPE_STEP, Model, PathSet
 from ..waveform.modem import modulated
 
 
@@ -77,12 +77,18 @@ class EchoShapes:
 
 
 class EchoModel(Model):
-    """Received samples, of which the sent ones are known."""
+    """Received samples, of which the sent ones are known. The peaks at `places` compete with these `weights`."""
 
     def __init__(
-        self, shapes: EchoShapes, matched: MatchedFilter, search: Search, sent: tf.Tensor, received: tf.Tensor
+        self,
+        shapes: EchoShapes,
+        matched: MatchedFilter,
+        places: np.ndarray,
+        weights: np.ndarray,
+        sent: tf.Tensor,
+        received: tf.Tensor,
     ) -> None:
-        self._shapes, self._matched, self._places = shapes, matched, search.places
+        self._shapes, self._matched, self._places, self._weights = shapes, matched, places, weights
         self._copies, self._received = delayed_copies(shapes.to_taps, sent), received
         self.channel_power = tf.reduce_sum(power(received), axis=1) / (tf.reduce_sum(power(sent), axis=1) + 1e-100)
 
@@ -99,6 +105,7 @@ class EchoModel(Model):
 
     def peak(self, residual: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         heights = power(self._matched(self._copies, residual)) / self._matched.energies(self._copies)
-        place = tf.gather(self._places, tf.argmax(tf.reshape(heights, [-1, len(self._places)]), axis=1))
+        heights = tf.reshape(heights, [-1, len(self._places)])
+        place = tf.gather(self._places, tf.argmax(heights * self._weights, axis=1))
         echo = self._shapes(self._copies, place[:, :1], place[:, 1:])[:, 0]
         return tf.reduce_sum(tf.math.conj(echo) * residual, axis=1), tf.reduce_sum(power(echo), axis=1) + 1e-100, place

@@ -1,5 +1,6 @@
 """A radar's targets, as scenarios say it."""
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -7,9 +8,13 @@ import numpy as np
 import sionna_otfs as so
 
 from ..channel.kinds.base import Carrier, ChannelKind, PerPath, Span
-from ..channel.span import CARRIER_FREQUENCY_GHZ, SPEED_OF_LIGHT, doppler_shift
+from ..channel.span import CARRIER_FREQUENCY_GHZ, MAX_TAPS, SPEED_OF_LIGHT, doppler_shift
 from ..core.keys import Decibels, Range, Ranges, Size, key
 from ..core.kind import Memory, System
+
+# Without a given prefix, the default window is this share of the delay bins. An embedded pilot's guard then still fits.
+_DELAY_SHARE = 1 / 8
+_MOST_BINS = 16  # of that window, and of the speeds to each side. The link's taps and the search's memory grow with it
 
 
 def check_targets(ranges: Any, speeds: Any, powers_db: Any, max_range: float, max_speed: float) -> None:
@@ -36,8 +41,11 @@ class Targets(ChannelKind):
         None, "The powers of the echoes, by default equal. They are scaled to sum to 1"
     )
     carrier_frequency_ghz: Carrier = key(CARRIER_FREQUENCY_GHZ, "The carrier frequency")
-    max_range_m: Size | None = key(None, "The largest range to search. By default one bin beyond the farthest target")
-    max_speed_mps: Size | None = key(None, "The largest speed to search. By default one bin beyond the fastest target")
+    max_range_m: Size | None = key(
+        None,
+        "The largest range to search. By default all that a given prefix covers, or else an eighth of the delay bins",
+    )
+    max_speed_mps: Size | None = key(None, "The largest speed to search. By default half the Doppler bins to each side")
 
     has_targets = True
 
@@ -47,17 +55,33 @@ class Targets(ChannelKind):
         shift = 1e3 * grid["subcarrier_spacing_khz"] / grid["num_doppler_bins"]
         return SPEED_OF_LIGHT / 2 / system.bandwidth, shift / doppler_shift(2, 1e9 * self.carrier_frequency_ghz)
 
+    def _ends(self, system: System) -> tuple[float, float]:
+        """In bins: one beyond the farthest target, and one beyond the fastest."""
+        metres, speed = self._bins(system)
+        return max(self.ranges_m) / metres + 1, max(map(abs, self.speeds_mps)) / speed + 1
+
     def _window(self, system: System) -> tuple[float, float]:
-        ends = np.add([max(self.ranges_m), max(map(abs, self.speeds_mps))], self._bins(system))
+        """The default follows from the frame, since a window around the targets would hide the search's errors.
+
+        For targets beyond it, it grows by whole multiples.
+        """
+        grid, ends = system.settings["grid"], self._ends(system)
+        steps = math.ceil(_DELAY_SHARE * grid["num_delay_bins"]), grid["num_doppler_bins"] / 2
+        delay, shift = (step * math.ceil(end / step) for end, step in zip(ends, np.minimum(steps, _MOST_BINS)))
+        guard = system.settings.get("pilot", {}).get("guard_delay_bins")
+        if given := [x for x in (grid["prefix_length"], guard, self.num_taps and self.num_taps - 1) if x is not None]:
+            delay = max(min(*given, MAX_TAPS - 1) - 2 * self.precursor, ends[0])
+        metres, speed = self._bins(system)
         return (
-            float(ends[0]) if self.max_range_m is None else self.max_range_m,
-            float(ends[1]) if self.max_speed_mps is None else self.max_speed_mps,
+            float(delay * metres) if self.max_range_m is None else self.max_range_m,
+            float(shift * speed) if self.max_speed_mps is None else self.max_speed_mps,
         )
 
     def span(self, system: System) -> Span:
-        farthest, fastest = self._window(system)
+        # As with any channel, the receiver of the data knows the largest shift. The radar does not use it.
+        fastest = self._ends(system)[1] * self._bins(system)[1] if self.max_speed_mps is None else self.max_speed_mps
         shift = doppler_shift(2 * fastest, 1e9 * self.carrier_frequency_ghz)
-        return Span(2 * farthest / SPEED_OF_LIGHT, shift, len(self.ranges_m))
+        return Span(2 * self._window(system)[0] / SPEED_OF_LIGHT, shift, len(self.ranges_m))
 
     def check(self, system: System) -> None:
         check_targets(self.ranges_m, self.speeds_mps, self.powers_db or self.ranges_m, *self._window(system))
@@ -79,7 +103,8 @@ class Targets(ChannelKind):
 
     def build(self, system: System) -> Any:
         carrier = 1e9 * self.carrier_frequency_ghz
-        return so.Targets(self.ranges_m, self.speeds_mps, carrier, *self._window(system), powers_db=self.powers_db)
+        options = {"powers_db": self.powers_db, "max_doppler": system.span.max_doppler}
+        return so.Targets(self.ranges_m, self.speeds_mps, carrier, *self._window(system), **options)
 
     def sentence(self, system: System) -> str:
         return (

@@ -1,5 +1,6 @@
 """A radar whose signal is a frame of data."""
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,6 +24,13 @@ from .echoes import EchoModel, EchoShapes, MatchedFilter, delayed_copies, sample
 _KEYS = PathSearch.defaults()
 _MAX_STEPS = 40  # two targets within a bin separate slowly. One target stops after about three
 _UNITS_A_CHUNK = 1024
+_GUARD = 8  # Doppler bins that are searched beyond the window. The side lobes of a faster echo are under -28 dB in it
+_SPARE = 2  # echoes from outside the window that can be fitted without taking a target's place
+# A peak outside the window counts for this share of its power. It still beats its own side lobes, at -13 dB, while the
+# noise and the ambiguous peaks of a sparse frame do not beat a target in the window.
+_OUTER_WEIGHT = 1 / 4
+_CLUTTER = 2  # the side lobes of data are uneven. Taken as noise of their own power, they gave a target in 1 frame of 5
+_EDGE = 0.25  # bins by which the noise may move a target out of the window, before it is left out
 
 
 class Echoes(NamedTuple):
@@ -54,13 +62,16 @@ class Radar(Layer):
     shift ``2 v f_c / c``. The search is that of `PathEstimator`, on all samples of the frame: it adds the highest peak
     of the matched filter as a target, and then refines all targets together. It takes any scheme and waveform.
 
+    Echoes from outside the window are fitted too and then left out, so that their side lobes do not pass for targets.
+
     Parameters
     ----------
     grid : The frame geometry and the waveform. Its prefix must cover `max_range`.
     carrier_frequency : In hertz.
-    max_range, max_speed : Of the search, in metres and in metres per second.
+    max_range, max_speed : The window, in metres and in metres per second.
     max_targets : The largest number that it finds.
-    false_alarm : About the chance that a frame gets a target that is only noise. With None, it finds `max_targets`.
+    false_alarm : About the chance that a frame gets a target that is only noise. With None, it finds `max_targets`,
+        and those may include a strong echo from outside the window.
     rolloff, precursor, num_taps : Those of the link.
 
     Attributes
@@ -119,10 +130,20 @@ class Radar(Layer):
         self.num_taps, self.rolloff = self._to_taps.num_taps, self._to_taps.rolloff
         check_span(grid, max_delay, self.num_taps, precursor)
         window = self.max_range / self.range_resolution, self.max_speed / self.speed_resolution
-        self._search = search = Search(*window, self.max_targets, self.false_alarm, _MAX_STEPS)
-        self.ranges, self.speeds = search.delays * self.range_resolution, search.shifts * self.speed_resolution
-        self._shapes = EchoShapes(self._to_taps)
-        self._matched = MatchedFilter(self._to_taps, search.delays, search.shifts)
+        inner = Search(*window, self.max_targets, None, _MAX_STEPS)
+        self.ranges, self.speeds = inner.delays * self.range_resolution, inner.shifts * self.speed_resolution
+        self._shapes, self._window = EchoShapes(self._to_taps), np.array(window)
+        self._matched = MatchedFilter(self._to_taps, inner.delays, inner.shifts)
+        # A target that is held at the window's edge fits no echo beyond it, and several would grow against each other.
+        reach = self.num_taps - 1 - precursor, min(window[1] + _GUARD, grid.bandwidth / 2 / grid.doppler_resolution)
+        if self.false_alarm is None:
+            self._search = outer = Search(*reach, self.max_targets, None, _MAX_STEPS)
+        else:  # the chance is for the window alone
+            area = (1 + reach[0]) * (1 + 2 * reach[1]) / (1 + window[0]) / (1 + 2 * window[1])
+            self._search = outer = Search(*reach, self.max_targets + _SPARE, self.false_alarm * area, _MAX_STEPS)
+        is_inside = np.all(np.abs(outer.places) <= self._window + _EDGE / 2, axis=1)
+        weights = np.where(is_inside, 1, _OUTER_WEIGHT)
+        self._peaks = MatchedFilter(self._to_taps, outer.delays, outer.shifts), outer.places, weights
         chunk_size = frames_per_chunk(_UNITS_A_CHUNK, grid.num_units, 8)
         self._find, self._bound = (Chunked(function, chunk_size) for function in (self._found, self._variances))
 
@@ -130,8 +151,18 @@ class Radar(Layer):
         return tf.stop_gradient(samples_of(self._to_taps, self._frame(name, frames, self.grid.shape)))
 
     def _found(self, frames: Tensors, shared: Tensors) -> Tensors:
-        model = EchoModel(self._shapes, self._matched, self._search, frames["sent"], frames["received"])
-        return {"values": self._search(model).values}
+        model = EchoModel(self._shapes, *self._peaks, frames["sent"], frames["received"])
+        found = self._search(model)
+        if self.false_alarm is None:
+            return {"values": found.values}
+        re, im, delay, shift = tf.unstack(found.values, axis=1)
+        # An echo that is too late or too fast to be fitted acts as more noise, so a target must stand out of that too.
+        excess = tf.reduce_mean(power(model.residual(found)), axis=1, keepdims=True) - 1
+        least = math.log(self.ranges.size * self.speeds.size / self.false_alarm) * _CLUTTER * tf.maximum(excess, 0)
+        is_kept = (re**2 + im**2) * tf.reduce_sum(power(frames["sent"]), axis=1, keepdims=True) > least
+        is_kept &= (delay <= self._window[0] + _EDGE) & (tf.abs(shift) <= self._window[1] + _EDGE)
+        slots = tf.where(is_kept, tf.cumsum(tf.cast(is_kept, tf.int32), axis=1, exclusive=True), -1)
+        return {"values": found.values @ tf.one_hot(slots, self.max_targets, dtype=tf.float64)}
 
     def call(self, y: tf.Tensor, x: tf.Tensor, no: Any = None) -> Echoes:
         received, sent = self._samples("y", y), self._samples("x", x)

@@ -26,6 +26,7 @@ class Targets(Channel):
     carrier_frequency : In hertz.
     max_range, max_speed : The limits within which the metric ``"sensing"`` searches. A link sizes its taps from them.
     powers_db : Of the echoes, by default equal. They are scaled to sum to 1.
+    max_doppler : In hertz: the shift that a link's receiver of data allows for. By default that of `max_speed`.
 
     Input
     -----
@@ -51,6 +52,7 @@ class Targets(Channel):
         max_speed: float,
         *,
         powers_db: Any = None,
+        max_doppler: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -62,7 +64,8 @@ class Targets(Channel):
         self.max_range, self.max_speed = real("max_range", max_range), real("max_speed", max_speed)
         check_targets(self.ranges, self.speeds, self.powers_db, self.max_range, self.max_speed)
         self.max_delay = 2 * self.max_range / SPEED_OF_LIGHT
-        self.max_doppler = doppler_shift(2 * self.max_speed, self.carrier_frequency)
+        usual = doppler_shift(2 * self.max_speed, self.carrier_frequency)
+        self.max_doppler = usual if max_doppler is None else real("max_doppler", max_doppler)
 
     def call(self, batch_size: int | tf.Tensor) -> Paths:
         cycles = config.tf_rng.uniform([batch_size, self.ranges.size], dtype=self.rdtype)

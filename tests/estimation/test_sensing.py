@@ -93,6 +93,38 @@ def test_a_noiseless_echo_from_numpy_gives_its_target_and_no_other(delay, shift,
     np.testing.assert_allclose(in_bins(*found[1:])[0, 0], [delay, shift], atol=1e-4)
 
 
+@pytest.mark.parametrize("outside", [(1.5, 2.4), (2.2, -4.5), (4.6, 0.3), (5.7, 3.1)])
+def test_an_echo_from_outside_the_window_gives_no_target_and_hides_none(outside):
+    x = frames_of([(1, 1)], 1, 10.0)[0].x.numpy()
+    for inside in ([], [(0.05, 0, 2.7, -0.6)]):
+        y = np.fft.fft(echo(x[0], [(1, 0, *outside), *inside]).reshape(x.shape), axis=1, norm="ortho")
+        found = RADAR(y, x, 1e-6)
+        np.testing.assert_allclose(found.gain[0], [0.05 * len(inside), 0], atol=1e-4)
+    np.testing.assert_allclose(in_bins(*found[1:])[0, 0], [2.7, -0.6], atol=1e-3)
+
+
+def test_an_echo_that_no_search_reaches_acts_as_noise():
+    x = frames_of([(1, 1)], 16, 10.0)[0].x.numpy()
+    y = np.fft.fft(np.reshape([echo(one, [(1, 0, 1.3, 30.4)]) for one in x], x.shape), axis=1, norm="ortho")
+    assert np.count_nonzero(RADAR(y, x, 1e-6).gain) <= 1  # against N0 alone, nearly all 32 would be targets
+
+
+@pytest.mark.parametrize(("prefix", "delay_bins"), [(None, 4), (24, 20)])
+def test_the_default_window_follows_from_the_frame_and_not_from_the_targets(prefix, delay_bins):
+    grid = {"num_delay_bins": 32, "num_doppler_bins": 8} | ({"prefix_length": prefix} if prefix else {})
+    metres, speed = c / 2 / 480e3, 15e3 / 8 * c / 2 / CARRIER
+
+    def window(delay, shift):
+        channel = {"kind": "targets", "ranges_m": [delay * metres], "speeds_mps": [shift * speed]}
+        system = so.load_scenario({"grid": grid, "channel": channel}).curves[0].systems[None]
+        targets = system.channel.build(system)
+        assert targets.max_doppler == pytest.approx((abs(shift) + 1) * 15e3 / 8)  # for the receiver of the data
+        return targets.max_range / metres, targets.max_speed / speed
+
+    assert window(0.5, 0.05) == window(2.9, -2.8) == pytest.approx((delay_bins, 4))
+    assert window(6.5, 5) == pytest.approx((max(delay_bins, 8), 8))
+
+
 def test_noise_alone_seldom_gives_a_target():
     frames, _ = frames_of([(1, 1)], 600, -60.0)
     assert 1 <= np.count_nonzero(RADAR(frames.y, frames.x, frames.no).gain[:, 0]) <= 16  # about 6
