@@ -36,7 +36,8 @@ def symbol_taps(grid: DelayDopplerGrid, h: tf.Tensor) -> Split:
     num_taps = h.shape[-1]
     rows = by_tap(h).map(lambda x: strip_prefixes(grid, tf.reshape(x, [-1, grid.num_time_samples])))
     taps = rows.map(lambda x: tf.reshape(x, [-1, num_taps, *grid.shape]))
-    if (phases := grid.delayed_phases(num_taps)) is None:
+    phases = grid.delayed_phases(num_taps)  # AutoGraph cannot convert a := inside a comparison, and warns of it
+    if phases is None:
         return taps
     return taps.times(Split.constant(phases.T.reshape(-1, *grid.shape), taps.re.dtype))
 
