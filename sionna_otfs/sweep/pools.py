@@ -88,7 +88,6 @@ def _prepare_worker(parent: int) -> None:
         signal.signal(number, signal.SIG_IGN)
     warnings.formatwarning = lambda message, *_, **__: warning_line(message) + "\n"
     os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     # C++ logs go straight to descriptor 2, some before any setting is read. Python keeps a copy of it.
     sys.stderr = os.fdopen(os.dup(2), "w", buffering=1)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
@@ -192,6 +191,8 @@ class LocalPool(_RemotePool):
             if self._deaths[system] < _MAX_DEATHS:
                 return None
             raise CurveError(f"A worker died {_MAX_DEATHS} times in a row, {_cause_of_death(error)}") from None
+        if not self._tasks[worker].is_repeat:
+            self._cache.seal()
         if tally is not None:
             self._deaths[system] = 0
             self._sizes[worker] = self._sizes.get(worker, (size,))[0], size
@@ -200,6 +201,7 @@ class LocalPool(_RemotePool):
     def close(self) -> None:
         for executor in self._executors.values():
             executor.shutdown(kill_workers=True)
+        self._cache.seal()
 
 
 class DaskPool(_RemotePool):

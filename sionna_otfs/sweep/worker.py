@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator
 
 from ..core.text import innermost
@@ -43,6 +44,22 @@ def _without_collections() -> Iterator[None]:
         gc.enable()
 
 
+def _hide_gpus_without_xla() -> None:
+    """A GPU that TensorFlow was not built for comes from a plug-in, such as Apple's Metal, and has no XLA."""
+    import tensorflow as tf
+
+    if tf.test.is_built_with_gpu_support() or not tf.config.get_visible_devices("GPU"):
+        return
+    try:
+        tf.config.set_visible_devices([], "GPU")
+    except RuntimeError:
+        raise ScenarioError(
+            "This GPU has no XLA, which a sweep needs, and this process has begun to use it. Set workers to 1 or more, "
+            'or begin your program with tf.config.set_visible_devices([], "GPU").'
+        ) from None
+    warnings.warn("This GPU has no XLA, which a sweep needs, so the sweep runs on the CPU.", stacklevel=2)
+
+
 def execute(task: Task, in_worker: bool = True) -> Tally | None:
     """Run a task here. None if it is a repeat, and this process is not the one that it was meant for."""
     if task.version != VERSION:
@@ -52,8 +69,10 @@ def execute(task: Task, in_worker: bool = True) -> Tally | None:
     if in_worker:
         # One thread: XLA's rounding depends on how many there are, and workers that share cores stall each other.
         os.environ["TF_NUM_INTRAOP_THREADS"] = "1"
+        os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # or the first worker takes all of a GPU's memory
     try:
         with _without_collections() if in_worker and "tensorflow" not in sys.modules else contextlib.nullcontext():
+            _hide_gpus_without_xla()
             from .batches import simulate  # imports TensorFlow
 
         return simulate(task)

@@ -2,19 +2,27 @@
 
 import itertools
 import os
+import pickle
+import re
+import warnings
+from concurrent.futures import Future
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 import tensorflow as tf
 
 import sionna_otfs as so
+from sionna_otfs.sweep import batches, pools
 from sionna_otfs.sweep.batches import built
 from sionna_otfs.sweep.programs.cache import VARIABLE, Cache
 from sionna_otfs.sweep.programs.forecast import Forecast
 from sionna_otfs.sweep.programs.sharing import program
 from sionna_otfs.sweep.programs.stages import StagedLink
 from sionna_otfs.sweep.shipping.seeding import reset_generator
+from sionna_otfs.sweep.tasks import Task
+from sionna_otfs.sweep.worker import StorageError
 
 VECTOR = tf.TensorSpec([500], tf.float32)
 
@@ -100,12 +108,81 @@ def test_a_second_run_finds_its_programs_on_disk_and_a_damaged_one_costs_only_ti
 
     def run():
         (row,) = so.run_scenario(scenario, workers=1, progress=False).rows()
-        return row["bit_errors"], {file: file.stat().st_mtime_ns for file in folder.iterdir()}
+        return row["bit_errors"], {file: file.stat().st_mtime_ns for file in folder.glob("*.pb")}
 
     errors, files = run()
     assert errors > 0 and len(files) == 3 and run() == (errors, files)
-    os.truncate(min(files), 500)
-    assert run() == (errors, {})
+    content = bytearray((damaged := min(files)).read_bytes())
+    content[len(content) // 2] ^= 1
+    damaged.write_bytes(content)
+    flipped = damaged.stat().st_mtime_ns
+    again, now = run()
+    assert again == errors and now.pop(damaged) > flipped and now.items() < files.items()
+
+
+def test_only_intact_programs_in_a_private_folder_are_used(tmp_path, monkeypatch):
+    monkeypatch.setenv(VARIABLE, str(tmp_path))
+    cache = Cache()
+    prefix = re.search(r"prefix=(\w+)", cache.environment()["TF_XLA_FLAGS"])[1]
+    intact, flipped, short, unsealed = (tmp_path / f"{prefix}__{number}__XLA_CPU_JIT.pb" for number in range(4))
+    for file in (intact, flipped, short):
+        file.write_bytes(b"code")
+    cache.seal()
+    for file, content in ((flipped, b"bode"), (short, b"cod"), (unsealed, b"code")):
+        file.write_bytes(content)
+    assert Cache().environment() and list(tmp_path.glob("*.pb")) == [intact]
+    for mode, user in ((0o777, os.getuid()), (0o770, os.getuid()), (0o700, os.getuid() + 1)):
+        tmp_path.chmod(mode)
+        with mock.patch.object(os, "getuid", return_value=user), pytest.warns(UserWarning, match="Others may write"):
+            assert not Cache().environment()
+
+
+def test_a_full_disk_or_a_program_that_is_damaged_during_a_run_costs_only_time(tmp_path, monkeypatch):
+    monkeypatch.setenv(VARIABLE, str(tmp_path))
+    (tmp_path / "sionna_otfs_0__XLA_CPU_JIT.pb").touch()
+    (failed := Future()).set_exception(StorageError("No space left."))
+    with mock.patch("loky.ProcessPoolExecutor") as executor:
+        executor.return_value.submit.return_value = failed
+        with pytest.raises(so.ScenarioError, match="No space left"):  # once the cache is ruled out
+            so.run_scenario({"sweep": {"snr_db": 0}}, workers=1, progress=False)
+    assert ["TF_XLA_FLAGS" in call.kwargs["env"] for call in executor.call_args_list] == [True, False]
+    assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize(("is_supported", "is_in_use"), [(True, False), (False, False), (False, True)])
+def test_a_gpu_without_xla_is_left_alone(is_supported, is_in_use, monkeypatch):
+    visible = ["GPU:0"]
+
+    def hide(devices, kind):
+        if is_in_use:
+            raise RuntimeError("Visible devices cannot be modified after being initialized")
+        visible[:] = devices
+
+    monkeypatch.setattr(tf.test, "is_built_with_gpu_support", lambda: is_supported)
+    monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: visible)
+    monkeypatch.setattr(tf.config, "set_visible_devices", hide)
+    monkeypatch.setattr(batches, "simulate", lambda task: (list(visible), os.environ["TF_FORCE_GPU_ALLOW_GROWTH"]))
+    task = pickle.dumps(Task("run", "curve", None, 0.0, 0, 1))
+    with mock.patch.dict(os.environ), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if is_in_use:
+            with pytest.raises(so.ScenarioError, match="Set workers to 1 or more"):
+                pools._execute_pickled(task)
+        else:  # as Dask's workers are called
+            assert {str(pools._execute_pickled(task)) for _ in range(2)} == {str((["GPU:0"] * is_supported, "true"))}
+    assert sum("on the CPU" in str(one.message) for one in caught) == (not is_supported and not is_in_use)
+
+
+@pytest.mark.parametrize("jit_compile", [False, True])
+def test_autograph_converts_the_dense_matrix_without_a_warning(jit_compile, monkeypatch):
+    monkeypatch.setenv("AUTOGRAPH_STRICT_CONVERSION", "1")  # which raises where it would warn
+    grid = so.DelayDopplerGrid(4, 2, prefix_length=1)
+
+    @tf.function(jit_compile=jit_compile)
+    def model(h):
+        return so.delay_doppler_matrix(grid, h)
+
+    np.testing.assert_allclose(model(tf.ones([1, 9, 1], tf.complex64))[0], np.eye(8), atol=1e-6)
 
 
 def test_the_cache_removes_only_its_own_oldest_files_and_can_be_switched_off(tmp_path, monkeypatch):
