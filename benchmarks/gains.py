@@ -64,7 +64,7 @@ def coverage() -> None:
     pool, truths = _Compiled(), {"gain_db": 10 * np.log10(2), "snr_db": 10 * np.log10(0.98**2 / (1 - 0.98**2))}
 
     def row(name: str) -> list[str]:
-        scenarios = (FLAT | {"seed": seed, "sweep": SWEEPS[name]} for seed in range(SEEDS))
+        scenarios = (FLAT | {"seed": seed, "sweep": SWEEPS[name] | {"snr": "symbol"}} for seed in range(SEEDS))
         runs = [run_on(pool, so.load_scenario(one), None, Progress(None)) for one in scenarios]
         paired, unpaired = ([one.gains("qpsk", 1e-2, paired=flag)[0] for one in runs] for flag in (True, False))
         covered = [(low <= x) & (x <= high) for key, x in truths.items() for low, high in [_ends(paired, key)]]

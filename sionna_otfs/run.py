@@ -4,7 +4,7 @@ import contextlib
 import copy
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,7 @@ from .scenario.tables import Top
 from .sweep.metrics import Metric, with_metrics
 from .sweep.pools import Pool
 from .sweep.record import folder
-from .sweep.record.notes import notes
-from .sweep.record.results import COLUMNS, RECORD_NAME, Results, load_results
+from .sweep.record.results import COLUMNS, RECORD_NAME, Results, SystemResult, load_results
 from .sweep.record.resume import as_begun, resume
 from .sweep.runner import open_pool, work
 from .sweep.schedule import Job
@@ -28,36 +27,47 @@ from .sweep.shipping.fingerprint import Fingerprints
 from .sweep.stopping import sought
 
 
-def _with_x(job: Job, over: str | None) -> str:
+def _with_x(settings: dict[str, Any], over: str | None) -> str:
     table, _, key = (over or "").partition(".")
-    return f" with {over} = {job.system.settings[table][key]}" if over else ""
+    return f" with {over} = {settings[table][key]}" if over else ""
 
 
 def _failure(failures: dict[str, CurveError], jobs: list[Job], results: Results) -> CurveError:
     """One error that names each curve that failed."""
     failed = [job for job in jobs if job.system.key in failures and not job.done]
     have_others = any(job.system.key not in failures for job in jobs)
-    lines = [f"curve {job.label!r}{_with_x(job, results.over)}: {failures[job.system.key]}" for job in failed]
+    lines = [
+        f"curve {job.label!r}{_with_x(job.system.settings, results.over)}: {failures[job.system.key]}" for job in failed
+    ]
     error = CurveError("\n".join([*dict.fromkeys(lines), *["All other curves are finished."] * have_others]))
     error.results, error.__cause__ = results, next(filter(None, (one.__cause__ for one in failures.values())), None)
     return error
 
 
-def _report(jobs: list[Job], over: str | None, progress: Progress) -> None:
+def _by_system(jobs: list[Job], results: Results) -> Iterator[tuple[SystemResult, list[Job]]]:
+    """Each stored system that the scenario still has, with its jobs."""
+    by_point = {id(job.point): job for job in jobs}
+    for system in (system for curve in results.curves for system in curve.systems):
+        if own := [by_point[id(point)] for point in system.points if id(point) in by_point]:
+            yield system, own
+
+
+def _report(jobs: list[Job], results: Results, progress: Progress) -> None:
     """Name the skipped points, and warn once of each thing that is wrong on a curve."""
 
     def place(job: Job) -> str:
-        return f"{job.point.snr_db:g} dB{_with_x(job, over)}"
+        return f"{job.point.snr_db:g} dB{_with_x(job.system.settings, results.over)}"
 
     skipped: dict[str, list[Job]] = {}
     problems: dict[tuple[str, str], list[tuple[Job, str]]] = {}
-    for job in jobs:
-        if job.skipped:
-            skipped.setdefault(job.label, []).append(job)
-        tally, abandoned = job.point.tally, job.point.abandoned.frames
-        for note in notes(job.system.settings, job.system.sizes(), tally, abandoned) if tally.frames else []:
-            if note.advice:
-                problems.setdefault((job.label, note.advice), []).append((job, note.text))
+    for system, own in _by_system(jobs, results):
+        notes = {point.snr_db: found for point, _, found in system.noted_points()}
+        for job in own:
+            if job.skipped:
+                skipped.setdefault(job.label, []).append(job)
+            for note in notes.get(job.point.snr_db, []):
+                if note.advice:
+                    problems.setdefault((job.label, note.advice), []).append((job, note.text))
     for label, own in skipped.items():
         if not sought(own[0].budget):
             progress.note(
@@ -109,6 +119,9 @@ def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress)
         before = copy.deepcopy(stored)
         scenario = as_begun(scenario, stored, prints, _warn)
         results, jobs = resume(stored, scenario, prints, progress.note, _warn)
+        results.chose_snr = scenario.chose_snr
+        for system, own in _by_system(jobs, results):
+            system.band_factor, system.ebno_offset_db = own[0].system.costs()
         if out is not None and before is not None:
             folder.keep_edited_table(out, before)
         for text in prints.warnings():
@@ -132,7 +145,7 @@ def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress)
                 prints.excuse_own_changes()
                 save_plots(results, out)
                 save_methods(scenario, results, out)
-    _report(jobs, scenario.over, progress)
+    _report(jobs, results, progress)
     if failures:
         raise _failure(failures, jobs, results)
     _report_searches(results, scenario)

@@ -8,6 +8,7 @@ import warnings
 import pytest
 
 import sionna_otfs as so
+from sionna_otfs.sweep.record.results import csv_text
 from tests.released import DATA, RUNS, longer, surface
 from tests.sweep.fakes import FakePool, fake_run
 from tests.sweep.plugins import OneTap
@@ -18,6 +19,10 @@ CORRECTED = {"ep", "coded", "ofdm", "bound"}
 BY_PILOT = "num_refinements"  # its default follows the pilot, so it has a test of its own
 PLUGINS = {"detectors": {"one_tap": OneTap}}
 each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: run.name)
+
+
+def released_columns(results):
+    return csv_text(RELEASED["columns"], [{name: row[name] for name in RELEASED["columns"]} for row in results.rows()])
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +118,7 @@ def test_a_stored_run_extends_to_the_counts_that_its_release_gave(tmp_path):
     run = DATA / "runs-0.1" / "plugin"
     out = shutil.copytree(run, tmp_path / "out")
     results = so.run_scenario(longer(run), out, workers=0, progress=False, **PLUGINS)
-    assert results.to_csv() == (run / "80-frames.csv").read_text()
+    assert released_columns(results) == (run / "80-frames.csv").read_text()
     for name in ("ber.png", "ber.pdf"):  # nothing can show that these were not the user's
         assert (out / name.replace(".", "-old.")).read_bytes() == (run / name).read_bytes() != (out / name).read_bytes()
 
@@ -123,7 +128,7 @@ def test_a_record_with_a_fingerprint_of_bytecode_resumes_with_one_warning(tmp_pa
     assert so.load_results(out).curves[0].systems[0].plugins["detector"].startswith("cpython-311:")
     with pytest.warns(UserWarning, match=r"'one_tap' cannot be compared with the record.*taken to be the same"):
         results = so.run_scenario(longer(run), out, workers=0, progress=False, **PLUGINS)
-    assert results.to_csv() == (run / "80-frames.csv").read_text()
+    assert released_columns(results) == (run / "80-frames.csv").read_text()
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert fake_run(longer(run), out, **PLUGINS).rows() == results.rows()

@@ -66,7 +66,8 @@ def _metrics(results: Results) -> list[str]:
     """``ber``, ``bler`` where a curve is coded, and each metric that a curve has."""
     rows = results.rows()
     is_coded = any(system.sizes["num_codewords"] for curve in results.curves for system in curve.systems)
-    return [name for name in quantities(results) if (name != "bler" or is_coded) and any(row.get(name) for row in rows)]
+    names = [name for name in quantities(results) if name != "bler" or is_coded]
+    return [name for name in names if any(row.get(name) or row.get(f"{name}_high") for row in rows)]
 
 
 def _is_first_releases(path: Path, results: Results) -> bool:

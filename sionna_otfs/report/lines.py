@@ -12,7 +12,7 @@ HOLLOW: dict[str, Any] = {"markersize": 5, "markerfacecolor": "white", "linewidt
 
 
 class Points(NamedTuple):
-    """Of one curve. Where no error was seen, `y` is an upper bound."""
+    """Of one curve. Where a rate has no estimate, `y` is its upper bound."""
 
     x: np.ndarray
     y: np.ndarray
@@ -26,7 +26,8 @@ class Points(NamedTuple):
         names = x_name, metric, f"{metric}_low", f"{metric}_high"
         x, y, *ends = (np.array([row.get(name) for row in series.rows], float) for name in names)
         low, high = np.where(np.isnan(ends), y, ends)
-        return cls(x, y, low, high, np.array([row["upper_bound"] and is_rate for row in series.rows]), is_rate)
+        is_bound = np.array([row["upper_bound"] and is_rate for row in series.rows])
+        return cls(x, np.where(is_bound, high, y), low, high, is_bound, is_rate)
 
     @property
     def is_sure(self) -> np.ndarray:
@@ -38,7 +39,7 @@ class Points(NamedTuple):
 
     @property
     def is_in_place(self) -> np.ndarray:
-        """The point without errors, if any, whose upper bound is low enough to be drawn at its value."""
+        """The upper bound, if any, that is low enough to be drawn at its value."""
         is_lowest = np.arange(self.y.size) == np.argmin(np.where(self.is_bound, 2 * self.y, self.y))
         return self.is_bound & is_lowest
 

@@ -75,8 +75,8 @@ def _legend(
     entries = {short if is_alike else label: styles[label] for short, label in named}
     keys = {
         f"Uncertain by over a factor of {WIDEST}": ("o", FAINT, [x.is_faint for x in curves]),
-        "No errors: 95% upper bound": ("v", 1.0, [x.is_in_place for x in curves]),
-        "No errors (the table has the bound)": ("v", 2 * FAINT, [x.is_bound & ~x.is_in_place for x in curves]),
+        "Only a 95% upper bound": ("v", 1.0, [x.is_in_place for x in curves]),
+        "Only an upper bound (see the table)": ("v", 2 * FAINT, [x.is_bound & ~x.is_in_place for x in curves]),
     }
     grey = {"color": "0.3", "markerfacecolor": "0.3", "linestyle": "none"}
     return [*entries.items(), *more] + [
@@ -160,7 +160,8 @@ def _layout(results: Sequence[Results], metric: str, select: str, may_split: boo
     results = [one.marked() for one in results]
     everything = series_of(results, "")
     chosen = series_of(results, select) if select else everything
-    kept = {one.label: replace(one, rows=[row for row in one.rows if row.get(metric) is not None]) for one in chosen}
+    column = f"{metric}_high" if metric in _RATES else metric  # a rate may have only its bound
+    kept = {one.label: replace(one, rows=[row for row in one.rows if row.get(column) is not None]) for one in chosen}
     groups = [
         (title, shown)
         for title, group in panels_of(chosen, may_split)

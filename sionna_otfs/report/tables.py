@@ -14,7 +14,13 @@ _WEIGHTED = (
 
 
 def _rate(row: dict[str, Any], name: str) -> str:
-    return "" if row[name] is None else f"{'<' if row['upper_bound'] else ''}{row[name]:.2e}"
+    if row[f"{name}_high"] is None:
+        return ""
+    return f"{row[name]:.2e}" if row[name] else f"<{row[f'{name}_high']:.2e}"
+
+
+def _spread(row: dict[str, Any], name: str) -> str:
+    return f"{row[f'{name}_low']:.2e} to {row[f'{name}_high']:.2e}" if row[name] else ""
 
 
 def show_results(stream: TextIO, results: Results) -> None:
@@ -49,13 +55,11 @@ def show_results(stream: TextIO, results: Results) -> None:
         snr = f"{SNR_DEFINITIONS[row['snr_definition']].split()[0]} {row['snr_db']:g}"
         counts = [str(row["frames"]), *(f"{row[name]}{star}" for name in ("frame_errors", "bit_errors"))]
         note = "; ".join(filter(None, [row["note"], "unfinished" * (row["stopped_by"] == "unfinished")]))
-        spread = "" if row["upper_bound"] else f"{row['ber_low']:.2e} to {row['ber_high']:.2e}"
-        rates = [_rate(row, "ber"), spread, *[_rate(row, "bler")] * coded]
+        rates = [_rate(row, "ber"), _spread(row, "ber"), *[_rate(row, "bler")] * coded]
         rates += ["" if row.get(name) is None else f"{row[name]:.4g}" for name in metrics]
         lines.append([row["curve"], *(f"{row[name]:g}" for name in over), snr, *rates, *counts, note])
         for user in (name.removesuffix("_bit_errors") for name in row if re.fullmatch(r"user_\d+_bit_errors", name)):
-            errors, ber, low, high = (row[f"{user}_{name}"] for name in ("bit_errors", "ber", "ber_low", "ber_high"))
-            rates = [f"{ber:.2e}", f"{low:.2e} to {high:.2e}"] if errors else [f"<{ber:.2e}", ""]
+            errors, rates = row[f"{user}_bit_errors"], [_rate(row, f"{user}_ber"), _spread(row, f"{user}_ber")]
             lines.append(
                 [
                     f"  {user.replace('_', ' ')}",

@@ -63,6 +63,7 @@ class Scenario:
     title : The title of the plots.
     over : The setting on the x axis, such as ``"channel.speed_kmh"``, or None for SNR.
     curves : Each with its `label`, `snr_db`, `budget` and `systems`.
+    chose_snr : Whether it sets ``sweep.snr``. If not, gains are in Eb/N0.
 
     Examples
     --------
@@ -75,6 +76,7 @@ class Scenario:
     title: str
     over: str | None
     curves: list[Curve]
+    chose_snr: bool = False
 
     def quick(self) -> "Scenario":
         """This scenario with at most two batches per point, as a preview. A full run can continue from its counts."""

@@ -243,7 +243,8 @@ def _checked(path: Path | None, content: Settings, text: str, registry: Registry
             raise ScenarioError(f"Two curves have the label {label!r}. Give each its own.")
     reader.check_effect(over, curves)
     messages = [*reader.warnings, *ignored_keys(reader.resolver, list(map(_merged, families)))]
-    return Scenario(path.stem if path else "scenario", reader.resolver.top["title"], over, curves), messages
+    chose_snr = any("snr" in level.get("sweep", {}) for level in (content, *reader.resolver.curves))
+    return Scenario(path.stem if path else "scenario", reader.resolver.top["title"], over, curves, chose_snr), messages
 
 
 def _read(path: Path | None, content: Settings, text: str, registry: Registry) -> Scenario:

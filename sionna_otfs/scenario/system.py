@@ -18,7 +18,7 @@ from ..core.kind import Kind, Memory
 from ..detection.kinds.base import DetectorKind
 from ..estimation.kinds import EstimatorKind
 from ..estimation.ranges import num_unknowns
-from ..link.kinds.sizes import frame_sizes
+from ..link.kinds.sizes import ebno_offset_db, frame_sizes
 from ..link.kinds.waveform import WaveformKind
 from ..mapping.kinds import CodebookFile
 from ..mapping.scheme import Scheme
@@ -211,6 +211,12 @@ class System:
     def occupied_spectral_efficiency(self) -> float:
         """Information bits per second and hertz of the band that the pulse occupies."""
         return self.sizes()["spectral_efficiency"] / self.grid.band_factor(self.channel.rolloff)
+
+    def costs(self) -> tuple[float | None, float | None]:
+        """The occupied band over the sample rate, and Eb/N0 minus the SNR in decibels."""
+        scheme = self.scheme if "scheme" in self.waveform.parts else None
+        frame = self.grid, scheme, self.synchronization, self.num_taps, self.sizes()["num_info_bits"] // self.num_tx
+        return self.grid.band_factor(self.channel.rolloff), ebno_offset_db(self.settings["link"]["snr"], *frame)
 
     def build(self) -> Any:
         """The link, in Sionna's current precision."""

@@ -76,7 +76,7 @@ class Estimate(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """An error rate and its 95% confidence interval. With no errors, `value` is the upper bound."""
+    """An error rate and its 95% confidence interval."""
 
     value: float
     low: float
@@ -96,8 +96,9 @@ def interval(
     worst_rate: float = 0.5,
     unseen_rate: float = 0.0,
     is_weighted: bool = False,
+    tail: float = _TAIL,
 ) -> Interval:
-    """A 95% interval for the mean over frames of a weighted error rate.
+    """An interval for the mean over frames of a weighted error rate. It misses on each side with the chance `tail`.
 
     The ends are quantiles of gamma distributions with the sample's mean and variance, which follow the skew
     of bursts. The upper end adds one more frame, as bad as the worst seen. With k frames in error, all k
@@ -108,8 +109,8 @@ def interval(
     union bound, which has no weights, can exceed 1.
     """
     if not sums.hits:
-        bound = min(1.0, max_weight * -np.expm1(np.log(2 * _TAIL) / frames))  # no bit errs unless its frame does
-        return Interval(float(bound), 0.0, float(bound))
+        bound = min(1.0, max_weight * -np.expm1(np.log(2 * tail) / frames))  # no bit errs unless its frame does
+        return Interval(0.0, 0.0, float(bound))
     mean = sums.total / frames
     variance = (sums.squares / frames - mean**2) / (frames - 1) if frames > 1 else 0.0
     if variance <= 1e-12 * mean**2:  # frames that are all alike show no spread of their own
@@ -118,8 +119,8 @@ def interval(
     worst = max(peak, unseen_rate * max_weight)
     mean = mean if max_weight == 1 else min(mean, 1.0)
     extra = (worst + max(0.0, worst_rate * max_weight - worst) * 0.5**seen) / frames
-    high = _gamma_quantile(mean + extra, variance + extra**2, 1 - _TAIL)
-    return Interval(mean, _gamma_quantile(mean, variance, _TAIL), min(high, 1.0) if mean <= 1 else high)
+    high = _gamma_quantile(mean + extra, variance + extra**2, 1 - tail)
+    return Interval(mean, _gamma_quantile(mean, variance, tail), min(high, 1.0) if mean <= 1 else high)
 
 
 @dataclass(frozen=True)
@@ -185,9 +186,18 @@ class Tally:
         """Whether there is reason to expect errors in frames that have not faded, and one would double the estimate."""
         return self.max_weight > 1 and self._unseen_rate(self.bit_rate) * self.max_weight > self.bit_rate.total
 
-    def _interval(self, sums: Sums, worst_rate: float) -> Interval:
+    @property
+    def has_estimate(self) -> bool:
+        """If not, the counts give only an upper bound: they hold no error, or may have missed most of the errors."""
+        return self.bit_rate.hits > 0 and not self.may_hide_floor
+
+    def _interval(self, sums: Sums, worst_rate: float, tail: float = _TAIL) -> Interval:
         is_weighted = self.max_weight != 1 and max(self.revisions, default=_GRADED) >= _GRADED
-        return interval(sums, self.frames, self.max_weight, worst_rate, self._unseen_rate(sums), is_weighted)
+        return interval(sums, self.frames, self.max_weight, worst_rate, self._unseen_rate(sums), is_weighted, tail)
+
+    def rates(self, tail: float) -> tuple[Interval, Interval]:
+        """The BER and the BLER, with intervals that miss on each side with the chance `tail`."""
+        return self._interval(self.bit_rate, 0.5, tail), self._interval(self.block_rate, 1.0, tail)
 
     @property
     def ber(self) -> Interval:

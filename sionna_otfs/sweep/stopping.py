@@ -52,7 +52,7 @@ def side_of(budget: Budget, tally: Tally) -> Side:
     rate, sums = (tally.ber, tally.bit_rate) if budget.find_ber else (tally.bler, tally.block_rate)
     target = budget.find_ber or budget.find_bler or 0.0
     is_over = rate.low > target and sums.effective_frames >= FEW_FRAMES
-    return Side(not sums.hits or rate.value <= target, is_over or rate.high < target)
+    return Side(rate.value <= target, is_over or rate.high < target)
 
 
 def expected_frames(budget: Budget, tally: Tally) -> float:

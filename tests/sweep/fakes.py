@@ -29,6 +29,12 @@ def errors_of(snr_db, batch, frames):
     return (draws[:, 0] < 10 ** (-snr_db / 10)) * (1 + (10 * draws[:, 1]).astype(int))
 
 
+def rising():
+    """Above 20 dB, the errors grow again as fast as they fell."""
+    falling = errors_of
+    return mock.patch(f"{__name__}.errors_of", lambda snr_db, *batch: falling(20 - abs(snr_db - 20), *batch))
+
+
 def tally_of(task, **changes):
     if not task.frames:
         return Tally()
@@ -36,7 +42,8 @@ def tally_of(task, **changes):
     hits, rates = int(np.count_nonzero(errors)), (Sums.of(errors / BITS), Sums.of(1.0 * (errors > 0)))
     fields = {"weighted_channel_power": float(task.frames), "max_weight": 1.0, "seconds": 0.01}
     fields |= {"groups": groups_of(errors / BITS, errors > 0)} | changes
-    return Tally(task.frames, hits, int(errors.sum()), 0, hits, *rates, **fields)
+    in_index = int(errors.sum()) if task.system.settings.get("scheme", {}).get("kind") == "codebook" else 0
+    return Tally(task.frames, hits, int(errors.sum()), in_index, hits, *rates, **fields)
 
 
 def slow_tally(task):

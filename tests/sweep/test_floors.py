@@ -1,6 +1,7 @@
 """At an error floor, importance sampling gives way to plain sampling."""
 
 import contextlib
+import io
 import tempfile
 from unittest import mock
 
@@ -11,6 +12,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import sionna_otfs as so
+from sionna_otfs.report.tables import show_results
 from sionna_otfs.sweep.statistics import Sums, Tally
 from tests import reference
 from tests.sweep import fakes
@@ -83,11 +85,25 @@ def test_the_change_to_plain_sampling_depends_on_no_worker_interruption_or_earli
     assert all("after 24 weighted frames" in row["note"] for row in rows)
 
 
-def test_errors_in_fades_do_not_stop_a_point_that_may_hide_a_floor():
-    sweep = {"snr_db": 3, "batch_size": 4, "target_frame_errors": 4, "max_frames": 20, "importance_sampling": True}
-    with mock.patch.object(fakes, "tally_of", weighted_tally):
-        (row,) = fake_run({"sweep": sweep}).rows()
-    assert (row["frames"], row["stopped_by"], row["note"]) == (20, "max_frames", "a floor may lie above the estimate")
+@pytest.mark.filterwarnings("ignore:.*few frames carry")
+def test_a_point_that_may_hide_a_floor_runs_on_and_gives_only_a_bound():
+    sweep = {"snr_db": [3, 6], "batch_size": 4, "target_frame_errors": 4, "max_frames": 20, "importance_sampling": True}
+
+    def tally_of(task, plain=fakes.tally_of):
+        return plain(task) if task.snr_db == 3 else weighted_tally(task)
+
+    with mock.patch.object(fakes, "tally_of", tally_of), pytest.warns(UserWarning, match="6 dB: .*Raise sweep.max"):
+        results = fake_run({"sweep": sweep})
+    sure, row = results.rows()
+    assert (row["frames"], row["stopped_by"], row["upper_bound"]) == (20, "max_frames", True)
+    assert row["note"] == "too few frames to rule out a floor: upper bound"
+    assert row["ber"] is row["bler"] is row["symbol_ber"] is None and row["ber_high"] > 1e-3
+    (found,) = results.gains(ber=sure["ber"] / 10)
+    assert found["snr_db"] is None and "only an upper bound at 6 dB" in found["note"]
+    show_results(text := io.StringIO(), results)
+    assert f"<{row['ber_high']:.2e}" in text.getvalue()
+    (axes,) = so.plot_results(results).axes
+    assert [line.get_marker() for line in axes.lines if 6 in line.get_xdata()[np.isfinite(line.get_ydata())]] == ["v"]
 
 
 @given(st.lists(st.floats(1e-3, 5), min_size=1, max_size=30))

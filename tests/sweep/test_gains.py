@@ -125,7 +125,6 @@ def test_nothing_is_extrapolated(snr_db, note):
         ({}, ""),
         ({"batch_size": 32}, "different random streams"),
         ({"snr_db": [11, 16, 21]}, "different random streams"),
-        ({"snr": "ebno"}, "another definition"),
     ],
 )
 def test_only_curves_with_the_same_frames_are_paired(own, note):

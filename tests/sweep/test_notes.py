@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import sionna_otfs as so
-from sionna_otfs.sweep.record.notes import notes
-from sionna_otfs.sweep.statistics import Tally
+from sionna_otfs.sweep.record.notes import notes, rises
+from sionna_otfs.sweep.statistics import Sums, Tally
+from tests.sweep import fakes
 from tests.sweep.fakes import FakePool, fake_run
 from tests.sweep.plugins import OneTap
 
@@ -47,3 +48,31 @@ def test_a_union_bound_over_too_many_codewords_earns_a_warning():
     scenario |= {"scheme": {"kind": "none"}, "sweep": {"snr_db": 20, "max_frames": 8, "batch_size": 8}}
     with pytest.warns(UserWarning, match="far over 1 and says nothing.*frame of few bits"):
         so.run_scenario(scenario, workers=0, progress=False)
+
+
+def test_a_ber_that_rises_earns_a_note_and_one_warning(tmp_path):
+    with fakes.rising(), pytest.warns(UserWarning, match=r"at 30 dB \(and alike at 1 more\): the BER rises") as caught:
+        fake_run({"sweep": {"snr_db": [0, 10, 20, 30, 35]}}, tmp_path)
+    found = [row["note"] for row in so.load_results(tmp_path).rows()]
+    assert len(caught) == 1 and found == ["", "", "", *["the BER rises with the SNR: it is lower at 20 dB"] * 2]
+
+
+def tally_of(rates):
+    return Tally(rates.size, bit_rate=Sums.of(rates), block_rate=Sums.of(1.0 * (rates > 0)), max_weight=1.0)
+
+
+def test_a_rise_from_no_errors_shows_in_the_frames_that_err():
+    none, few, many = (tally_of(1e-3 * (np.arange(200) < count)) for count in (0, 4, 60))
+    assert many.ber.high < none.ber.high and list(rises({10: none, 20: few, 30: many})) == [30]
+
+
+@pytest.mark.parametrize(("frames", "share"), [(64, 0.5), (1000, 0.01), (1000, 0.2)])
+def test_chance_seldom_makes_a_floor_rise(frames, share, rng):
+    def is_noted(factors):
+        # Bursts with a heavy tail, on a curve that is flat, which is the worst case.
+        rates = np.minimum(1e-3 * rng.lognormal(0, 1.5, [12, frames]) * np.array(factors)[:, None], 0.5)
+        rates *= rng.random(rates.shape) < share
+        return bool(rises(dict(enumerate(map(tally_of, rates)))))
+
+    assert sum(is_noted([1] * 12) for _ in range(200)) <= 2
+    assert frames * share < 30 or all(is_noted([1] * 11 + [50]) for _ in range(10))

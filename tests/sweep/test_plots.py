@@ -62,7 +62,7 @@ def test_the_scenario_sets_the_styles_and_a_rerun_changes_them_without_a_frame(t
 def test_uncertain_points_are_not_joined_and_bounds_do_not_turn_the_curve_up():
     results = fake_run({"sweep": {"snr_db": [0, 10, 25, 80, 90], "max_frames": 640}})
     rows, figure = results.rows(), so.plot_results(results)
-    assert 0 < rows[2]["frame_errors"] < 5 and rows[3]["upper_bound"] and rows[3]["ber"] > rows[2]["ber"]
+    assert 0 < rows[2]["frame_errors"] < 5 and rows[3]["upper_bound"] and rows[3]["ber_high"] > rows[2]["ber"]
     (axes,) = figure.axes
     assert np.isfinite(joined(axes)[0].get_ydata()).tolist() == [True, True, False, False, False]
     assert [list(line.get_xdata()) for line in axes.lines if line.get_alpha() == 0.3] == [[25]]

@@ -98,7 +98,7 @@ def test_a_finished_run_gains_the_throughput_and_the_time_but_not_the_rate(tmp_p
     assert so.plot_results(so.load_results(tmp_path), metric="throughput").axes[0].get_yscale() == "linear"
     rows = fake_run({"sweep": sweep | {"metrics": ["Time", "throughput"]}}, tmp_path, pool := FakePool()).rows()
     assert pool.tasks == [] and before[0].items() < rows[0].items() and so.load_results(tmp_path).rows() == rows
-    sent = 640 / 1032
+    sent = 640 / 1032 / 1.4  # the pulse has a roll-off of 0.4
     assert rows[0]["throughput"] == pytest.approx(sent * (1 - rows[0]["frame_errors"] / 100))
     assert rows[1]["throughput_low"] == pytest.approx(sent * 0.97, rel=1e-3) and rows[1]["throughput"] == sent
     assert rows[0]["time"] == pytest.approx(0.01 / 64)  # the second batch is cut short, and takes as long

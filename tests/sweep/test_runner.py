@@ -46,7 +46,7 @@ def test_counts_on_awgn_with_index_and_symbol_bits_apart():
         plain["bit_errors"] / (64 * plain["frames"]),
     )
     assert (silent["frames"], silent["bit_errors"], silent["upper_bound"]) == (5000, 0, True)
-    assert silent["ber"] == silent["ber_high"] == pytest.approx(3 / 5000, rel=0.01)
+    assert silent["ber"] == silent["bler"] == 0 and silent["ber_high"] == pytest.approx(3 / 5000, rel=0.01)
     assert 0 < indexed["index_bit_errors"] < indexed["symbol_bit_errors"]
     assert indexed["ber"] == pytest.approx((2 * indexed["index_ber"] + 8 * indexed["symbol_ber"]) / 10)
 

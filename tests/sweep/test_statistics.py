@@ -38,7 +38,7 @@ def test_many_frames_give_the_normal_interval(rng):
 
 
 def test_no_errors_give_the_rule_of_three():
-    assert interval(Sums(), 1000) == pytest.approx((0.003, 0, 0.003), rel=0.01)
+    assert interval(Sums(), 1000) == pytest.approx((0, 0, 0.003), rel=0.01)
 
 
 def test_frame_error_counts_match_clopper_and_pearson():
@@ -49,7 +49,8 @@ def test_frame_error_counts_match_clopper_and_pearson():
 @given(st.lists(st.integers(0, 64), min_size=1, max_size=30))
 def test_an_interval_holds_its_estimate(errors):
     value, low, high = interval(Sums.of(np.array(errors) / 64), len(errors))
-    assert 0 <= low < value <= high <= 1
+    assert 0 <= low <= value < high <= 1 or value == high == 1
+    assert (low < value) == any(errors)
 
 
 def tally(frames, hits, seconds=0.0):

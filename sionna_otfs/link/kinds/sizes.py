@@ -1,9 +1,22 @@
 """What a result records of a frame, for a scenario's system and for a link alike."""
 
+import math
 from typing import Any
 
 from ...channel.antennas import Antennas, as_array, transmit_powers
+from ...channel.impairments.synchronization import Synchronization, preamble_length
+from ...channel.snr import reference_energy
 from ...core.grid import DelayDopplerGrid
+from ...mapping.scheme import Scheme
+
+
+def ebno_offset_db(
+    snr: str, grid: DelayDopplerGrid, scheme: Scheme | None, sync: Synchronization | None, num_taps: int, info_bits: int
+) -> float:
+    """Eb/N0 minus the SNR of the definition `snr`, for one antenna's bits. With no scheme, each unit has energy 1."""
+    on_grid, sent = (grid.num_units, grid.num_time_samples) if scheme is None else scheme.frame_energies()
+    sent += preamble_length(grid, num_taps, sync.preamble_length) if sync else 0
+    return 10 * math.log10(sent / info_bits / reference_energy(snr, grid, on_grid, sent, info_bits))
 
 
 def frame_sizes(

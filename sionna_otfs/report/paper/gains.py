@@ -10,6 +10,8 @@ from ..terminal import show
 from .escapes import latex, markdown
 
 FORMATS = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
+_IN_EBNO = "Gain in Eb/N0 (dB)"
+_SHOWN_DB = 0.005  # a smaller difference is lost in the table's two decimals
 
 
 class GainTable(NamedTuple):
@@ -19,6 +21,16 @@ class GainTable(NamedTuple):
     against: str | None
     target: tuple[str, float]
 
+    def _gains(self) -> dict[str, str]:
+        """The columns of gains that are shown, with their headings."""
+        if self.against is None:
+            return {}
+        if any(row["snr_definition"] != row["gain_definition"] for row in self.rows):
+            return {"gain_db": _IN_EBNO}
+        pairs = [(row["gain_db"], row["ebno_gain_db"]) for row in self.rows if row["ebno_gain_db"] is not None]
+        differ = any(abs(gain - in_ebno) >= _SHOWN_DB for gain, in_ebno in pairs)
+        return {"gain_db": "Gain (dB)"} | ({"ebno_gain_db": _IN_EBNO} if differ else {})
+
     def _cells(self, text: Callable[[str], str], number: Callable[[float], str]) -> list[list[str]]:
         """The heading and the rows, without the notes."""
         names = list(self.rows[0])
@@ -26,7 +38,9 @@ class GainTable(NamedTuple):
         definitions = [SNR_DEFINITIONS[row["snr_definition"]] for row in self.rows]
         is_mixed = len(set(definitions)) > 1
         heading = ["Curve", *swept, *["Definition"] * is_mixed, f"{'SNR' if is_mixed else definitions[0]} (dB)"]
-        heading += ["95% interval", *["Gain (dB)", "95% interval", "Paired"] * (self.against is not None)]
+        gains = self._gains()
+        heading += ["95% interval", *(cell for title in gains.values() for cell in (title, "95% interval"))]
+        heading += ["Paired"] if gains else []
 
         def estimate(row: dict[str, Any], name: str) -> list[str]:
             if row[name] is None:
@@ -39,9 +53,9 @@ class GainTable(NamedTuple):
         for row, definition in zip(self.rows, definitions):
             values = [f"{row[name]:g}" if isinstance(row[name], float) else str(row[name]) for name in swept]
             line = [*map(text, [row["curve"], *values, *[definition] * is_mixed]), *estimate(row, "snr_db")]
-            if self.against is not None:
-                gain = ["baseline", ""] if row["curve"] == self.against else estimate(row, "gain_db")
-                line += [*gain, {True: "yes", False: "no", None: ""}[row["paired"]]]
+            for name in gains:
+                line += ["baseline", ""] if row["curve"] == self.against else estimate(row, name)
+            line += [{True: "yes", False: "no", None: ""}[row["paired"]]] if gains else []
             lines.append(line)
         return lines
 

@@ -13,6 +13,7 @@ from sionna.phy import config
 
 from ...core.text import innermost
 from ...link.base import BaseLink
+from ...link.kinds.sizes import ebno_offset_db
 from ...scenario.curves import Budget, Curve, Scenario, is_label
 from ...scenario.errors import ScenarioError
 from ...scenario.reader import check_points, check_rate, link_table
@@ -70,6 +71,13 @@ def _link_tables(link: BaseLink, top: Settings, sweep: Settings) -> tuple[Settin
     return own, table | {"values_a_frame": values}
 
 
+def _costs(link: BaseLink) -> tuple[float, float]:
+    """As `System.costs`."""
+    bits = link.num_info_bits // (link.antennas.num_tx if link.antennas else 1)
+    frame = link.grid, getattr(link, "scheme", None), link.synchronization, link.num_taps, bits
+    return link.grid.band_factor(link.rolloff), ebno_offset_db(link.snr, *frame)
+
+
 def _plain_tables(label: str, model: Any, top: Settings, sweep: Settings) -> tuple[Settings, Settings]:
     if sweep["importance_sampling"]:
         raise ValueError("Importance sampling needs a Link or an OFDMLink. Sweep this model without it.")
@@ -101,8 +109,11 @@ def _system(label: str, given: Any, top: Settings, sweep: Settings) -> ModelSyst
             _link_tables(model, top, sweep) if isinstance(model, BaseLink) else _plain_tables(label, model, top, sweep)
         )
     head = {"kind": label, "plugin": identity(given), "is_factory": is_factory}
-    tables, docstrings = link_settings(model) if isinstance(model, BaseLink) else ({}, {})
-    return ModelSystem({"model": head | own, "link": link} | tables, plugins={"model": given}, docstrings=docstrings)
+    settings, plugins = {"model": head | own, "link": link}, {"model": given}
+    if not isinstance(model, BaseLink):
+        return ModelSystem(settings, plugins=plugins)
+    tables, docstrings = link_settings(model)
+    return ModelSystem(settings | tables, plugins=plugins, docstrings=docstrings, link_costs=_costs(model))
 
 
 def model_scenario(

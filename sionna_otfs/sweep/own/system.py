@@ -18,6 +18,10 @@ class ModelSystem(System):
     """
 
     docstrings: dict[str, str] = field(default_factory=dict)
+    link_costs: tuple[float | None, float | None] = (None, None)
+
+    def costs(self) -> tuple[float | None, float | None]:
+        return self.link_costs
 
     def sizes(self) -> dict[str, Any]:
         return self.settings["model"]["sizes"]

@@ -34,7 +34,7 @@ class Point(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The logarithm of a point's rate, and how far its interval reaches to each side."""
+    """The logarithm of a point's rate, or else of its upper bound, and how far its interval reaches to each side."""
 
     point: Point
     value: float
@@ -47,6 +47,7 @@ class Level(NamedTuple):
     def of(cls, point: Point, is_block: bool) -> "Level":
         tally = point.tally
         rate, sums = (tally.bler, tally.block_rate) if is_block else (tally.ber, tally.bit_rate)
+        rate = rate if tally.has_estimate else rate._replace(value=rate.high)
         value, low, high = (math.log(max(x, 1e-300)) for x in rate)
         own = {point.stream: deviations(tally.groups, tally.frames, is_block)} if tally.groups else {}
         return cls(point, value, value - low, max(high - value, 0.0), sums.effective_frames, own)
@@ -134,19 +135,24 @@ def _bend(levels: list[Level], place: int, snr_db: float) -> float | None:
 
 def _why_not(points: Sequence[Point], levels: list[Level], is_under: bool) -> str:
     if is_under:
-        return f"already under the target at {levels[0].point.snr_db:g} dB, its first point with errors: add lower SNRs"
+        return f"already under the target at {levels[0].point.snr_db:g} dB, its first estimate: add lower SNRs"
     if not levels:
-        return "no errors were counted: add lower SNRs, or more frames" if points else "no frames were counted"
+        return (
+            "its points are only upper bounds: add lower SNRs, or more frames" if points else "no frames were counted"
+        )
     last = levels[-1].point.snr_db
-    if beyond := [point.snr_db for point in points if point.snr_db > last]:
-        return f"over the target at {last:g} dB, and no errors at {beyond[0]:g} dB: add points between, or more frames"
+    if beyond := next((point for point in points if point.snr_db > last), None):
+        found = "only an upper bound" if beyond.tally.bit_rate.hits else "no errors"
+        return (
+            f"over the target at {last:g} dB, and {found} at {beyond.snr_db:g} dB: add points between, or more frames"
+        )
     return f"still over the target at {last:g} dB, its last point: add higher SNRs"
 
 
 def crossing(points: Sequence[Point], rate: float, is_block: bool) -> Crossing:
     """Where the `points`, in the order of their SNRs, first fall to the bit or block error `rate`."""
     target = math.log(rate)
-    levels = [Level.of(point, is_block) for point in points if point.tally.bit_rate.hits]
+    levels = [Level.of(point, is_block) for point in points if point.tally.has_estimate]
     place = next((number for number, one in enumerate(levels) if one.value <= target), None)
     if not place:
         return Crossing(None, [_why_not(points, levels, place == 0)])

@@ -5,7 +5,9 @@ import csv
 import errno
 import io
 import itertools
+import math
 import os
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -20,6 +22,14 @@ TABLE_NAME = "results.csv"
 _RETRY_SECONDS = 5.0  # a virus scanner holds a new file for well under a second
 _LEASE_SECONDS = 20.0  # a network file system may stall for some seconds, and a live run must not lose its lease then
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # from Lustre without flock, and NFS without its lock daemon
+_NEWEST = "occupied_spectral_efficiency"  # a table without this column is from an earlier release
+# Notes that a release may have written, and that a later one words differently or leaves out.
+_FORMER_NOTE = re.compile(
+    r"(counted before|mixes counts from before and after) the correction of [\w' -]+"
+    r"|a floor may lie above the estimate|few frames carry the estimate \(about \d+\)"
+    r"|may read low: importance sampling can miss errors outside fades"
+    r"|raise detector\.max_steps|use a smaller frame or fewer taps"
+)
 
 
 class _InUse(ScenarioError):
@@ -83,17 +93,41 @@ def spare_name(path: Path) -> Path:
     return next(name for end in endings if not os.path.lexists(name := path.with_stem(f"{path.stem}-{end}")))
 
 
-def _cells(text: str, with_notes: bool) -> list[list[str]]:
-    return [row if with_notes else row[:-1] for row in csv.reader(io.StringIO(text, newline=""))]
+def _was_written_before(name: str, cell: str, row: dict[str, str]) -> bool:
+    """Whether releases without the column `_NEWEST` wrote this `cell`, where today's `row` has another."""
+    if name.startswith("throughput"):  # it was per hertz of the sample rate
+        if not row[name]:
+            return True
+        today = float(cell) * float(row[_NEWEST]) / float(row["spectral_efficiency"])
+        return math.isclose(today, float(row[name]), rel_tol=1e-8)  # a cell has ten digits
+    is_rate = name.endswith(("ber", "bler"))
+    if row["upper_bound"] == "true" and row["bit_errors"] != "0":  # there were estimates in spite of a hidden floor
+        return is_rate or name == "upper_bound"
+    return is_rate and row[name] == "0" and cell == row.get(f"{name}_high")  # the bound stood in for a rate of 0
+
+
+def _follows_from(text: str, stored: Results) -> bool:
+    """Whether this release or an earlier one could have written the table for that record."""
+    (names, *lines), (known, *rows) = (csv.reader(io.StringIO(x, newline="")) for x in (text, stored.to_csv()))
+    if len(lines) != len(rows) or names not in (known, [name for name in known if name != _NEWEST]):
+        return False
+    for line, row in zip(lines, (dict(zip(known, row)) for row in rows)):
+        for name, cell in zip(names, line, strict=True):
+            if name == "note":
+                own = set(cell.split("; ")) - {"", *row[name].split("; ")}
+                if not all(map(_FORMER_NOTE.fullmatch, own)):
+                    return False
+            elif cell != row[name] and (_NEWEST in names or not _was_written_before(name, cell, row)):
+                return False
+    return True
 
 
 def keep_edited_table(folder: Path, stored: Results) -> None:
     """Move the table out of a run's way if it holds anything that does not follow from the record."""
-    path, with_notes = folder / TABLE_NAME, all(curve.revision > 1 for curve in stored.curves)
-    if not path.is_file():
+    if not (path := folder / TABLE_NAME).is_file():
         return
-    with contextlib.suppress(csv.Error):
-        if _cells(path.read_text("utf-8", "replace"), with_notes) == _cells(stored.to_csv(), with_notes):
+    with contextlib.suppress(csv.Error, ValueError):  # no table, a row of another length, or text for a number
+        if _follows_from(path.read_text("utf-8", "replace"), stored):
             return
     spare = path.rename(spare_name(path))
     warnings.warn(f"{path} differs from its record, as after an edit. It is kept as {spare.name}.", stacklevel=2)

@@ -1,6 +1,7 @@
 """What a reader should know of a point before trusting it."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ...channel.span import FAR_POWER
@@ -9,6 +10,7 @@ from .revisions import Settings, outdated
 
 _CHANCE = 1e-6  # the probability that fading alone gives a point the note on the channel's power
 _IDLE_BOUND = 100  # a useful union bound also passes 1 at its lowest SNRs, but not by this much
+_FALSE_RISE = 0.01  # a bound on the chance that a curve which never rises is said to. See `rises`
 
 
 class Note(NamedTuple):
@@ -21,8 +23,8 @@ class Note(NamedTuple):
 def _on_the_estimate(settings: Settings, tally: Tally) -> Note | None:
     if not tally.bit_rate.hits:
         return Note("no errors: upper bound")
-    if (effective := tally.bit_rate.effective_frames) < FEW_FRAMES:
-        advice = "The interval is itself uncertain: run more frames." * settings["link"]["importance_sampling"]
+    if tally.has_estimate and (effective := tally.bit_rate.effective_frames) < FEW_FRAMES:
+        advice = "The interval is itself uncertain: run more frames." if settings["link"]["importance_sampling"] else ""
         return Note(f"few frames carry the estimate (about {effective:.0f})", advice)
     return None
 
@@ -67,7 +69,8 @@ def _on_a_floor(tally: Tally, abandoned: int) -> Note | None:
     if abandoned:
         return Note(f"plain sampling: after {abandoned} weighted frames the errors showed a floor")
     if tally.may_hide_floor:
-        return Note("a floor may lie above the estimate")
+        advice = "Raise sweep.max_frames for an estimate."
+        return Note("too few frames to rule out a floor: upper bound", advice)
     return None
 
 
@@ -83,3 +86,26 @@ def notes(settings: Settings, sizes: dict[str, Any], tally: Tally, abandoned: in
         Note(age) if age else None,  # a run warns of this as it begins
     ]
     return [note for note in found if note is not None]
+
+
+def rises(tallies: Mapping[float, Tally]) -> dict[float, Note]:
+    """By SNR, a note for each point whose BER is surely higher than at some lower SNR.
+
+    That is so if the intervals of the two points do not overlap. Those of the BLER count too if the estimate of the BER
+    has risen, since a point with few errors bounds its BLER far more tightly than its BER. If neither true rate ever
+    rises, a note needs one of the 4 n ends of the intervals of n points to be wrong. Each end gets the chance
+    `_FALSE_RISE` / (4 n) of that, so the bound holds for any number of points, and also if they share their frames.
+    """
+    found: dict[float, Note] = {}
+    best: list[tuple[float, float, float]] = [(math.inf, 0.0, 0.0)] * 2  # each rate's least upper end, its BER and SNR
+    for snr_db, tally in sorted(tallies.items()):
+        rates = tally.rates(_FALSE_RISE / (4 * len(tallies)))
+        ber = rates[0].value
+        if lower := [at_db for rate, (high, was, at_db) in zip(rates, best) if rate.low > high and ber > was]:
+            found[snr_db] = Note(
+                f"the BER rises with the SNR: it is lower at {lower[0]:g} dB",
+                "Less noise should not cause more errors. The receiver may trust a model that lacks something which "
+                "the link has, such as an impairment or the error of its channel estimate.",
+            )
+        best = [min(old, (rate.high, ber, snr_db)) for old, rate in zip(best, rates)]
+    return found

@@ -17,10 +17,11 @@ from ..metrics import NMSE, described, estimate
 from ..statistics import Estimate, Moments, Tally
 from ..tasks import stream_of
 from .changes import key_name
+from .costs import stored_band_factor, stored_ebno_offset_db
 from .crossing import Point
 from .derived import DERIVED, derived
 from .gains import Line, gain_rows
-from .notes import notes
+from .notes import Note, notes, rises
 from .revisions import REVISION, outdated
 
 FORMAT = "sionna-otfs-results"
@@ -55,6 +56,7 @@ COLUMNS = [
     "effective_frames",
     "stopped_by",
     "note",
+    "occupied_spectral_efficiency",
 ]
 
 
@@ -85,7 +87,8 @@ class PointResult:
 class SystemResult:
     """The points of one system: a whole curve, or one value `x` of its x axis.
 
-    `plugins` holds the fingerprints of the user's detector and channel, by table.
+    `plugins` holds the fingerprints of the user's detector and channel, by table. `band_factor` and `ebno_offset_db`
+    are the `System.costs`, which older records lack.
     """
 
     x: float | None
@@ -93,6 +96,20 @@ class SystemResult:
     sizes: dict[str, Any]
     points: list[PointResult] = field(default_factory=list)
     plugins: dict[str, str] = field(default_factory=dict)
+    band_factor: float | None = None
+    ebno_offset_db: float | None = None
+
+    def noted_points(self) -> list[tuple[PointResult, Tally, list[Note]]]:
+        """The points that have frames, in order, with their counts and their notes."""
+        points = sorted(self.points, key=lambda point: point.snr_db)
+        tallies = {point.snr_db: tally for point in points if (tally := point.tally).frames}
+        rising, found = {} if self.sizes["is_bound"] else rises(tallies), []
+        for point in points:
+            if point.snr_db in tallies:
+                tally = tallies[point.snr_db]
+                own = notes(self.settings, self.sizes, tally, point.abandoned.frames)
+                found.append((point, tally, [*own, rising[point.snr_db]] if point.snr_db in rising else own))
+        return found
 
 
 @dataclass
@@ -108,9 +125,11 @@ class CurveResult:
     swept: dict[str, Any] = field(default_factory=dict)  # its values of the further keys of sweep.over
 
 
-def _row(curve: CurveResult, system: SystemResult, point: PointResult) -> dict[str, Any]:
-    tally, sizes, settings = point.tally, system.sizes, system.settings
+def _row(curve: CurveResult, system: SystemResult, point: PointResult, tally: Tally, own: list[Note]) -> dict[str, Any]:
+    sizes, settings = system.sizes, system.settings
     ber, effective = tally.ber, tally.bit_rate.effective_frames
+    band = system.band_factor or stored_band_factor(settings)
+    efficiency = band and sizes["spectral_efficiency"] / band
     row: dict[str, Any] = dict.fromkeys(COLUMNS) | {
         "curve": curve.label,
         "snr_db": point.snr_db,
@@ -120,12 +139,13 @@ def _row(curve: CurveResult, system: SystemResult, point: PointResult) -> dict[s
         "frames": tally.frames,
         "frame_errors": tally.frame_errors,
         "bit_errors": tally.bit_errors,
-        "upper_bound": not tally.bit_rate.hits,
+        "upper_bound": not tally.has_estimate,
         "snr_definition": settings["link"]["snr"],
         "spectral_efficiency": sizes["spectral_efficiency"],
         "effective_frames": effective,
         "stopped_by": point.stopped_by or "unfinished",
-        "note": "; ".join(note.text for note in notes(settings, sizes, tally, point.abandoned.frames)),
+        "note": "; ".join(note.text for note in own),
+        "occupied_spectral_efficiency": efficiency,
     }
     if sizes["is_bound"]:
         return row
@@ -147,9 +167,11 @@ def _row(curve: CurveResult, system: SystemResult, point: PointResult) -> dict[s
         row |= {
             f"user_{number}_{name}": value for name, value in zip(("ber", "ber_low", "ber_high", "bit_errors"), values)
         }
+    if tally.may_hide_floor:  # the mean of the counts may be a hundred times too low, but their interval holds
+        row |= {name: None for name in row if name.endswith(("ber", "bler"))}
     metrics = point.metrics
     if curve.derived:
-        more = derived(point.whole, point.tail, settings["link"]["batch_size"], sizes["spectral_efficiency"])
+        more = derived(point.whole, point.tail, settings["link"]["batch_size"], efficiency)
         metrics = {name: found for name, found in more.items() if name in curve.derived} | metrics
     for name, found in metrics.items():
         ends = ("", "_low", "_high") if (DERIVED | described(settings))[name]["has_interval"] else ("",)
@@ -187,12 +209,19 @@ def csv_text(names: list[str], rows: list[dict[str, Any]]) -> str:
 def points_of(system: SystemResult) -> list[Point]:
     """Those that have frames, in order, with what decides their random numbers."""
     link, points = system.settings["link"], []
-    for point in sorted(system.points, key=lambda point: point.snr_db):
-        if (tally := point.tally).frames:
-            stream = *stream_of(system.settings, point.snr_db), link["batch_size"]
-            texts = [note.text for note in notes(system.settings, system.sizes, tally, point.abandoned.frames)]
-            points.append(Point(point.snr_db, tally, stream, texts + ["unfinished"] * (point.stopped_by is None)))
+    for point, tally, own in system.noted_points():
+        stream = *stream_of(system.settings, point.snr_db), link["batch_size"]
+        texts = [note.text for note in own] + ([] if point.stopped_by else ["unfinished"])
+        points.append(Point(point.snr_db, tally, stream, texts))
     return points
+
+
+def _line(head: dict[str, Any], system: SystemResult) -> Line:
+    settings, offset = system.settings, system.ebno_offset_db
+    offset = stored_ebno_offset_db(settings, system.sizes) if offset is None else offset
+    sender = [settings.get(table) for table in ("model", "grid", "waveform", "scheme", "pilot", "sync")]
+    sender += [system.sizes.get(size) for size in ("num_info_bits", "num_taps")]
+    return Line(head, system.x, settings["link"]["snr"], system.sizes["is_bound"], points_of(system), offset, sender)
 
 
 @dataclass
@@ -205,6 +234,7 @@ class Results:
     over : The setting on the x axis, or None for SNR.
     versions : The library versions of each run that contributed.
     curves : The resolved settings and the raw counts. `rows` is the way to read them.
+    chose_snr : Whether the scenario set ``sweep.snr``.
 
     Examples
     --------
@@ -219,15 +249,15 @@ class Results:
     over: str | None
     versions: list[dict[str, str]] = field(default_factory=list)
     curves: list[CurveResult] = field(default_factory=list)
+    chose_snr: bool = False
 
     def rows(self) -> list[dict[str, Any]]:
         """The rows of ``results.csv``, which `pandas.DataFrame` takes as they are. Empty cells are None."""
         return [
-            _row(curve, system, point) | ({self.over: system.x} if self.over else {}) | curve.swept
+            _row(curve, system, *point) | ({self.over: system.x} if self.over else {}) | curve.swept
             for curve in self.curves
             for system in sorted(curve.systems, key=lambda system: system.x or 0)
-            for point in sorted(system.points, key=lambda point: point.snr_db)
-            if point.tally.frames
+            for point in system.noted_points()
         ]
 
     def gains(
@@ -235,9 +265,12 @@ class Results:
     ) -> list[dict[str, Any]]:
         """The SNR at which each curve reaches an error rate, and its gain over one of them, as ``sionna-otfs table``.
 
-        There is a row for each curve, and for each value of ``sweep.over``. It has `curve`, `snr_db`, `gain_db`, their
-        95% intervals under ``_low`` and ``_high``, `snr_definition`, `paired` and `note`. A curve whose points do not
-        lie on both sides of the target has None, and its note says why.
+        There is a row for each curve, and for each value of ``sweep.over``. It has `curve`, `snr_db`, `gain_db`,
+        `ebno_gain_db`, their 95% intervals under ``_low`` and ``_high``, `snr_definition`, `gain_definition`, `paired`
+        and `note`. A curve whose points do not lie on both sides of the target has None, and its note says why.
+
+        `gain_db` is in Eb/N0, so that no curve gains by sending more energy, unless the scenario has set one
+        ``sweep.snr`` for all curves. `ebno_gain_db` is always in Eb/N0.
 
         Parameters
         ----------
@@ -245,18 +278,15 @@ class Results:
         ber, bler : The target. By default a BER of 1e-3.
         paired : Narrow a gain's interval if the two curves ran on the same frames and their errors are correlated.
         """
+        systems = [(curve, one) for curve in self.curves for one in sorted(curve.systems, key=lambda one: one.x or 0)]
         lines = [
-            Line(
-                {"curve": curve.label} | ({self.over: system.x} if self.over else {}),
-                system.x,
-                system.settings["link"]["snr"],
-                system.sizes["is_bound"],
-                points_of(system),
-            )
-            for curve in self.curves
-            for system in sorted(curve.systems, key=lambda system: system.x or 0)
+            _line({"curve": curve.label} | ({self.over: one.x} if self.over else {}), one) for curve, one in systems
         ]
-        return gain_rows(lines, against, ber, bler, paired)
+        definitions = {line.snr_definition for line in lines}
+        # 1/N0 is the default of scenarios alone. Any other definition was chosen, even if the record does not say so.
+        is_chosen = self.chose_snr or definitions != {"symbol"} or any("model" in one.settings for _, one in systems)
+        definition = definitions.pop() if is_chosen and len(definitions) == 1 else "ebno"
+        return gain_rows(lines, against, ber, bler, paired, definition)
 
     def _metrics(self) -> dict[str, dict[str, Any]]:
         """By name, the attributes of each metric that a curve may have."""
