@@ -1,17 +1,22 @@
 """`sionna-otfs verify` tells agreement from disagreement, and both from too few frames."""
 
+import contextlib
 import math
+from unittest import mock
 
 import pytest
 
 import sionna_otfs as so
 from sionna_otfs.cli import main
+from sionna_otfs.sweep import runner
 from sionna_otfs.sweep.groups import groups_of
 from sionna_otfs.sweep.record.crossing import Point
 from sionna_otfs.sweep.record.ratios import ratio
-from sionna_otfs.sweep.statistics import Interval, Sums, Tally
+from sionna_otfs.sweep.statistics import Interval, Moments, Sums, Tally
 from sionna_otfs.verify import checks
 from sionna_otfs.verify.verdicts import AGREE, DISAGREE, UNDECIDED, verdict
+from tests.sweep import fakes
+from tests.sweep.fakes import FakePool
 
 CUT = """
 grid = {num_delay_bins = 16, num_doppler_bins = 8}
@@ -26,10 +31,42 @@ def test_ep_that_is_cut_to_one_iteration_fails_on_64_qam(tmp_path, capsys):
     (tmp_path / "cut.toml").write_text(CUT)
     options = ["--units", "32", "--frames", "384", "--workers", "0", "--quiet"]
     assert main(["verify", str(tmp_path / "cut.toml"), *options]) == 1
-    detector, sampling, prediction, summary = capsys.readouterr().out.splitlines()
+    detector, sampling, prediction, slope, summary = capsys.readouterr().out.splitlines()
     assert "dense reference: DISAGREE" in detector and "shrunk from 16 x 8 to 8 x 4" in detector
     assert "not judged" in sampling and "errors: agree" in prediction
-    assert summary == "Checks: 1 agree, 1 disagree, 1 not judged."
+    assert "only one SNR" in slope and summary == "Checks: 1 agree, 1 disagree, 2 not judged."
+
+
+def faked_verify(tmp_path, sweep, *options):
+    """The exit code, and the SNRs of the dense reference. All curves get the same errors, as their LLRs predict."""
+    (tmp_path / "mine.toml").write_text(f'detector.kind = "ep"\nsweep = {{snr_db = "0:2:38", {sweep}}}')
+    pool = FakePool(metrics={checks.Predicted.name: Moments((64.0, 64.0), (64.0,) * 4)})
+    with fakes.faked(), mock.patch.object(runner, "open_pool", lambda *_: contextlib.closing(pool)):
+        code = main(["verify", str(tmp_path / "mine.toml"), "--quiet", *options])
+    return code, {task.snr_db for task in pool.tasks if "dense" in task.label and task.frames}
+
+
+def test_a_ber_that_rises_fails_and_a_shrunk_frame_is_no_plain_agreement(tmp_path, capsys):
+    with fakes.rising():
+        assert faked_verify(tmp_path, "batch_size = 256") == (1, {0, 12, 26, 38})
+    detector, _, _, slope, summary = capsys.readouterr().out.splitlines()
+    assert "DISAGREE; at 38 dB" in slope and "1 agree only on a smaller frame" in summary
+    assert "128 of its 1,024 units" in detector and "does not show" in detector
+
+
+@pytest.mark.parametrize(
+    ("target", "options", "snr_db", "word"),
+    [
+        ("find_ber = 7e-3", [], {8, 10, 38}, "agree"),  # the fake's BER is 0.055 times its BLER of 10^(-SNR / 10)
+        ("target_bler = 0.3", [], {4, 6, 38}, "agree"),
+        ("target_ber = 7e-3", ["--snr-db", "3"], {3}, "agree"),
+        ("target_ber = 1e-9", ["--frames", "256"], None, "need more frames; no BER near the target of 1e-09"),
+    ],
+)
+def test_the_checks_are_made_around_a_target(target, options, snr_db, word, tmp_path, capsys):
+    code, found = faked_verify(tmp_path, f"batch_size = 256, {target}", *options)
+    assert code == 0 and (snr_db is None or found == snr_db)
+    assert f"dense reference: {word}" in capsys.readouterr().out
 
 
 def point(rng, frames, factor, stream):

@@ -1,7 +1,8 @@
-"""The three checks of a curve. They run as one small sweep, so they use a run's own workers and counts."""
+"""The four checks of a curve. They run as one small sweep, so they use a run's own workers and counts."""
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,20 @@ from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from ..sweep.metrics import Batch, Metric, with_metrics
 from ..sweep.pools import Pool
+from ..sweep.record.gains import target_of
+from ..sweep.record.notes import rises
 from ..sweep.record.ratios import ratio
 from ..sweep.record.results import PointResult, SystemResult, points_of
 from ..sweep.statistics import FEW_FRAMES, Interval
 from .variants import changed, independent, shrunk, with_dense_detector
-from .verdicts import AGREE, DISAGREE, NOT_JUDGED, UNDECIDED, Verdict, verdict
+from .verdicts import AGREE, AGREE_WHEN_SHRUNK, DISAGREE, NOT_JUDGED, UNDECIDED, Verdict, verdict
 
-CHECKS = ("detector and dense reference", "importance and plain sampling", "predicted and counted errors")
+CHECKS = (
+    "detector and dense reference",
+    "importance and plain sampling",
+    "predicted and counted errors",
+    "BER and SNR",
+)
 MOST_UNITS = 128  # for the dense reference, whose cost grows with their cube
 
 _MOST_SNRS = 4
@@ -29,6 +37,8 @@ _DENSE_FRAMES = 512
 # steeper. The scaling of LLRs is a fit that holds to within a half. Importance sampling is exact, but has heavy tails.
 _UNCODED, _CODED, _PREDICTION, _SAMPLING = 1.25, 1.5, 1.5, 1.1
 _MANY_ERRORS = 100  # predicted bit errors, of which some must occur
+_SEARCH_ERRORS = 50  # frames in error, with which a ratio of two rates is known to within the factor of 2 that agrees
+_NEAR_TARGET = 10  # the factor above a target error rate, up to which a check counts as made at that target
 
 
 class Predicted(Metric):
@@ -48,11 +58,15 @@ class Predicted(Metric):
 
 
 class Plan(NamedTuple):
-    """What is run for one curve. `runs` are the curves of that sweep, by their role."""
+    """What is run for one curve. `runs` are the curves of that sweep, by their role.
+
+    A curve that has a target first runs the `search`, which chooses the SNRs of the others.
+    """
 
     label: str
     system: System
     runs: dict[str, Curve]
+    search: Curve | None = None
 
     def scenario(self) -> Scenario:
         return Scenario(self.label, "", None, list(self.runs.values()))
@@ -86,6 +100,17 @@ def _plan(label: str, given: System, points: list[float], frames: int | None, mo
     return Plan(label, given, runs)
 
 
+def _search(plan: Plan, curve: Curve, frames: int | None) -> Curve | None:
+    """For the curve's target, in the way in which it samples. It shares its compiled programs with that run."""
+    ber, bler = curve.budget.find_ber or curve.budget.target_ber, curve.budget.find_bler or curve.budget.target_bler
+    if not plan.runs or not (ber or bler):
+        return None
+    budget = Budget(
+        _SEARCH_ERRORS, None, 0, frames or _MOST_FRAMES, None, find_ber=ber, find_bler=None if ber else bler
+    )
+    return Curve(f"{plan.label}, search", plan.runs.get("weighted", plan.runs["plain"]).systems, curve.snr_db, budget)
+
+
 def plans(
     scenario: Scenario,
     label: str | None,
@@ -113,7 +138,8 @@ def plans(
         spread = [own[round(place)] for place in np.linspace(0, len(own) - 1, _MOST_SNRS)]
         points = sorted({snr + 0.0 for snr in snr_db or spread})
         name = curve.label + ("" if x is None else f" at {scenario.over} = {x:g}")
-        found.append(_plan(name, curve.systems[x], points, frames, most_units))
+        plan = _plan(name, curve.systems[x], points, frames, most_units)
+        found.append(plan if snr_db else plan._replace(search=_search(plan, curve, frames)))
     return found
 
 
@@ -135,8 +161,18 @@ def _detector(plan: Plan, counts: dict[str, SystemResult]) -> Verdict:
     )
     if reference is None:
         word, evidence = NOT_JUDGED, f"{system.kind('detector')} has no dense reference; {evidence}"
-    small, whole = ("{num_delay_bins} x {num_doppler_bins}".format(**one.settings["grid"]) for one in (pair[0], system))
-    return Verdict(word, evidence + f"; on a frame shrunk from {whole} to {small}" * (small != whole))
+    small, whole = (one.grid for one in (plan.runs["dense"].systems[None], system))
+    if small.shape == whole.shape:
+        return Verdict(word, evidence)
+    before, after = (f"{one.num_delay_bins} x {one.num_doppler_bins}" for one in (whole, small))
+    evidence += f"; on a frame shrunk from {before} to {after}"
+    if word != AGREE:
+        return Verdict(word, evidence)
+    return Verdict(
+        AGREE_WHEN_SHRUNK,
+        f"{evidence}, which has {small.num_units:,} of its {whole.num_units:,} units. That checks the algorithm, but "
+        "does not show that the detector is as good, or has no floor, on your frame. --units allows a larger one",
+    )
 
 
 def _sampling(counts: dict[str, SystemResult]) -> Verdict:
@@ -173,24 +209,74 @@ def _prediction(system: System, plain: SystemResult) -> Verdict:
     return Verdict(word, evidence)
 
 
+def _slope(counts: list[SystemResult]) -> Verdict:
+    """Whether the BER rises with the SNR in any of these runs."""
+    for one in counts:
+        tallies = {point.snr_db: point.tally for point in points_of(one)}
+        if rising := rises(tallies):
+            snr_db = max(rising)
+            return Verdict(
+                DISAGREE, f"at {snr_db:g} dB, where it is {tallies[snr_db].ber.value:.2g}, {rising[snr_db].text}"
+            )
+    points = points_of(counts[0])
+    if len(points) < 2:
+        return Verdict(NOT_JUDGED, "there is only one SNR")
+    if not any(point.tally.has_estimate for point in points):
+        return Verdict(UNDECIDED, "no errors were counted")
+    return Verdict(AGREE, f"the BER is not seen to rise from {points[0].snr_db:g} to {points[-1].snr_db:g} dB")
+
+
+def _counts(pool: Pool, scenario: Scenario, progress: Progress) -> dict[str, SystemResult]:
+    with warnings.catch_warnings():  # the verdicts allow for these, or say them
+        warnings.filterwarnings("ignore", ".*(few frames carry|rule out a floor|BER rises|has not found)")
+        return {curve.label: curve.systems[0] for curve in run_on(pool, scenario, None, progress).curves}
+
+
+def _around_target(plan: Plan, search: Curve, found: SystemResult) -> tuple[Plan, str]:
+    """The plan for the two SNRs around the target, and for the curve's highest, where a floor or a rise would show.
+
+    The text is empty unless the frames are too few to count errors near the target.
+    """
+    name, target = target_of(search.budget.find_ber, search.budget.find_bler)
+    points = points_of(found)
+    rates = [getattr(point.tally, name).value for point in points]
+    is_under = [rate <= target for rate in rates]
+    place = is_under.index(True) if any(is_under) else int(np.argmin(rates))
+    around = points[max(place - 1, 0) : place + 1]
+    snr_db, frames = sorted({point.snr_db for point in around} | {max(search.snr_db)}), around[-1].tally.frames
+    runs = {
+        role: replace(one, snr_db=snr_db, budget=replace(one.budget, max_frames=max(one.budget.max_frames, frames)))
+        if role in ("plain", "weighted")  # the dense reference is too slow for more frames
+        else replace(one, snr_db=snr_db)
+        for role, one in plan.runs.items()
+    }
+    least = min((rate for rate, point in zip(rates, points) if point.tally.has_estimate), default=1.0)
+    is_far = not around[-1].tally.has_estimate and least > _NEAR_TARGET * target
+    return plan._replace(runs=runs), f"no {name.upper()} near the target of {target:g} was measured" if is_far else ""
+
+
 def verdicts(pool: Pool, plan: Plan, progress: Progress) -> Iterator[tuple[str, Verdict]]:
     """Run the plan. Each check's name, with its verdict."""
     if not plan.runs:
         yield "all checks", Verdict(NOT_JUDGED, "a bound simulates no frames")
         return
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*few frames carry")  # the verdicts allow for that
-        results = run_on(pool, plan.scenario(), None, progress)
-    by_label = {curve.label: curve.systems[0] for curve in results.curves}
+    searched, shortfall = [], ""
+    if search := plan.search:
+        searched = list(_counts(pool, Scenario(plan.label, "", None, [search]), progress).values())
+        plan, shortfall = _around_target(plan, search, *searched)
+    by_label = _counts(pool, plan.scenario(), progress)
     counts = {role: by_label[curve.label] for role, curve in plan.runs.items()}
-    yield from zip(CHECKS, (_detector(plan, counts), _sampling(counts), _prediction(plan.system, counts["plain"])))
+    found = [_detector(plan, counts), _sampling(counts), _prediction(plan.system, counts["plain"])]
+    if shortfall:
+        final = DISAGREE, NOT_JUDGED
+        found = [x if x.word in final else Verdict(UNDECIDED, f"{shortfall}; {x.evidence}") for x in found]
+    yield from zip(
+        CHECKS, [*found, _slope([counts[role] for role in ("plain", "weighted") if role in counts] + searched)]
+    )
 
 
 def summary(words: list[str]) -> str:
     """One line that counts the verdicts."""
-    counts = [
-        f"{words.count(word)} {word.lower()}" for word in (AGREE, DISAGREE, UNDECIDED, NOT_JUDGED) if word in words
-    ]
-    return f"Checks: {', '.join(counts)}." + " Raise --frames, or choose lower SNRs with --snr-db." * (
-        UNDECIDED in words
-    )
+    order = AGREE, AGREE_WHEN_SHRUNK, DISAGREE, UNDECIDED, NOT_JUDGED
+    text = f"Checks: {', '.join(f'{words.count(word)} {word.lower()}' for word in order if word in words)}."
+    return f"{text} Raise --frames, or choose lower SNRs with --snr-db." if UNDECIDED in words else text

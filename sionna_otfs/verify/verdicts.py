@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ..sweep.statistics import Interval
 
 AGREE, DISAGREE, UNDECIDED, NOT_JUDGED = "agree", "DISAGREE", "need more frames", "not judged"
+AGREE_WHEN_SHRUNK = "agree only on a smaller frame"
 
 _CLOSE = 2.0  # two rates agree once their ratio is known to be within this factor of 1
 # A run compares at dozens of points, so a disagreement must hold at three standard errors, and not only at two.
