@@ -1,7 +1,7 @@
 """The numbers that the docs quote from the stored sweeps: `python -m benchmarks.claims [FOLDER]`.
 
 The SNRs and their intervals are those of `Results.gains`. `sionna-otfs table FOLDER --against LABEL` gives the
-difference of any two.
+gain of one over another, which is in Eb/N0 unless the scenario sets `sweep.snr`.
 """
 
 import sys

@@ -57,17 +57,16 @@ def _truth(name: str) -> tuple[float, str, str]:
 def row(name: str) -> list[str]:
     (tables, snr_db, most, _), (truth, *cells) = CASES[name], _truth(name)
     sweep = {"snr_db": snr_db + 1e-6 * np.arange(SEEDS), "relative_precision": 0.25, "max_frames": most}
-    rows = so.run_scenario(tables | {"sweep": sweep | {"importance_sampling": True}}, progress=False).rows()
-    ber, low, high, frames = (
-        np.array([one[key] for one in rows], float) for key in ("ber", "ber_low", "ber_high", "frames")
-    )
-    # Only some seeds may have an estimate, and their mean is then too high, since they are those that saw the floor.
+    results = so.run_scenario(tables | {"sweep": sweep | {"importance_sampling": True}}, progress=False)
+    rows, points = results.rows(), results.curves[0].systems[0].points
+    # From the counts, since a row has no estimate where a floor may be hidden.
+    ber, low, high, frames = np.transpose([(*point.tally.ber, point.tally.frames) for point in points])
     return [
         name,
         f"{snr_db}",
         *cells,
         f"{np.count_nonzero((low <= truth) & (truth <= high))}",
-        f"{np.count_nonzero(np.isnan(ber))} give only a bound" if np.isnan(ber).any() else f"{np.mean(ber):.2e}",
+        f"{np.mean(ber):.2e}",
         f"{np.median(frames):,.0f}",
         f"{np.median(high / low):.2g}",
         f"{sum(one['stopped_by'] == 'relative_precision' for one in rows)}",

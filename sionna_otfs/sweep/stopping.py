@@ -26,12 +26,14 @@ def stop_reason(budget: Budget, tally: Tally) -> str | None:
 
 def reached_target(budget: Budget, tally: Tally) -> str | None:
     """The key that ends a curve at a point with these final counts, if any does. No errors meet any target."""
-    frames = tally.frames * (1 + 1e-12)  # so that a rate at the target meets it, however its sum was rounded
-    if budget.target_ber and tally.bit_rate.total <= budget.target_ber * frames:
+    # Where a floor may be hidden, the mean of the counts can be far too low, so the upper bound must meet the target.
+    ber, bler = (rate.high if tally.may_hide_floor else rate.value for rate in (tally.ber, tally.bler))
+    slack = 1 + 1e-12  # so that a rate at the target meets it, however its sum was rounded
+    if budget.target_ber and ber <= budget.target_ber * slack:
         return "target_ber"
     # The union bound has a BER but no blocks.
     has_blocks = tally.block_errors or not tally.bit_rate.hits
-    if budget.target_bler and has_blocks and tally.block_rate.total <= budget.target_bler * frames:
+    if budget.target_bler and has_blocks and bler <= budget.target_bler * slack:
         return "target_bler"
     return None
 

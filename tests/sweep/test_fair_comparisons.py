@@ -41,7 +41,7 @@ def as_released(folder):
 
 @pytest.mark.parametrize(
     ("sweep", "gain", "headings"),
-    [({}, -THREEFOLD, ["Gain in Eb"]), ({"snr": "symbol"}, 0, ["Gain (dB)", "Gain in Eb"])],
+    [({}, -THREEFOLD, ["Gain in "]), ({"snr": "symbol"}, 0, ["Gain (dB)", "Gain in "])],
 )
 def test_more_energy_is_charged_in_every_table_of_gains(sweep, gain, headings, tmp_path, capsys):
     *_, row = fake_run(codebooks(tmp_path, **sweep), tmp_path).gains("own")

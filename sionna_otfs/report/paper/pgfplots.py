@@ -62,7 +62,7 @@ def _plot(style: dict[str, Any], x: np.ndarray, y: np.ndarray, ends: Sequence[np
 
 
 def _curve(label: str, points: Points, style: dict[str, Any], foot: float) -> Iterator[str]:
-    """As `draw` shows it. `foot` is the height of the marks for points without errors."""
+    """As `draw` shows it. `foot` is the height of the marks for upper bounds."""
     x, y, faint = points.x, points.y, points.is_faint
     yield f"% {latex(label)}"
     ends = (points.low, points.high) if (points.low < points.high).any() else ()
