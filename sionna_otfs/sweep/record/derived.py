@@ -5,7 +5,7 @@ from typing import Any
 from ..statistics import Estimate, Tally
 
 DERIVED: dict[str, dict[str, Any]] = {
-    "throughput": {"label": "Throughput (bit/s per occupied Hz)", "is_logarithmic": False, "has_interval": True},
+    "throughput": {"label": "Throughput (bit/s/occupied Hz)", "is_logarithmic": False, "has_interval": True},
     "time": {"label": "Time for a frame (s)", "is_logarithmic": True, "has_interval": False},
 }
 
