@@ -73,10 +73,11 @@ def _legend(
     named = [(short_label(one, title), one.label) for title, group in panels for one in group]
     is_alike = all(styles[label] == styles[other] for short, label in named for same, other in named if same == short)
     entries = {short if is_alike else label: styles[label] for short, label in named}
+    lack = "No estimate" if any(x.low[x.is_bound].any() for x in curves) else "No errors"  # if a floor may be hidden
     keys = {
         f"Uncertain by over a factor of {WIDEST}": ("o", FAINT, [x.is_faint for x in curves]),
-        "Only a 95% upper bound": ("v", 1.0, [x.is_in_place for x in curves]),
-        "Only an upper bound (see the table)": ("v", 2 * FAINT, [x.is_bound & ~x.is_in_place for x in curves]),
+        f"{lack}: 95% upper bound": ("v", 1.0, [x.is_in_place for x in curves]),
+        f"{lack} (the table has the bound)": ("v", 2 * FAINT, [x.is_bound & ~x.is_in_place for x in curves]),
     }
     grey = {"color": "0.3", "markerfacecolor": "0.3", "linestyle": "none"}
     return [*entries.items(), *more] + [

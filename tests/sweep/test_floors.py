@@ -103,6 +103,7 @@ def test_a_point_that_may_hide_a_floor_runs_on_and_gives_only_a_bound():
     show_results(text := io.StringIO(), results)
     assert f"<{row['ber_high']:.2e}" in text.getvalue()
     (axes,) = so.plot_results(results).axes
+    assert axes.figure.legends[0].get_texts()[-1].get_text().startswith("No estimate")
     with mock.patch.object(fakes, "tally_of", weighted_tally), pytest.warns(UserWarning, match="rule out a floor"):
         assert len(fake_run({"sweep": sweep | {"target_ber": 1e-6}}).rows()) == 2  # though the mean is 1e-9
     assert [line.get_marker() for line in axes.lines if 6 in line.get_xdata()[np.isfinite(line.get_ydata())]] == ["v"]

@@ -59,7 +59,7 @@ def test_a_metric_is_weighted_stored_resumed_and_plotted(tmp_path):
     margin = (row["fade_high"] - row["fade_low"]) / 2  # two standard errors
     assert abs(row["fade"] + np.expm1(-1e-3)) < 2 * margin < min(3e-4, first["fade_high"] - first["fade_low"])
     assert so.load_results(tmp_path).rows() == [row] and (tmp_path / "fade.pdf").exists()
-    assert (tmp_path / "results.csv").read_text().splitlines()[0].endswith(",note,fade,fade_low,fade_high")
+    assert (tmp_path / "results.csv").read_text().splitlines()[0].endswith("_efficiency,fade,fade_low,fade_high")
     assert main(["plot", str(tmp_path), "--metric", "fade", "--out", str(tmp_path / "mine.svg")]) == 0
     assert "Chance of a fade, with 95% intervals" in (tmp_path / "mine.svg").read_text()
     assert main(["plot", str(tmp_path), "--metric", "fate"]) == 2

@@ -164,7 +164,8 @@ def test_labels_stay_text(flat, tmp_path):
 def test_results_of_the_first_release_open_overlay_and_resume(tmp_path, capsys, monkeypatch):
     shutil.copytree(DATA / "results-0.1", tmp_path / "old")
     expected = (tmp_path / "old" / "results.csv").read_text()
-    assert so.load_results(tmp_path / "old").to_csv() == expected
+    lines = so.load_results(tmp_path / "old").to_csv().splitlines()
+    assert [line.rpartition(",")[0] for line in lines] == expected.splitlines()  # the last column is younger
     assert main(["plot", str(tmp_path / "old"), str(tmp_path / "old"), "--out", str(tmp_path / "both.svg")]) == 0
     assert "(run 2)" in (tmp_path / "both.svg").read_text()
     monkeypatch.setattr(batches, "simulate", None)
