@@ -26,7 +26,7 @@ from sionna_otfs.radio.recordings import Recording, open_recording, write_record
 from sionna_otfs.sweep import batches
 from tests.support import ROOT, complex_normal
 
-RELEASED = ROOT / "tests" / "data" / "recordings-0.2"
+RELEASED = ROOT / "tests" / "data" / "recordings-cef5e96"
 SCENARIO = (RELEASED / "embedded.toml").read_text()
 RATE, BURST, CAPACITY = 480e3, 520 + 64 + 27, 18
 CONTENT = bytes(40) + np.random.default_rng(3).bytes(330)
@@ -187,7 +187,7 @@ def test_metadata_as_other_programs_write_it(encoding, tmp_path):
     assert recording[:3] == (1, 2, RATE) and recording.read(0, 1).tolist() == [[0.5j], [-0.5]]
 
 
-@pytest.mark.parametrize("name", ["radio.sigmf-meta", "embedded.npy", "superimposed.sigmf"])
+@pytest.mark.parametrize("name", ["radio.sigmf-meta", "embedded.npy", "coded.npy", "superimposed.sigmf"])
 def test_what_an_earlier_release_sent_is_still_decoded(command, name):
     path = RELEASED / name
     code, text = command("receive", str(path), "copy", "radio" if "radio" in name else str(path.with_suffix(".toml")))

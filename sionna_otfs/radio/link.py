@@ -7,6 +7,9 @@ from ..scenario.curves import Scenario
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from ..sweep.frames import _chosen
+from ..sweep.record.defaults import former_defaults, with_defaults
+
+_FRAMES_REVISION = 6  # the two ends may run different releases, so what shapes a frame keeps this revision's defaults
 
 
 def radio_system(scenario: Scenario, label: str | None, value: float | None) -> System:
@@ -23,6 +26,8 @@ def radio_system(scenario: Scenario, label: str | None, value: float | None) -> 
     sync = system.settings.get("sync") or dict(SyncKeys(enabled=True))
     system = replace(system, settings=system.settings | {"link": link | {"importance_sampling": False}, "sync": sync})
     try:
+        former = former_defaults(system, _FRAMES_REVISION)
+        system = with_defaults(system, {place: x for place, x in former.items() if place[0] in ("pilot", "code")})
         system.check()
     except ValueError as error:
         raise ScenarioError(f"Curve {curve.label!r} cannot be sent with a preamble: {error}") from None

@@ -49,15 +49,15 @@ class Targets(ChannelKind):
 
     has_targets = True
 
-    def _bins(self, system: System) -> tuple[float, float]:
+    def bins(self, system: System) -> tuple[float, float]:
         """In metres and metres per second. That of the speed leaves out any prefixes."""
         grid = system.settings["grid"]
         shift = 1e3 * grid["subcarrier_spacing_khz"] / grid["num_doppler_bins"]
         return SPEED_OF_LIGHT / 2 / system.bandwidth, shift / doppler_shift(2, 1e9 * self.carrier_frequency_ghz)
 
-    def _ends(self, system: System) -> tuple[float, float]:
+    def ends(self, system: System) -> tuple[float, float]:
         """In bins: one beyond the farthest target, and one beyond the fastest."""
-        metres, speed = self._bins(system)
+        metres, speed = self.bins(system)
         return max(self.ranges_m) / metres + 1, max(map(abs, self.speeds_mps)) / speed + 1
 
     def _window(self, system: System) -> tuple[float, float]:
@@ -65,13 +65,13 @@ class Targets(ChannelKind):
 
         For targets beyond it, it grows by whole multiples.
         """
-        grid, ends = system.settings["grid"], self._ends(system)
+        grid, ends = system.settings["grid"], self.ends(system)
         steps = math.ceil(_DELAY_SHARE * grid["num_delay_bins"]), grid["num_doppler_bins"] / 2
         delay, shift = (step * math.ceil(end / step) for end, step in zip(ends, np.minimum(steps, _MOST_BINS)))
         guard = system.settings.get("pilot", {}).get("guard_delay_bins")
         if given := [x for x in (grid["prefix_length"], guard, self.num_taps and self.num_taps - 1) if x is not None]:
             delay = max(min(*given, MAX_TAPS - 1) - 2 * self.precursor, ends[0])
-        metres, speed = self._bins(system)
+        metres, speed = self.bins(system)
         return (
             float(delay * metres) if self.max_range_m is None else self.max_range_m,
             float(shift * speed) if self.max_speed_mps is None else self.max_speed_mps,
@@ -79,7 +79,7 @@ class Targets(ChannelKind):
 
     def span(self, system: System) -> Span:
         # As with any channel, the receiver of the data knows the largest shift. The radar does not use it.
-        fastest = self._ends(system)[1] * self._bins(system)[1] if self.max_speed_mps is None else self.max_speed_mps
+        fastest = self.ends(system)[1] * self.bins(system)[1] if self.max_speed_mps is None else self.max_speed_mps
         shift = doppler_shift(2 * fastest, 1e9 * self.carrier_frequency_ghz)
         return Span(2 * self._window(system)[0] / SPEED_OF_LIGHT, shift, len(self.ranges_m))
 
@@ -92,7 +92,7 @@ class Targets(ChannelKind):
         super().check(system)
 
     def facts(self, system: System) -> dict[str, str]:
-        metres, (farthest, fastest) = self._bins(system)[0], self._window(system)
+        metres, (farthest, fastest) = self.bins(system)[0], self._window(system)
         speed = system.grid.doppler_resolution / doppler_shift(2, 1e9 * self.carrier_frequency_ghz)
         text = f"bins of {metres:.4g} m and {speed:.4g} m/s, a search to {farthest:.4g} m and {fastest:.4g} m/s"
         return super().facts(system) | {"radar": text}

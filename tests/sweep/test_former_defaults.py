@@ -83,3 +83,14 @@ def test_a_saved_link_keeps_its_interleaver_and_its_run_resumes(tmp_path):
     with faked(pool := FakePool()):
         so.run_sweep({"coded": RUN / "coded.keras"}, [5], tmp_path, **options)
     assert {task.batch for task in pool.tasks if task.frames} == {2}
+
+
+@pytest.mark.filterwarnings("ignore:Curve")
+def test_a_stored_radar_keeps_its_window_and_is_marked(tmp_path):
+    shutil.copy(RUN / "radar.json", tmp_path / "results.json")
+    content = tomllib.loads((RUN / "radar.toml").read_text())
+    assert "the radar's search" in so.load_results(tmp_path).rows()[0]["note"]
+    content["sweep"] |= {"metrics": [], "max_frames": 32, "min_frames": 32}
+    fake_run(content, tmp_path, pool := FakePool())
+    channel = pool.tasks[-1].system.channel
+    assert (channel.max_range_m, channel.max_speed_mps) == pytest.approx((20 + 39.04, 5 + 93.69), rel=1e-3)

@@ -45,6 +45,11 @@ def _pilot_power(system: System) -> float | None:
     return alone.pilot.share(alone) if alone.has_superimposed_pilot else float(10 * np.log10(alone.pilot_energy))
 
 
+def _window(axis: int) -> Callable[[System], float]:
+    """A radar searched up to one bin beyond its farthest target and its fastest one."""
+    return lambda system: system.part("channel").ends(system)[axis] * system.part("channel").bins(system)[axis]
+
+
 FORMER_DEFAULTS = (
     FormerDefault(2, "waveform", "ofdm", "pilot_symbols", _pilot_symbols),
     FormerDefault(7, "pilot", "embedded", "power_db", _pilot_power),
@@ -53,6 +58,8 @@ FORMER_DEFAULTS = (
         7, "code", "ldpc", "bit_interleaver", lambda one: False if one.part("code").sorts_bits(one) else None
     ),
     FormerDefault(7, "csi", "paths", "max_paths", lambda _: 10),
+    FormerDefault(7, "channel", "targets", "max_range_m", _window(0)),
+    FormerDefault(7, "channel", "targets", "max_speed_mps", _window(1)),
     FormerDefault(7, "detector", "ep", "kind", lambda _: "mljsapd"),
 )
 

@@ -134,6 +134,7 @@ def _has_tiny_frame(settings: Settings) -> bool:
 CORRECTIONS = (
     Correction(7, "EP on tiny frames", _has_tiny_frame),
     Correction(7, "the estimators' noise level", _trusted_the_noise),
+    Correction(7, "the radar's search", lambda settings: "sensing" in settings["link"].get("metrics", ())),
     Correction(7, "a fault with TensorFlow 2.19", lambda settings: "ran_on_tensorflow_2_19" in settings["sizes"]),
     Correction(6, "EP with several transmit antennas", _solves_streams),
     Correction(4, "the scaling of the LLRs", _has_rescaled_llrs),
