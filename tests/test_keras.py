@@ -141,7 +141,7 @@ def test_saved_models_load_in_a_new_process(tmp_path, rng):
 
 def test_a_model_saved_by_the_first_release_still_loads():
     link, stored = keras.models.load_model(DATA / "link-0.1.keras"), np.load(DATA / "link-0.1.npz")
-    assert link.code == so.LDPCCode(0.5, 7) and link.scheme.pilot == so.EmbeddedPilot(power_db=18)
+    assert link.code == so.LDPCCode(0.5, 7, None, False) and link.scheme.pilot == so.EmbeddedPilot(power_db=18)
     h, err_var = link.csi(stored["y"], no=0.1)
     np.testing.assert_allclose(link.mapper(stored["bits"]), stored["x"], atol=1e-5)
     # The raw LLRs, with the scaling that the stored ones had

@@ -1,6 +1,5 @@
 """A radar whose signal is a frame of data."""
 
-import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -29,7 +28,7 @@ _SPARE = 2  # echoes from outside the window that can be fitted without taking a
 # A peak outside the window counts for this share of its power. It still beats its own side lobes, at -13 dB, while the
 # noise and the ambiguous peaks of a sparse frame do not beat a target in the window.
 _OUTER_WEIGHT = 1 / 4
-_CLUTTER = 2  # the side lobes of data are uneven. Taken as noise of their own power, they gave a target in 1 frame of 5
+_CLUTTER = 2  # a residual of this many times the noise is no chance, even on a frame of 32 samples
 _EDGE = 0.25  # bins by which the noise may move a target out of the window, before it is left out
 
 
@@ -151,18 +150,29 @@ class Radar(Layer):
         return tf.stop_gradient(samples_of(self._to_taps, self._frame(name, frames, self.grid.shape)))
 
     def _found(self, frames: Tensors, shared: Tensors) -> Tensors:
-        model = EchoModel(self._shapes, *self._peaks, frames["sent"], frames["received"])
-        found = self._search(model)
+        def search(level: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            """With `level` times the given noise: the targets' values, and the power that they leave over that noise."""
+            scale = tf.cast(tf.math.rsqrt(level), tf.complex128)[:, None]
+            model = EchoModel(self._shapes, *self._peaks, frames["sent"], frames["received"] * scale)
+            found = self._search(model)
+            values = found.values * tf.sqrt(level)[:, None, None] ** np.array([[1.0], [1], [0], [0]])
+            return values, tf.reduce_mean(power(model.residual(found)), axis=1)
+
+        ones = tf.ones(frames["sent"].shape[0], tf.float64)
         if self.false_alarm is None:
-            return {"values": found.values}
-        re, im, delay, shift = tf.unstack(found.values, axis=1)
+            return {"values": search(ones)[0]}
+
+        def again(_: tf.Tensor, level: tf.Tensor, __: tf.Tensor) -> tuple[tf.Tensor, ...]:
+            values, left = search(level)
+            return tf.reduce_any(left > _CLUTTER), level * tf.where(left > _CLUTTER, left, 1), values
+
         # An echo that is too late or too fast to be fitted acts as more noise, so a target must stand out of that too.
-        excess = tf.reduce_mean(power(model.residual(found)), axis=1, keepdims=True) - 1
-        least = math.log(self.ranges.size * self.speeds.size / self.false_alarm) * _CLUTTER * tf.maximum(excess, 0)
-        is_kept = (re**2 + im**2) * tf.reduce_sum(power(frames["sent"]), axis=1, keepdims=True) > least
-        is_kept &= (delay <= self._window[0] + _EDGE) & (tf.abs(shift) <= self._window[1] + _EDGE)
+        start = True, ones, tf.zeros([ones.shape[0], 4, self.max_targets + _SPARE], tf.float64)
+        values = tf.while_loop(lambda is_cluttered, *_: is_cluttered, again, start, maximum_iterations=2)[2]
+        re, im, delay, shift = tf.unstack(values, axis=1)
+        is_kept = (re**2 + im**2 > 0) & (delay <= self._window[0] + _EDGE) & (tf.abs(shift) <= self._window[1] + _EDGE)
         slots = tf.where(is_kept, tf.cumsum(tf.cast(is_kept, tf.int32), axis=1, exclusive=True), -1)
-        return {"values": found.values @ tf.one_hot(slots, self.max_targets, dtype=tf.float64)}
+        return {"values": values @ tf.one_hot(slots, self.max_targets, dtype=tf.float64)}
 
     def call(self, y: tf.Tensor, x: tf.Tensor, no: Any = None) -> Echoes:
         received, sent = self._samples("y", y), self._samples("x", x)

@@ -55,5 +55,5 @@ def test_phase_noise_is_not_amplified(estimator):
 def test_by_default_it_takes_as_many_paths_as_stand_out(rng):
     delays, shifts = np.meshgrid(np.arange(5) / GRID.bandwidth, [-2000.0, 0.0, 2000.0])
     sent = frames(SCHEME, 4, 1e-4, so.FixedPaths(np.exp(6j * rng.random(15)) / 4, delays.ravel(), shifts.ravel()))
-    gain = so.PathEstimator(SCHEME, MODEL.max_delay, 2500.0).paths(sent.y, 1e-4).gain
-    np.testing.assert_array_equal(np.sum(np.abs(gain) > 0.2, axis=1), 15)
+    h = so.PathEstimator(SCHEME, MODEL.max_delay, 2500.0)(sent.y, no=1e-4)[0]
+    assert np.sum(np.abs(h - sent.h) ** 2, axis=2).mean() < 1e-3  # ten paths would leave about a third of the power

@@ -100,7 +100,7 @@ def test_a_scenario_counts_each_users_errors(tmp_path):
     ("tables", "message"),
     [
         ({"detector": {"kind": "ml"}, "grid": {"num_delay_bins": 8, "num_doppler_bins": 4}}, "2 transmit antennas"),
-        ({"grid": {"num_delay_bins": 1024, "num_doppler_bins": 64}}, 'edges.*detector.kind = "ep"'),
+        ({"grid": {"num_delay_bins": 1024, "num_doppler_bins": 64}, "detector": {"kind": "cmpd"}}, 'edges.*"ep"'),
         ({"detector": {"kind": "mrc"}}, "MRCDetector is for one antenna"),
         ({"detector": {"kind": "union_bound"}}, "one antenna at each end"),
         ({"channel": {"kind": "awgn"}}, "one antenna at each end"),

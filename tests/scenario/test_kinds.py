@@ -106,7 +106,7 @@ def test_a_waveform_is_told_the_doppler_shift_and_its_keys_can_be_an_axis():
         (2, 1112),
     ]
     with pytest.raises(so.ScenarioError, match="sparse channel of OTFS, which Turned lacks"):
-        so.load_scenario({"waveform": {"kind": "turned"}}, waveforms={"turned": Turned})
+        so.load_scenario({"waveform": {"kind": "turned"}, "detector": {"kind": "cmpd"}}, waveforms={"turned": Turned})
 
 
 def test_a_new_built_in_kind_is_one_file_and_one_line(tmp_path):

@@ -22,7 +22,7 @@ def test_the_example_is_the_papers_system_and_so_are_the_defaults(tmp_path):
     first, second = load(tmp_path, EXAMPLE).curves
     system = first.systems[None]
     assert (system.scheme, system.num_taps) == (so.IndexModulation(so.DelayDopplerGrid(64, 16, 15e3, 8)), 9)
-    assert system.settings == so.load_scenario({}).curves[0].systems[None].settings
+    assert system.settings == so.load_scenario({"detector": {"kind": "mljsapd"}}).curves[0].systems[None].settings
     assert second.systems[None].kind("detector") == "cmpd"
     assert (second.snr_db, second.budget.max_frames) == ([4, 8, 12], 512)
 
@@ -120,11 +120,11 @@ def test_any_setting_loads_or_is_refused_in_words(changes):
 
 def test_a_curve_of_another_kind_inherits_what_applies():
     scenario = so.load_scenario(
-        {"detector": {"num_iter": 3, "max_edges": 9}, "curve": [{}, {"detector": {"kind": "ep"}}]}
+        {"detector": {"kind": "cmpd", "num_iter": 3, "max_edges": 9}, "curve": [{}, {"detector": {"kind": "ep"}}]}
     )
     assert scenario.curves[1].systems[None].settings["detector"]["num_iter"] == 3
     with pytest.raises(so.ScenarioError, match="max_edges does not apply to any curve"):
-        so.load_scenario({"detector": {"max_edges": 9}, "curve": [{"detector": {"kind": "ep"}}]})
+        so.load_scenario({"detector": {"kind": "cmpd", "max_edges": 9}, "curve": [{"detector": {"kind": "ep"}}]})
 
 
 def test_real_use_fits_and_too_much_memory_is_refused(monkeypatch):

@@ -47,7 +47,7 @@ def test_the_others_get_the_counts_of_a_plain_run_and_the_failed_one_can_resume(
 
 def test_one_value_of_the_axis_fails_alone_and_a_batch_that_does_not_count_cannot_fail():
     scenario = {"sweep": {"snr_db": 0, "over": "channel.speed_kmh", "values": [1, 2, 3]}}
-    with pytest.raises(so.ScenarioError, match=r"MLJSAPD' with channel.speed_kmh = 2.0: It broke") as caught:
+    with pytest.raises(so.ScenarioError, match=r"EP' with channel.speed_kmh = 2.0: It broke") as caught:
         fake_run(scenario, pool=Failing(lambda task: task.system.channel.speed_kmh == 2))
     assert [row["channel.speed_kmh"] for row in caught.value.results.rows()] == [1, 3]
     for seed in range(10):  # two batches meet the rule, and idle workers run ahead of it

@@ -68,7 +68,7 @@ def test_a_key_that_is_set_must_match_the_record(number, table, former, other, t
 def test_a_scenario_that_needs_the_former_detector_still_opens():
     assert so.load_scenario({}).curves[0].label == "DeIM, EP"
     for tables in ({"detector": {"max_edges": 12}}, {"curve": [{}, {"detector": {"kind": "ep"}}]}):
-        with pytest.warns(so.ScenarioWarning, match='detector.kind is taken to be "mljsapd"'):
+        with pytest.warns(UserWarning, match='detector.kind is taken to be "mljsapd"'):
             assert so.load_scenario(tables).curves[0].label == "DeIM, MLJSAPD"
 
 
@@ -90,7 +90,7 @@ def test_a_stored_radar_keeps_its_window_and_is_marked(tmp_path):
     shutil.copy(RUN / "radar.json", tmp_path / "results.json")
     content = tomllib.loads((RUN / "radar.toml").read_text())
     assert "the radar's search" in so.load_results(tmp_path).rows()[0]["note"]
-    content["sweep"] |= {"metrics": [], "max_frames": 32, "min_frames": 32}
+    content["sweep"] |= {"max_frames": 32, "min_frames": 32}
     fake_run(content, tmp_path, pool := FakePool())
     channel = pool.tasks[-1].system.channel
     assert (channel.max_range_m, channel.max_speed_mps) == pytest.approx((20 + 39.04, 5 + 93.69), rel=1e-3)

@@ -181,7 +181,7 @@ def test_the_table_in_each_format(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--against", "DeIM MLJSAPD"], "Did you mean 'DeIM, MLJSAPD'"),
+        (["--against", "DeIM EP"], "Did you mean 'DeIM, EP'"),
         (["--ber", "3"], "between 0 and 1"),
         (["--bler", "nan"], "between 0 and 1"),
         (["--out", "gains.xlsx"], "must end in"),

@@ -154,7 +154,7 @@ def test_curves_that_fail_or_end_their_dask_workers_do_not_stop_the_others(fake_
 
     monkeypatch.setattr(pools, "_execute_pickled", fakes.failing_tally)
     monkeypatch.setattr(pools, "_MAX_DEATHS", 1)
-    (scenario, expected), speeds = fake_dask_tasks, {"raises": 1, "dies": 2, "DeIM, MLJSAPD": 300}
+    (scenario, expected), speeds = fake_dask_tasks, {"raises": 1, "dies": 2, "DeIM, EP": 300}
     scenario["curve"] = [{"label": label, "channel": {"speed_kmh": speed}} for label, speed in speeds.items()]
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,

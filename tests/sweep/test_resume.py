@@ -55,7 +55,8 @@ def test_points_are_marked_as_old_mixed_or_new(old_ep):
 
 
 def is_marked_since(revision, importance_sampling=True, **tables):
-    system = so.load_scenario(tables | {"sweep": {"importance_sampling": importance_sampling}}).curves[0].systems[None]
+    more = {"sweep": {"importance_sampling": importance_sampling}, "detector": {"kind": "genie"}}
+    system = so.load_scenario(tables | more).curves[0].systems[None]
     return bool(outdated([revision], system.settings, system.sizes()))
 
 

@@ -170,7 +170,7 @@ def test_results_of_the_first_release_open_overlay_and_resume(tmp_path, capsys, 
     assert "(run 2)" in (tmp_path / "both.svg").read_text()
     monkeypatch.setattr(batches, "simulate", None)
     so.run_scenario(DATA / "example-scenario.toml", tmp_path / "old", workers=0)
-    assert (tmp_path / "old" / "results.csv").read_text() == expected
+    assert (tmp_path / "old" / "results.csv").read_text().splitlines() == lines
 
 
 def test_every_kind_in_a_scenario_builds_the_link_that_it_describes(tmp_path):

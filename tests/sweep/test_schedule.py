@@ -47,7 +47,7 @@ def expected(sweep):
     return points
 
 
-def counts(results, label="DeIM, MLJSAPD"):
+def counts(results, label="DeIM, EP"):
     return {row["snr_db"]: (row["frames"], row["bit_errors"]) for row in results.rows() if row["curve"] == label}
 
 
