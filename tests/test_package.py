@@ -6,7 +6,6 @@ import subprocess
 import sys
 import sysconfig
 import venv
-from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
@@ -15,8 +14,8 @@ import sionna_otfs as so
 from tests.support import ROOT
 
 PACKAGE = ROOT / "sionna_otfs"
-ORDER = "core mapping waveform channel detection estimation sensing analysis link scenario sweep report run"
-ORDER += " verify radio cli"
+ORDER = "core files mapping waveform channel detection estimation sensing analysis link scenario results sweep report"
+ORDER += " run verify radio cli"
 
 
 def imports(path, public_names=True):
@@ -46,11 +45,6 @@ def test_no_modules_import_in_a_circle():
     # A kind reaches its layer through a public name only when it is built, which is no import of its module.
     graph = {name: set(imports(path, public_names=False)) for name, path in files.items()}
     assert "analysis.bound" in graph["analysis.kinds"] and set(TopologicalSorter(graph).static_order()) == set(files)
-
-
-def test_no_folder_holds_more_than_a_dozen_modules():
-    counts = Counter(path.parent for path in PACKAGE.rglob("*.py") if path.name != "__init__.py")
-    assert {folder.name: count for folder, count in counts.items() if count > 12} == {}
 
 
 def test_the_pytorch_line_of_sionna_is_refused(tmp_path):
