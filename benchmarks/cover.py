@@ -65,7 +65,7 @@ RECOMMENDED = {
 _RECOMMENDED_GRID = 16, 8
 _MOST_FLOOR = 10  # over the reference's
 # The run spends its time compiling, which these flags cut to a third.
-_QUICK_COMPILING = (
+QUICK_COMPILING = (
     "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
     "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
 )
@@ -334,7 +334,7 @@ def _check(cover: Cover, folder: Path, workers: int | None) -> bool:
 
 
 def main(seed: int, workers: int | None, only: str | None) -> int:
-    os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILING)
+    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
     warnings.simplefilter("ignore")
     folder, passed = Path(f"results/cover/{seed}").resolve(), []
     if only != "all":

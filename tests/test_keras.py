@@ -1,3 +1,5 @@
+import json
+import re
 import subprocess
 import sys
 import warnings
@@ -11,6 +13,7 @@ from sionna.phy import config
 from sionna.phy.channel.tr38901 import TDL
 
 import sionna_otfs as so
+from tests import saved_layers
 from tests.support import DATA, DOUBLE, SMALL, complex_normal, frames, random_paths
 
 GRID = so.DelayDopplerGrid(8, 2, prefix_length=2)
@@ -231,3 +234,15 @@ def test_the_private_switches_of_keras_still_act():
 def test_a_bare_sionna_model_cannot_be_saved_and_says_so(tmp_path):
     with pytest.raises(TypeError, match="Use StandardChannel"):
         so.OFDMLink(SMALL, TDL("A", 1e-7, 4e9)).save(tmp_path / "link.keras")
+
+
+def test_a_layer_of_each_class_that_an_earlier_release_saved_still_loads():
+    def settings(layer):
+        return re.sub(r'"(name|shared_object_id)": [^,}]*', "", json.dumps(keras.saving.serialize_keras_object(layer)))
+
+    loaded, today = keras.saving.load_model(DATA / "layers-cef5e96.keras").parts, saved_layers.layers()
+    assert len(loaded) > 35
+    for name, layer in loaded.items():
+        assert type(layer) is type(today[name]) and settings(layer) == settings(today[name]), name
+        for old, new in zip(layer.weights, today[name].weights, strict=True):
+            np.testing.assert_array_equal(old, new)
