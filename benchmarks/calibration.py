@@ -16,7 +16,7 @@ from sionna.phy import config
 
 import sionna_otfs as so
 from examples.plugins.otfs_extras.scheme import QuadratureIM
-from sionna_otfs.detection.propagation.calibration import RAKE_FEATURES, IndexScaling, RakeScaling, Scaling
+from sionna_otfs.detection.calibration import RAKE_FEATURES, IndexScaling, RakeScaling, Scaling
 
 from .common import PAPER, paths, run_sections, table
 from .schemes import gaussian, multiple_mode

@@ -287,7 +287,7 @@ def faults(rows: list[Row], reference: Row | None, is_warned_of: bool) -> Iterat
 
 def _is_warned_of(tables: Tables) -> bool:
     system = system_of(tables)
-    return system is not None and any(text for part in system.parts for text in part.doubts(system))
+    return system is not None and bool(system.warnings())
 
 
 def _may_have_floor(tables: Tables) -> bool:

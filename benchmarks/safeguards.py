@@ -27,34 +27,32 @@ from .common import PAPER, table
 from .dense import FRAMES, SNRS, SPEEDS, SYSTEMS, scheme_of
 
 NEVER, _COUNTS = 1e12, ("_UPDATES", "_ITERATIONS")
-_LEAST_SNRS = ("solver.iterative.LEAST_SNR", "solver.array.LEAST_SNR", "solver.array._LARGE_LEAST_SNR")
+_LEAST_SNRS = ("solver.pooled.LEAST_SNR", "solver.array.LEAST_SNR", "solver.array._LARGE_LEAST_SNR")
 # The value of each constant that switches its safeguard off
 OFF = {
-    "A tolerance that shrinks with the iterations": {"propagation.pooled._TIGHTENING": 1},
-    "A tighter tolerance in strong frames": {"propagation.pooled._STRONG": NEVER},
-    "A limit on that factor": {"propagation.pooled._MOST_CAUTION": 0},
-    "A limit on both factors together": {"propagation.pooled._TIGHTEST": 0},
-    "The solver's error counts as noise": {
-        f"solver.{name}.ERROR_MARGIN": 0 for name in ("iterative", "local", "array")
-    },
-    "A cap on the posterior variance": {"propagation.pooled._MAX_SHARE": 0.999},
-    "No damping once the variance is tiny": {"propagation.pooled._UNDAMPED": 0},
-    "A variance of at least what the residual shows": {"propagation.pooled._STANDARD_ERRORS": NEVER},
-    "Stopping once the prior settles": {"propagation.pooled._SETTLED": -1},
-    "Dropping an iteration whose residual grew": {"propagation.pooled._SETBACK": NEVER},
+    "A tolerance that shrinks with the iterations": {"solver.pooled._TIGHTENING": 1},
+    "A tighter tolerance in strong frames": {"solver.pooled._STRONG": NEVER},
+    "A limit on that factor": {"solver.pooled._MOST_CAUTION": 0},
+    "A limit on both factors together": {"solver.pooled._TIGHTEST": 0},
+    "The solver's error counts as noise": {f"solver.{name}.ERROR_MARGIN": 0 for name in ("pooled", "local", "array")},
+    "A cap on the posterior variance": {"solver.pooled._MAX_SHARE": 0.999},
+    "No damping once the variance is tiny": {"solver.pooled._UNDAMPED": 0},
+    "A variance of at least what the residual shows": {"solver.pooled._STANDARD_ERRORS": NEVER},
+    "Stopping once the prior settles": {"solver.pooled._SETTLED": -1},
+    "Dropping an iteration whose residual grew": {"solver.pooled._SETBACK": NEVER},
     "Weak frames stay with conjugate gradients": dict.fromkeys(_LEAST_SNRS, 0),
-    "Stalled frames go to the banded solver at once": {"propagation.pooled._PROGRESS": NEVER},
+    "Stalled frames go to the banded solver at once": {"solver.pooled._PROGRESS": NEVER},
     "The banded solver itself": dict.fromkeys(_LEAST_SNRS, NEVER),
-    "Small frames go to it sooner": {"solver.iterative._UNITS_PER_INTERFERENCE": 1e-6},
+    "Small frames go to it sooner": {"solver.pooled._UNITS_PER_INTERFERENCE": 1e-6},
     "Small arrays beyond QPSK go to it sooner": {"solver.array._DENSE_INTERFERENCE": 3},
     "Shorter steps between arrays": {"solver.array._STEP": 1},
     "A least variance for each antenna": {"solver.array._LEAST_VARIANCE": 1e-12},
     "A higher noise floor with more streams than antennas": {"chunked._OVERLOADED_FLOOR": 1},
     "Banded: three inverse iterations, not one": {"solver.weak_modes._ITERATIONS": 1},
-    "Banded: a higher floor on the variance": {"propagation.per_component._FLOOR": 5e-7},
-    "Banded: three updates for each solution": {"propagation.per_component._UPDATES": 1},
-    "Banded: stopping once the means settle": {"propagation.per_component._SETTLED": -1},
-    "Banded: stopping once they are certain": {"propagation.per_component._CERTAIN": -1},
+    "Banded: a higher floor on the variance": {"solver.weak_modes._FLOOR": 5e-7},
+    "Banded: three updates for each solution": {"solver.weak_modes._UPDATES": 1},
+    "Banded: stopping once the means settle": {"solver.weak_modes._SETTLED": -1},
+    "Banded: stopping once they are certain": {"solver.weak_modes._CERTAIN": -1},
 }
 ARRAYS = [(16, 8, "qpsk", 2, 2), (16, 8, "16qam", 2, 2), (16, 4, "16qam", 4, 4), (16, 4, "qpsk", 3, 2)]
 _BANDED = [(8, 4, "frame_cp", "none", "256qam"), (32, 8, "symbol_cp", "none", "64qam")]
@@ -65,7 +63,7 @@ SIZES = {
     "Banded: 1 weak mode, not 8 or more": ({"solver.weak_modes._num_modes": lambda *_: 1}, _BANDED),
     "Banded: 2 probes, not up to 32": ({"solver.weak_modes._PROBE_ENTRIES": 0}, _BANDED),
     "One variance for a frame, not for each pool": ({"solver.local._OVERLAP": 0}, _UNEVEN),
-    "One segment for a frame, not several": ({"solver.spectrum.segment_length": lambda grid, _: grid.period}, _LONG),
+    "One segment for a frame, not several": ({"solver.pooled.segment_length": lambda grid, _: grid.period}, _LONG),
 }
 
 
@@ -99,7 +97,7 @@ def drawn(scheme: so.IndexModulation, is_tail: bool, speed: int, snr_db: int, co
     grid = scheme.grid
     channel = random_paths(grid, 4, speed, grid.prefix_length / 2, antennas=antennas)
     link = so.Link(scheme, channel, so.GenieDetector(scheme), "symbol", precursor=grid.prefix_length // 4)
-    frames, fading = link._frames(count, snr_db, is_tail)
+    frames, fading = link.draw(count, snr_db, is_tail)
     return frames, fading.weight.numpy()
 
 

@@ -9,8 +9,7 @@ from typing import Any
 import lazy_loader
 import wrapt
 
-from .core.stack.llvm import protect_ray_tracer
-from .core.stack.versions import check_sionna, installed
+from .core.stack import check_sionna, installed, protect_ray_tracer
 
 __version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -333,9 +333,9 @@ def _verify(arguments: argparse.Namespace) -> int:
 
 def _table(arguments: argparse.Namespace) -> None:
     from .report.paper.gains import FORMATS, GainTable
-    from .sweep.record.folder import RECORD_NAME, TABLE_NAME, write_atomically
+    from .sweep.record.folder import TABLE_NAME, write_atomically
     from .sweep.record.gains import target_of
-    from .sweep.record.results import load_results
+    from .sweep.record.results import RECORD_NAME, load_results
 
     out = arguments.out
     if out and out.suffix.lower() not in FORMATS:

@@ -18,8 +18,9 @@ from sionna.phy.channel import CIRDataset, gen_single_sector_topology, tr38901
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 import sionna_otfs as so
-from sionna_otfs.channel.sionna_models import draws, system_level
-from sionna_otfs.core.stack import llvm
+from sionna_otfs.channel.sionna_models import draws
+from sionna_otfs.channel.sionna_models import draws as system_level
+from sionna_otfs.core import stack as llvm
 from sionna_otfs.sweep.shipping import captured
 
 CARRIER = 2.99792458e9  # 1 m/s is 10 Hz

@@ -9,13 +9,12 @@ from sionna.phy import config
 
 from ..channel.kinds.base import PULSE
 from ..channel.paths import as_paths
-from ..channel.snr import reference_energy
 from ..channel.span import precursor_for, taps_needed
 from ..channel.taps import PathsToTaps
 from ..core.values import instance, integer
-from ..detection.limits import check_union_bound
-from ..mapping.scheme import Scheme
-from .keys import BoundKeys
+from ..detection.kinds import check_union_bound
+from ..mapping.scheme import Scheme, reference_energy
+from .kinds import BoundKeys
 from .pairs import Pairs, every_pair, pair_source
 
 _KEYS = BoundKeys.defaults()

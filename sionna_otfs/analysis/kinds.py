@@ -1,13 +1,22 @@
-"""The union bound as scenarios know it."""
+"""The settings of the union bound, for its function and for scenarios."""
 
 from collections.abc import Callable
+from typing import Annotated, Literal
 
 import numpy as np
 
+from ..core.keys import Keys, Range, Whole, key, spelling
 from ..core.kind import System
-from ..detection.kinds.base import DetectorKind
-from ..detection.limits import check_union_bound
-from .keys import BoundKeys
+from ..detection.kinds import DetectorKind, check_union_bound
+
+
+class BoundKeys(Keys):
+    form: Annotated[Literal["approximation", "high_snr"], spelling("high_snr")] = key(
+        "approximation", "The second form is the limit of the first at a high SNR, and is meant for fixed delays"
+    )
+    num_pairs: Annotated[Whole, Range(1, cap=2**20)] = key(
+        64, "How many pairs of frames to draw for each set of delays and Doppler shifts"
+    )
 
 
 class Bound(DetectorKind, BoundKeys):

@@ -2,9 +2,8 @@
 
 import math
 
-from ..core.grid import DelayDopplerGrid
-from ..core.waveform import Waveform
-from ..waveform.shaped.filters import MAX_SIDE_TAPS, side_taps
+from ..core.grid import DelayDopplerGrid, Waveform
+from ..waveform.filters import MAX_SIDE_TAPS, side_taps
 
 SPEED_OF_LIGHT = 299_792_458.0
 SLACK = 1e-3  # samples by which rounding may push a delay over a whole number

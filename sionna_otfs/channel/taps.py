@@ -12,8 +12,8 @@ from ..core.grid import DelayDopplerGrid
 from ..core.layer import Layer, fold, has_antennas, register, unfold, with_antennas, without_antennas
 from ..core.split import Split, cyclic_extension, power
 from ..core.values import instance, integer
-from ..waveform.shaped.ambiguity import ambiguity, cross_ambiguity, phasor, raised_cosine, sin_pi
-from ..waveform.shaped.window import Window
+from ..waveform.ambiguity import ambiguity, cross_ambiguity, phasor, raised_cosine, sin_pi
+from ..waveform.filters import Window
 from .kinds.base import PULSE
 from .paths import Paths, as_paths
 from .span import SLACK, check_span, precursor_for

@@ -60,10 +60,10 @@ def _compiled(function: Callable[..., Any], *arguments: tuple[Tensors, bool]) ->
 
 
 class Chunked:
-    """``function(frames, shared)`` over any batch.
+    """``function(frames, shared, **options)`` over any batch.
 
     `frames` and the result are dictionaries of tensors that lead with the batch axis. `shared` holds what
-    is the same for all frames, such as trainable weights.
+    is the same for all frames, such as trainable weights. Each value of the `options` is compiled by itself.
 
     The gradient runs `function` again. If `for_gradient` is given, it runs ``for_gradient(frames, shared, result)`` in
     its place, which can skip work by reading the result of the first run.
@@ -71,22 +71,23 @@ class Chunked:
 
     def __init__(
         self,
-        function: Callable[[Tensors, Tensors], Tensors],
+        function: Callable[..., Tensors],
         chunk_size: int,
-        for_gradient: Callable[[Tensors, Tensors, Tensors], Tensors] | None = None,
+        for_gradient: Callable[..., Tensors] | None = None,
     ) -> None:
         self._function, self._chunk_size, self._for_gradient = function, chunk_size, for_gradient
         self._cache: dict[Any, Any] = {}
 
-    def _forward(self, size: int, frames: Tensors, shared: Tensors) -> Tensors:
-        return in_chunks(lambda chunk: self._function(chunk, shared), frames, size)
+    def _forward(self, size: int, frames: Tensors, shared: Tensors, **options: Any) -> Tensors:
+        return in_chunks(lambda chunk: self._function(chunk, shared, **options), frames, size)
 
     def _backward(
-        self, size: int, frames: Tensors, shared: Tensors, upstream: Tensors, result: Tensors
+        self, size: int, frames: Tensors, shared: Tensors, upstream: Tensors, result: Tensors, **options: Any
     ) -> tuple[Tensors, Tensors]:
         def gradients(chunk: tuple[Tensors, Tensors, Tensors]) -> tuple[Tensors, Tensors]:
             sources = chunk[0], {name: tf.identity(x) for name, x in shared.items()}
-            outputs = self._for_gradient(*sources, chunk[2]) if self._for_gradient else self._function(*sources)
+            again = self._for_gradient
+            outputs = again(*sources, chunk[2], **options) if again else self._function(*sources, **options)
             names = [name for name in chunk[1] if name in outputs]
             found = tf.gradients(
                 [outputs[name] for name in names], tf.nest.flatten(sources), [chunk[1][name] for name in names]
@@ -100,24 +101,24 @@ class Chunked:
         by_frame, by_chunk = _map(gradients, (frames, upstream, result), size)
         return _join(by_frame, frames), {name: tf.reduce_sum(x, 0) for name, x in by_chunk.items()}
 
-    def _run(self, function: Callable[..., Any], *arguments: tuple[Tensors, bool]) -> Any:
+    def _run(self, function: Callable[..., Any], *arguments: tuple[Tensors, bool], **options: Any) -> Any:
         shapes = [(name, *x.shape[batched:]) for tensors, batched in arguments for name, x in tensors.items()]
         # A graph with fewer frames than a chunk need not fill it up.
         known = None if tf.executing_eagerly() else next(iter(arguments[0][0].values())).shape[0]
         size = min(self._chunk_size, known or self._chunk_size)
-        key = (function.__name__, size, *shapes)
+        key = (function.__name__, size, *shapes, *options.items())
         if key not in self._cache:
-            self._cache[key] = _compiled(functools.partial(function, size), *arguments)
+            self._cache[key] = _compiled(functools.partial(function, size, **options), *arguments)
         # Without stop_gradient, a tape would ask XLA to hand out every loop's history.
         return self._cache[key](*(tf.nest.map_structure(tf.stop_gradient, tensors) for tensors, _ in arguments))
 
-    def __call__(self, frames: Tensors, shared: Tensors) -> Tensors:
+    def __call__(self, frames: Tensors, shared: Tensors, **options: Any) -> Tensors:
         names: list[str] = []
 
         @tf.custom_gradient
         def run(*flat: tf.Tensor) -> Any:
             own_frames, own_shared = tf.nest.pack_sequence_as((frames, shared), flat)
-            outputs = self._run(self._forward, (own_frames, True), (own_shared, False))
+            outputs = self._run(self._forward, (own_frames, True), (own_shared, False), **options)
             names.extend(outputs)
 
             def gradient(*upstream: tf.Tensor | None) -> list[tf.Tensor]:
@@ -128,7 +129,7 @@ class Chunked:
                 }
                 result = outputs if self._for_gradient else {}
                 arguments = (own_frames, True), (own_shared, False), (given, True), (result, True)
-                return tf.nest.flatten(self._run(self._backward, *arguments))
+                return tf.nest.flatten(self._run(self._backward, *arguments, **options))
 
             return list(outputs.values()), gradient
 

@@ -40,10 +40,6 @@ class Kind(Keys):
         """A warning for each setting that is valid but probably not meant."""
         yield from ()
 
-    def doubts(self, system: System) -> Iterator[str]:
-        """The former name of `warnings`. A scenario calls this, so a subclass may override either."""
-        return type(self).warnings(self, system)  # through the class, since a subclass may have a key of that name
-
     def idle(self, name: str, system: System) -> str | None:
         """Why a setting such as ``"channel.rolloff"`` has no effect, if this kind makes it so.
 

@@ -3,16 +3,14 @@
 import inspect
 import json
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from .stack.tf32 import switch_off_tf32
-from .stack.versions import check_sionna_files, check_tensorflow
-from .sublayers import build_as_recorded, build_record, has_own_build, lazy_layers
+from .stack import check_sionna_files, check_tensorflow
 from .values import Value, choice, pack, unpack
 
 check_tensorflow(tf.__version__)
@@ -25,6 +23,9 @@ from sionna.phy import config as sionna_config  # noqa: E402
 register = keras.saving.register_keras_serializable("sionna_otfs")
 Axes = Sequence[tuple[str, int | None]]  # each one's name, and its size if that is fixed
 _BUILD_RECORD = "sionna_otfs_builds"  # its name in a weights file
+_KERAS_ATTRIBUTES = frozenset(vars(keras.layers.Layer(name="layer")))
+_DEFAULT_BUILDS = keras.layers.Layer.build, keras.Model.build
+_FIRST_WITH_TF32 = (8, 0)  # the compute capability of Ampere
 
 
 class Layer(keras.layers.Layer):
@@ -247,3 +248,67 @@ def _deserialize(item: Any) -> Any:
     if isinstance(item, dict) and set(item) == {"real", "imag"}:
         return np.array(item["real"]) + 1j * np.array(item["imag"])
     return unpack(item) if isinstance(item, dict) else item
+
+
+def has_own_build(layer: keras.layers.Layer) -> bool:
+    """Whether the layer's class has a `build` that does something."""
+    return type(layer).build not in _DEFAULT_BUILDS
+
+
+def lazy_layers(item: Any, path: str = "", seen: set[int] | None = None) -> Iterator[tuple[str, keras.layers.Layer]]:
+    """The layers in `item` that have their own `build`, each with the attributes that lead to it.
+
+    A layer is searched after it is yielded, so the sublayers that building it makes are found too.
+    """
+    seen = set() if seen is None else seen
+    children: Any = ()
+    if isinstance(item, keras.layers.Layer) and id(item) not in seen:
+        seen.add(id(item))
+        if has_own_build(item):
+            yield path, item
+        children = sorted((name, child) for name, child in vars(item).items() if name not in _KERAS_ATTRIBUTES)
+    elif isinstance(item, dict):
+        children = item.items()
+    elif isinstance(item, list | tuple):
+        children = enumerate(item)
+    for name, child in children:
+        yield from lazy_layers(child, f"{path}/{name}", seen)
+
+
+def build_record(layer: keras.layers.Layer) -> dict[str, Any]:
+    """How each of the lazy layers in `layer` was built, or None for one that was not.
+
+    Keras loads no weights into a layer that is not built, and says nothing. So a weights file holds this too.
+    """
+    return {path: keras.saving.serialize_keras_object(lazy.get_build_config()) for path, lazy in lazy_layers(layer)}
+
+
+def build_as_recorded(layer: keras.layers.Layer, record: dict[str, Any]) -> None:
+    """The inverse of `build_record`."""
+    for path, lazy in lazy_layers(layer):
+        if not lazy.built and record.get(path):
+            lazy.build_from_config(keras.saving.deserialize_keras_object(record[path]))
+
+
+def _has_tf32() -> bool:
+    details = map(tf.config.experimental.get_device_details, tf.config.list_physical_devices("GPU"))
+    return any(one.get("compute_capability", _FIRST_WITH_TF32) >= _FIRST_WITH_TF32 for one in details)
+
+
+def switch_off_tf32() -> None:
+    """Switch TF32 off for the process, and say so on a machine where that changes anything.
+
+    From the Ampere generation on, TensorFlow by default rounds the inputs of float32 products to 10 bits (TF32). That
+    adds an error near -66 dB to each product, which a detector's solver amplifies into an error floor of several
+    percent. The setting is read when a program is compiled, so it cannot be limited to our own products.
+    """
+    if not tf.config.experimental.tensor_float_32_execution_enabled():
+        return
+    tf.config.experimental.enable_tensor_float_32_execution(False)
+    if _has_tf32():
+        warnings.warn(
+            "sionna_otfs has switched TF32 off for this process, because its rounding would give the detectors a false "
+            "error floor. Your own models now multiply in full float32 too, which can be slower. To avoid this "
+            "message, first call tf.config.experimental.enable_tensor_float_32_execution(False).",
+            stacklevel=3,
+        )

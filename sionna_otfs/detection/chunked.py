@@ -1,25 +1,23 @@
 """What the built-in detectors share: scaling, and work on a few frames at a time under XLA."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from ..channel.array_operator import operator_of
 from ..channel.delay_doppler import symbol_taps
-from ..channel.time_domain import frame_mean, to_samples, to_units
+from ..channel.operator import frame_mean, operator_of, to_samples, to_units
 from ..core.chunks import Chunked, Tensors, frames_per_chunk
 from ..core.keys import Keys
 from ..core.layer import Axes, fold, unfold
 from ..core.split import Split
 from ..mapping.alphabet import AxisLikelihood, Likelihood
+from ..mapping.codewords import Subframes
 from ..mapping.scheme import Scheme
-from ..mapping.subframes import Subframes
 from .detector import Detector, transmit_axes
 
 _DEMAPPING_TERMS = 2**18
@@ -59,17 +57,7 @@ class ChunkedDetector(Detector):
         self._frames_per_chunk = self.chunk_size or frames_per_chunk(self._units_per_chunk(), scheme.grid.num_units)
         self._chunked = Chunked(self._detect_chunk, self._frames_per_chunk, self._detect_chunk)
         frames = self.chunk_size or frames_per_chunk(_DEMAPPING_TERMS, scheme._posterior_terms, 32)
-        self._demappers = tuple(Chunked(partial(self._demap_chunk, maxlog=maxlog), frames) for maxlog in (False, True))
-
-    @contextlib.contextmanager
-    def _as_if(self, name: str, value: Any) -> Iterator[None]:
-        """Within it, the detector works as one that was built with this value of an argument."""
-        before = getattr(self, name), self._chunked
-        self.__dict__.update({name: value, "_chunked": Chunked(self._detect_chunk, self._frames_per_chunk)})
-        try:
-            yield
-        finally:
-            self.__dict__.update({name: before[0], "_chunked": before[1]})
+        self._demapper = Chunked(self._demap_chunk, frames)
 
     def _units_per_chunk(self) -> int:
         return 1024
@@ -98,7 +86,7 @@ class ChunkedDetector(Detector):
             "no": no[:, None, None],
         }
 
-    def _detect_chunk(self, frames: Tensors, shared: Tensors, found: Tensors | None = None) -> Tensors:
+    def _detect_chunk(self, frames: Tensors, shared: Tensors, found: Tensors | None = None, **options: Any) -> Tensors:
         grid, taps, no = self.scheme.grid, Split(frames["taps_re"], frames["taps_im"]), frames["no"]
         antennas, num_tx = tuple(taps.re.shape[1:3]), taps.re.shape[2]
         energy = frame_mean(taps.power())[..., 0] * (taps.re.shape[-3] * num_tx)
@@ -111,9 +99,9 @@ class ChunkedDetector(Detector):
             y = y.minus(to_units(grid, operator_of(grid, taps, antennas).apply(pilots)))
         is_overloaded = num_tx > antennas[0]
         no = tf.maximum(no * scale * scale, self._noise_floor * (_OVERLOADED_FLOOR if is_overloaded else 1))
-        return self._detect(Received(y, taps, energy * scale * scale, no, antennas), frames, shared, found)
+        return self._detect(Received(y, taps, energy * scale * scale, no, antennas), frames, shared, found, **options)
 
-    def _run(self, y: Any, h: Any, no: Any, **more: Callable[[Axes], tf.Tensor]) -> Outputs:
+    def _run(self, y: Any, h: Any, no: Any, solver: Any = None, **more: Callable[[Axes], tf.Tensor]) -> Outputs:
         """Each of `more` checks a further input, given the axis of transmit antennas if there is one."""
         y, h, no = self._checked(y, h, no)
         given = {name: checked(transmit_axes(h)) for name, checked in more.items()}
@@ -122,18 +110,19 @@ class ChunkedDetector(Detector):
         else:
             h = h[:, None, None]  # from here on, one antenna is an array of one
         self._check_channel(tuple(h.shape[1:3]), h.shape[-1])
-        outputs = Outputs(self._in_chunks(self._received(y, h, no) | given) | given)
+        options = {} if solver is None else {"solver": solver}
+        outputs = Outputs(self._in_chunks(self._received(y, h, no) | given, **options) | given)
         outputs.transmit = transmit
         return outputs
 
-    def _in_chunks(self, frames: Tensors) -> Tensors:
+    def _in_chunks(self, frames: Tensors, **options: Any) -> Tensors:
         if self._frames_per_chunk == 1:
-            return self._chunked(frames, self._shared())
+            return self._chunked(frames, self._shared(), **options)
         # A chunk iterates until its last frame stops, so frames of like SNR go together.
         first = Split(frames["taps_re"], frames["taps_im"]).part(..., 0).power()
         strength = tf.reduce_sum(first, axis=list(range(1, first.shape.rank)))
         order = tf.argsort(tf.stop_gradient(strength / (frames["no"][:, 0, 0] + 1e-30)))
-        outputs = self._chunked({name: tf.gather(x, order) for name, x in frames.items()}, self._shared())
+        outputs = self._chunked({name: tf.gather(x, order) for name, x in frames.items()}, self._shared(), **options)
         return {name: tf.gather(x, tf.argsort(order)) for name, x in outputs.items()}
 
     def _demap_chunk(self, frames: Tensors, shared: Tensors, maxlog: bool) -> Tensors:
@@ -147,7 +136,7 @@ class ChunkedDetector(Detector):
     def _llrs(self, outputs: Outputs, maxlog: bool = False) -> tf.Tensor:
         """Demap the result of `_run`. With no iterations to stop, larger chunks pay here."""
         needed = {name: x for name, x in outputs.items() if name in (*AxisLikelihood._fields, "prior", "block_scores")}
-        return outputs.unstacked(self._demappers[maxlog](needed, {"points": self._points()})["llrs"])
+        return outputs.unstacked(self._demapper(needed, {"points": self._points()}, maxlog=maxlog)["llrs"])
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> Any:
         return self._output(self._llrs(self._run(y, h, no)))

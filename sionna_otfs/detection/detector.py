@@ -1,6 +1,5 @@
-"""The base class of detectors."""
+"""The base class of detectors, and the adapter that lets any callable stand in for one."""
 
-import contextlib
 import inspect
 import math
 from collections.abc import Callable
@@ -8,14 +7,15 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from ..channel.array_operator import operator_of
 from ..channel.delay_doppler import symbol_taps
-from ..channel.time_domain import to_samples, to_units
+from ..channel.operator import operator_of, to_samples, to_units
 from ..core.layer import Axes, has_antennas
 from ..core.split import Split
-from ..mapping.demapper import BitsLayer
+from ..mapping.mapper import BitsLayer, Wanted
 from ..mapping.scheme import Scheme
-from .kinds.base import InChunks
+from .kinds import InChunks
+
+LLR_LIMIT = 20.0  # where Sionna's decoders clip
 
 
 class Detection(NamedTuple):
@@ -28,7 +28,7 @@ class Detection(NamedTuple):
 class Attempt(NamedTuple):
     """One way to run a detector. A sweep compiles a later attempt only once an earlier one leaves a frame unsolved."""
 
-    mode: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext  # in which it is traced
+    solver: Any = None  # in place of the detector's own
     num_frames: int = 1  # that a later attempt takes at once
 
 
@@ -137,9 +137,9 @@ class Detector(BitsLayer):
         """Together they give the result of one call."""
         return [Attempt()]
 
-    def _detection(self, y: tf.Tensor, h: tf.Tensor, needs_llrs: bool, **more: tf.Tensor) -> Detection:
-        """With `needs_llrs`, a detector that is set to return bits gives the LLRs behind them."""
-        with self._softly(needs_llrs):
+    def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, solver: Any = None, **more: Any) -> Detection:
+        """A receiver's call. `solver` is that of one of the `_attempts`."""
+        with self._giving(wanted):
             if self.reports_unsolved:
                 return Detection(*self(y, h, return_unsolved=True, **more))
             return Detection(self(y, h, **more), False)
@@ -163,3 +163,40 @@ class Detector(BitsLayer):
         llrs = self.detect(y, h, no, **({} if prior is None else {"prior": self._prior(prior, transmit_axes(h))}))
         axes = [*transmit_axes(h), ("LLRs", self.scheme.num_bits)]
         return self._output(self._tensor("what detect() returns", llrs, self.rdtype, axes))
+
+
+class CallableDetector:
+    """What a receiver asks of a `Detector`, read once from a function or a layer of another class."""
+
+    needs_sent_frame = decides_apart = False
+
+    def __init__(self, function: Any) -> None:
+        self._function, call = function, getattr(function, "call", function)
+        self.scheme: Scheme | None = getattr(function, "scheme", None)
+        self.precision, self.constellation = (getattr(function, name, None) for name in ("precision", "constellation"))
+        self.hard_out, self.has_floor, self.return_details = (
+            bool(getattr(function, name, False)) for name in ("hard_out", "has_floor", "return_details")
+        )
+        self.takes_priors, self.reports_unsolved = (has_argument(call, name) for name in ("prior", "return_unsolved"))
+
+    def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
+        """It finds out when it is called."""
+
+    def _attempts(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
+        return [Attempt()]
+
+    def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, solver: Any = None, **more: Any) -> Detection:
+        if self.reports_unsolved:
+            output, unsolved = self._function(y, h, return_unsolved=True, **more)
+        else:
+            output, unsolved = self._function(y, h, **more), False
+        if wanted != "output" and self.hard_out:
+            output = LLR_LIMIT * (2 * tf.cast(output, more["no"].dtype) - 1)
+        return Detection(output, unsolved)
+
+
+def as_detector(detector: Any) -> Detector | CallableDetector:
+    """Refuses what cannot be called as ``detector(y, h, no=no)``."""
+    if not callable(detector) or isinstance(detector, type):
+        raise TypeError(f"detector must be a detector such as EPDetector(scheme), not {detector!r}.")
+    return detector if isinstance(detector, Detector) else CallableDetector(detector)

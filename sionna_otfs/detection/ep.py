@@ -1,21 +1,101 @@
-"""Expectation propagation."""
+"""Expectation propagation, and the linear detectors, which are its first iteration."""
 
+import math
+import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import tensorflow as tf
 
-from ..channel.time_domain import frame_mean
+from ..channel.operator import frame_mean
 from ..core.chunks import Tensors
 from ..core.layer import register
+from ..core.split import Split
 from ..mapping.alphabet import AxisLikelihood, Likelihood, Moments
-from ..mapping.scheme import Scheme
-from .chunked import IterativeDetector, Received
-from .kinds.linear import EP
-from .propagation.calibration import calibrated, own_share
-from .propagation.detector import SolvingDetector
+from ..mapping.mapper import Wanted
+from ..mapping.scheme import Scheme, stacked
+from .calibration import calibrated, own_share
+from .chunked import ChunkedDetector, IterativeDetector, Received
+from .detector import Attempt, Detection
+from .kinds import EP, LMMSE, Solving, check_solver, fits_banded_solver, solver_used, solver_warning
+from .solver.choice import Auto, Banded, ConjugateGradients, Dense, Problem, Solved, Solver, warn_of_unsolved
 
-_KEYS = EP.defaults()
+_BY_FRAME = Solved._fields[2:]
+_EP = EP.defaults()
+_LMMSE = LMMSE.defaults()
+
+
+class SolvingDetector(ChunkedDetector):
+    """A detector that stands on the LMMSE estimate."""
+
+    reports_unsolved = True
+
+    def _set_solver(self, keys: Solving, solver: str, calibrate: bool, **of_cg: Any) -> None:
+        """`of_cg` are the settings that only conjugate gradients use."""
+        self.solver, self.calibrate = keys.checked("solver", solver), bool(calibrate)
+        self.tolerance, self.max_steps = (keys.checked(name, of_cg[name]) for name in ("tolerance", "max_steps"))
+        is_tuned = any(value != getattr(keys, name) for name, value in of_cg.items())
+        self._tunes_cg = is_tuned or getattr(self, "trainable_damping", False)
+        self._check_channel((1, 1), 1)
+        for name, value in of_cg.items():
+            if value != getattr(keys, name) and (reason := keys.unused(name, self._solver_used)):
+                warnings.warn(f"{name}={value} has no effect, since {reason}.", stacklevel=3)
+        if message := solver_warning(self.solver, self.scheme):
+            warnings.warn(message, stacklevel=3)
+
+    @property
+    def _solver_used(self) -> str:
+        return solver_used(self.solver, self.scheme, self._tunes_cg)
+
+    def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
+        check_solver(self.solver, self.scheme, num_taps, antennas)
+
+    def _solver(self, antennas: tuple[int, ...], num_taps: int) -> Solver:
+        plain = ConjugateGradients(self.tolerance, self.max_steps)
+        if self._solver_used != "auto":
+            is_by_symbol = self.solver == "auto" and self.scheme.grid.waveform.keeps_symbols
+            named: dict[str, Solver] = {"cg": plain, "banded": Banded(plain), "dense": Dense(is_by_symbol)}
+            return named[self._solver_used]
+        if not fits_banded_solver(stacked(self.scheme, antennas[1]), num_taps, antennas):
+            return replace(plain, is_strict=True)
+        return Auto(replace(plain, is_strict=True, hands_over=True), Banded(plain))
+
+    @property
+    def _is_built_in(self) -> bool:
+        """A user's subclass may do more with the result, so it must be called as a whole."""
+        return type(self).__module__.startswith("sionna_otfs.")
+
+    def _attempts(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
+        if isinstance(solver := self._solver(antennas, num_taps), Auto) and self._is_built_in:
+            return [Attempt(solver.first), Attempt(solver.second, self._frames_per_chunk)]
+        return super()._attempts(antennas, num_taps)
+
+    def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, solver: Any = None, **more: Any) -> Detection:
+        if solver is None:
+            return super()._detection(y, h, wanted, **more)
+        with self._giving(wanted):
+            return self._detected(y, h, solver=solver, **more)
+
+    def _detected(self, y: Any, h: Any, no: Any, prior: Any = None, solver: Solver | None = None) -> Detection:
+        raise NotImplementedError
+
+    def _solve(self, received: Received, found: Any, solver: Solver | None, *of_ep: Any) -> Tensors:
+        """`found` is what this returned before, if a gradient is being taken."""
+        if found is not None:
+            blocks = Likelihood(*map(found.get, Likelihood._fields)), Split(found["mean_re"], found["mean_im"])
+            found = Solved(*blocks, *map(found.get, _BY_FRAME))
+        solver = solver or self._solver(received.antennas, received.taps.re.shape[1])
+        likelihood, mean, *by_frame = solver(Problem(self._layout(received.num_tx), received, found, *of_ep))
+        return likelihood._asdict() | {"mean_re": mean.re, "mean_im": mean.im} | dict(zip(_BY_FRAME, by_frame))
+
+
+def _reported(detection: Detection, return_unsolved: bool) -> Any:
+    """The result, with the frames that the solver gave up on if they are asked for, and else with a warning."""
+    if return_unsolved:
+        return tuple(detection)
+    warn_of_unsolved(detection.unsolved)
+    return detection.llrs
 
 
 @register
@@ -88,23 +168,23 @@ class EPDetector(IterativeDetector, SolvingDetector):
     def __init__(
         self,
         scheme: Scheme,
-        num_iter: int = _KEYS.num_iter,
-        damping: float = _KEYS.damping,
+        num_iter: int = _EP.num_iter,
+        damping: float = _EP.damping,
         *,
-        solver: str = _KEYS.solver,
-        calibrate: bool = _KEYS.calibrate,
-        tolerance: float = _KEYS.tolerance,
-        max_steps: int = _KEYS.max_steps,
+        solver: str = _EP.solver,
+        calibrate: bool = _EP.calibrate,
+        tolerance: float = _EP.tolerance,
+        max_steps: int = _EP.max_steps,
         trainable_damping: bool = False,
         hard_out: bool = False,
         **kwargs: Any,
     ) -> None:
-        super().__init__(scheme, _KEYS, num_iter, damping, trainable_damping, hard_out=hard_out, **kwargs)
-        self._set_solver(_KEYS, solver, calibrate, damping=damping, tolerance=tolerance, max_steps=max_steps)
+        super().__init__(scheme, _EP, num_iter, damping, trainable_damping, hard_out=hard_out, **kwargs)
+        self._set_solver(_EP, solver, calibrate, damping=damping, tolerance=tolerance, max_steps=max_steps)
         if trainable_damping and (used := self._solver_used) in ("banded", "dense"):
             raise ValueError(f"The {used} solver has a fixed damping. trainable_damping needs conjugate gradients.")
 
-    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Any, solver: Any = None) -> Tensors:
         subframes = self._layout(received.num_tx)
         bit_prior = self._codewords(shared["points"], subframes).prior(frames["prior"]) if "prior" in frames else None
 
@@ -115,7 +195,7 @@ class EPDetector(IterativeDetector, SolvingDetector):
             prior = None if bit_prior is None else tf.nest.map_structure(lambda x: tf.cast(x, dtype), bit_prior)
             return self._codewords(points, subframes).moments(likelihood, prior)
 
-        outputs = self._solve(received, lambda solver, before: solver.ep(posterior, shared["damping"], before), found)
+        outputs = self._solve(received, found, solver, posterior, shared["damping"])
         inv_var = frame_mean(outputs["inv_var"] + outputs.get("im_inv_var", outputs["inv_var"]))[:, 0, 0, 0] / 2
         outputs["feedback"] = inv_var / tf.maximum(outputs["first_inv_var"], 1e-15) - 1
         return outputs | ({"own_share": own_share(subframes, received)} if self.scheme.num_index_bits else {})
@@ -123,8 +203,102 @@ class EPDetector(IterativeDetector, SolvingDetector):
     def call(
         self, y: tf.Tensor, h: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None, return_unsolved: bool = False
     ) -> Any:
-        outputs = self._run(y, h, no, **({} if prior is None else {"prior": partial(self._prior, prior)}))
+        return _reported(self._detected(y, h, no, prior), return_unsolved)
+
+    def _detected(self, y: Any, h: Any, no: Any, prior: Any = None, solver: Solver | None = None) -> Detection:
+        outputs = self._run(y, h, no, solver, **({} if prior is None else {"prior": partial(self._prior, prior)}))
         llrs, known = self._llrs(outputs), 0.0 if prior is None else outputs.unstacked(outputs["prior"])
         if self.calibrate and (prior is not None or not self._gives_bits):  # by itself it changes no sign
             llrs = known + calibrated(self.scheme, llrs - known, outputs["feedback"], outputs.get("own_share"))
-        return self._with_unsolved(self._output(llrs), outputs, return_unsolved)
+        return Detection(self._output(llrs), outputs["unsolved"] > 0)
+
+
+@register
+class LMMSEDetector(SolvingDetector):
+    r"""The LMMSE estimate, then the exact posterior of each subframe.
+
+    $$ \hat{x} = v H^H (v H H^H + N_0 I)^{-1} y $$
+
+    Here v is the mean energy of a unit. In dual mode it is the LLR detector of that scheme.
+
+    Parameters
+    ----------
+    scheme : Any.
+    solver : ``"cg"`` solves by conjugate gradients, and demaps with one bias and error variance for all units that fade
+        alike. ``"banded"`` solves exactly, and gives each unit its own, from the channel's weakest modes. ``"auto"``
+        takes the first for a frame with an SNR under 25 dB, and the second above. ``"dense"`` inverts the full matrix,
+        or that of each symbol on `OFDM` and `DFTSpreadOFDM`, where ``"auto"`` takes it.
+    calibrate : As for `EPDetector`. A single iteration needs no scaling, so both values give the raw LLRs.
+    tolerance : Conjugate gradients stop when their error is this share of the estimate's own.
+    max_steps : A frame that needs more steps goes to the banded solver.
+    hard_out, chunk_size, constellation, precision : As for `Detector`.
+
+    Its input and output are those of `EPDetector`, without `prior`.
+
+    Examples
+    --------
+    Two paths, and four frames at Eb/N0 = 30 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4))
+    >>> channel = so.FixedPaths(gain=[1, 0.5], delay=[0, 8e-6], doppler=[0, 900])
+    >>> bits, bits_hat = so.Link(scheme, channel, so.LMMSEDetector(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
+    """
+
+    _maxlog = False
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        *,
+        solver: str = _LMMSE.solver,
+        calibrate: bool = _LMMSE.calibrate,
+        tolerance: float = _LMMSE.tolerance,
+        max_steps: int = _LMMSE.max_steps,
+        hard_out: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(scheme, hard_out=hard_out, **kwargs)
+        self._set_solver(_LMMSE, solver, calibrate, tolerance=tolerance, max_steps=max_steps)
+
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Any, solver: Any = None) -> Tensors:
+        return self._solve(received, found, solver)
+
+    def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, return_unsolved: bool = False) -> Any:
+        return _reported(self._detected(y, h, no), return_unsolved)
+
+    def _detected(self, y: Any, h: Any, no: Any, prior: Any = None, solver: Solver | None = None) -> Detection:
+        outputs = self._run(y, h, no, solver)
+        return Detection(self._output(self._llrs(outputs, self._maxlog)), outputs["unsolved"] > 0)
+
+    def equalize(self, y: tf.Tensor, h: tf.Tensor, no: Any) -> tf.Tensor:
+        """x_hat, of the shape of x, without the pilot."""
+        outputs = self._run(y, h, no)
+        frames = self._layout(math.prod(outputs.transmit)).to_frames(tf.complex(outputs["mean_re"], outputs["mean_im"]))
+        return _reported(Detection(outputs.unstacked(frames), outputs["unsolved"] > 0), False)
+
+
+@register
+class MMSEMLDetector(LMMSEDetector):
+    """MMSE equalisation, then for each subframe the codeword that is nearest to the unbiased estimate.
+
+    It is the paper's baseline for ``kind="unit"``, and works on every scheme. Its LLRs are max-log. Its
+    parameters are those of `LMMSEDetector`.
+
+    References
+    ----------
+    Qian et al. (2023), who compare with it.
+
+    Examples
+    --------
+    Two paths, and four frames at Eb/N0 = 30 dB:
+
+    >>> scheme = so.IndexModulation(so.DelayDopplerGrid(8, 4), "unit", num_active=2)
+    >>> channel = so.FixedPaths(gain=[1, 0.5], delay=[0, 8e-6], doppler=[0, 900])
+    >>> bits, bits_hat = so.Link(scheme, channel, so.MMSEMLDetector(scheme, hard_out=True))(4, 30.0)
+    >>> int(np.sum(bits != bits_hat))
+    0
+    """
+
+    _maxlog = True

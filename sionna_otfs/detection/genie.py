@@ -4,9 +4,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..channel.array_operator import TX, Pairs, operator_of
 from ..channel.delay_doppler import couplings, unit_images
-from ..channel.time_domain import TimeChannel, to_samples, to_units
+from ..channel.operator import TX, Pairs, TimeChannel, operator_of, to_samples, to_units
 from ..core.chunks import Tensors
 from ..core.layer import Axes, register
 from ..core.split import Split

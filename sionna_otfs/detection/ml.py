@@ -19,12 +19,12 @@ from ..channel.delay_doppler import stacked_matrix
 from ..core.chunks import Tensors
 from ..core.layer import register
 from ..core.values import instance
+from ..mapping.alphabet import bit_llrs
 from ..mapping.index import combinations
 from ..mapping.index.scheme import IndexModulation
-from ..mapping.logdomain import bit_llrs
 from ..mapping.scheme import Scheme, stacked
 from .chunked import ChunkedDetector, Received
-from .limits import check_ml
+from .kinds import check_ml
 
 _SURE = 20.0  # the LLR of a hard decision
 _TILE = 2**18  # metrics computed at once for a frame

@@ -6,12 +6,12 @@ import numpy as np
 import tensorflow as tf
 
 from ..core.layer import register
+from ..mapping.alphabet import IMPOSSIBLE, log_add, log_sum
 from ..mapping.index.scheme import IndexModulation
-from ..mapping.logdomain import IMPOSSIBLE, log_add, log_sum
-from .kinds import messages
-from .message_passing.iteration import CERTAIN, MessagePassing
+from . import kinds
+from .message_passing import CERTAIN, MessagePassing
 
-_KEYS = messages.MLJSAPD.defaults()
+_KEYS = kinds.MLJSAPD.defaults()
 
 
 class _UnitActivity(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..channel.time_domain import TimeChannel, to_samples
+from ..channel.operator import TimeChannel, to_samples
 from ..core.chunks import Tensors
 from ..core.layer import register
 from ..core.split import Split, dft, select
@@ -14,10 +14,10 @@ from ..mapping.alphabet import Likelihood
 from ..mapping.index.scheme import IndexModulation
 from ..mapping.modulations import is_square
 from ..waveform.modem import demodulated, modulated
+from .calibration import INDEXED_RAKE, PLAIN_RAKE, RAKE_FEATURES
 from .chunked import ChunkedDetector, Received
-from .kinds.rake import MRC, check_rake
-from .propagation.calibration import INDEXED_RAKE, PLAIN_RAKE, RAKE_FEATURES
-from .solver.spectrum import Spectrum
+from .kinds import MRC, check_rake
+from .solver.pooled import Spectrum
 
 _KEYS = MRC.defaults()
 _NO_ENERGY = 1e-12  # of a delay bin whose taps are all 0, against the frame's power of 1

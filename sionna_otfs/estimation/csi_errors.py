@@ -7,8 +7,8 @@ from sionna.phy import config
 from sionna.phy.utils import complex_normal
 
 from ..channel.paths import Paths, as_paths
-from ..channel.taps import phasor
 from ..core.layer import Layer, cast, has_antennas, register
+from ..waveform.ambiguity import phasor
 from .kinds import Bounded, Gaussian
 
 

@@ -6,11 +6,18 @@ from typing import Annotated, Any, ClassVar
 import sionna_otfs as so
 
 from ..channel.antennas import check_estimable
-from ..channel.impairments.synchronization import shift_at_receiver
+from ..channel.oscillator import shift_at_receiver
 from ..core.keys import Range, Size, Whole, key
 from ..core.kind import Kind, Memory, System
-from .ranges import check_noise_bins, check_smoothing, constellation_warning, doppler_warning, superimposed_warning
-from .zak.basis import check_noise_space, tap_basis
+from .ranges import (
+    check_noise_bins,
+    check_noise_space,
+    check_smoothing,
+    constellation_warning,
+    doppler_warning,
+    superimposed_warning,
+    tap_basis,
+)
 
 _ESTIMATE_NOISE = "Estimate the noise variance too"
 _MOST_REFINEMENTS = 25  # most frames stop after two to four. The few that need more would be a floor

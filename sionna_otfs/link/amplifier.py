@@ -11,8 +11,8 @@ from ..analysis.spectrum import TransmitSignal
 from ..channel.sionna_models.probe import private_stream
 from ..core.layer import fold, unfold
 from ..core.split import Split
-from ..waveform.shaped.amplifier import PowerAmplifier
-from ..waveform.shaped.shaper import PulseShaper
+from ..waveform.amplifier import PowerAmplifier
+from ..waveform.shaper import PulseShaper
 
 # Samples of random frames that fix the operating point. They give the mean power to 0.02 dB.
 _CALIBRATION_SAMPLES = 2**16

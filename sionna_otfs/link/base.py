@@ -3,7 +3,6 @@
 import itertools
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,36 +12,31 @@ import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 
 from ..channel.antennas import Antennas, antenna_axes, as_array, checked_antennas, described, transmit_powers
-from ..channel.base import ChannelSource, as_source
-from ..channel.impairments.layers import oscillator_layers
-from ..channel.impairments.settings import Impairments
-from ..channel.impairments.synchronization import NO_WEIGHTS, Synchronization, preamble_length, shift_at_receiver
+from ..channel.base import ChannelSource, as_source, average_power, mean_power, warn_of_power
+from ..channel.impairments import oscillator_layers
 from ..channel.kinds.base import PULSE
+from ..channel.oscillator import NO_WEIGHTS, Impairments, Synchronization, shift_at_receiver
 from ..channel.paths import Paths, as_paths
-from ..channel.power import average_power, mean_power, warn_of_power
 from ..channel.sionna_models.adapter import SionnaChannel
-from ..channel.snr import SNR_DEFINITIONS
 from ..channel.span import check_span, precursor_for, taps_needed
 from ..channel.taps import ApplyTaps, PathsToTaps, by_sample, by_tap
 from ..core.grid import DelayDopplerGrid
 from ..core.layer import Layer, cast, with_antennas
 from ..core.split import Split
 from ..core.values import choice, instance, integer
-from ..core.waveform import Waveform
 from ..detection.detector import Attempt
 from ..estimation.csi_errors import DrawnError
+from ..mapping.scheme import SNR_DEFINITIONS
+from ..waveform.amplifier import PowerAmplifier
+from ..waveform.kinds import NO_IMPAIRMENTS
 from ..waveform.modem import Modulator
-from ..waveform.shaped.amplifier import PowerAmplifier
 from .amplifier import OperatingPoint
-from .importance.arrays import ArraySampler
 from .importance.proposals import Cells
-from .importance.sampler import ErrorModel, Sampler
+from .importance.sampler import ArraySampler, ErrorModel, Sampler
 from .importance.sources import source_of
-from .kinds.sizes import frame_sizes
-from .kinds.waveform import NO_IMPAIRMENTS
+from .layout import Layout
 from .payload import Payload, nan_where
-from .sync.simulation import synchronized
-from .sync.synchronizer import Synchronizer
+from .synchronizer import Synchronizer, synchronized
 
 
 class Trial(NamedTuple):
@@ -160,29 +154,33 @@ def _through(name: str, layers: Sequence[Any], samples: tf.Tensor) -> tf.Tensor:
 
 
 class BaseLink(Layer, keras.Model):
-    """A link from random bits to decisions. A subclass supplies the waveform and its energy."""
+    """A transmitter, a channel and a receiver. This class is the channel, and a subclass supplies both ends.
+
+    A batch passes the stages `draw`, `known`, `decide` and `compare`. The first calls `transmit` and `demodulate`.
+    """
 
     _complex_input = False
-    _payload: Payload  # the subclass sets it
-    _energy: float  # that the SNR refers to. The subclass sets it
-    _occupancy = 1.0  # the mean energy of a unit that is for data
-    _pilot_level = 0.0  # what a superimposed pilot adds to that
-    _num_index_bits = 0
+    payload: Payload  # the subclass sets it
+    _extra_config = (
+        *("num_taps", "rolloff", "precursor", "normalize_taps", "user_powers_db"),
+        *("impairments", "before_channel", "after_channel", "synchronization"),
+    )
 
     def __init__(
         self,
         grid: DelayDopplerGrid,
         channel: Any,
         snr: str,
-        num_taps: int | None,
-        rolloff: float,
-        precursor: int,
-        normalize_taps: str | None,
-        user_powers_db: Sequence[float] | None,
-        impairments: Impairments | None,
-        before_channel: Sequence[Any],
-        after_channel: Sequence[Any],
-        synchronization: Synchronization | None,
+        *,
+        num_taps: int | None = None,
+        rolloff: float = PULSE.rolloff,
+        precursor: int = PULSE.precursor,
+        normalize_taps: str | None = None,
+        user_powers_db: Sequence[float] | None = None,
+        impairments: Impairments | None = None,
+        before_channel: Sequence[Any] = (),
+        after_channel: Sequence[Any] = (),
+        synchronization: Synchronization | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -235,11 +233,6 @@ class BaseLink(Layer, keras.Model):
         return as_source(self.channel)
 
     @property
-    def _waveform(self) -> Waveform:
-        """The map from the `x` and `y` of its `Frames` to time samples."""
-        return self.grid.waveform
-
-    @property
     def amplifier(self) -> PowerAmplifier | None:
         """The one in `before_channel`, if there is one."""
         return next((layer for layer in self.before_channel if isinstance(layer, PowerAmplifier)), None)
@@ -276,7 +269,7 @@ class BaseLink(Layer, keras.Model):
         if self.synchronization is None:
             return None
         with tf.init_scope():
-            (frames, assumed), grid = self._pilots(), replace(self.grid, waveform=self._waveform)
+            (frames, assumed), grid = self._pilots(), self.grid
             return Synchronizer(
                 grid,
                 self.num_taps,
@@ -289,48 +282,43 @@ class BaseLink(Layer, keras.Model):
             )
 
     @property
-    def _overhead(self) -> int:
-        """Samples of each frame's preamble and its guards."""
-        return self.synchronization.overhead(self.grid, self.num_taps) if self.synchronization else 0
+    def layout(self) -> Layout:
+        """The sizes and energies of its frames."""
+        ends = self.antennas, self.user_powers_db, self.synchronization
+        bits = getattr(self, "scheme", None), self.payload.num_bits, self.payload.size
+        return Layout(self.grid, self.num_taps, self.rolloff, *ends, *bits)
 
     @property
     def num_info_bits(self) -> int:
         """Information bits in a frame, over all transmit antennas."""
-        return self._payload.num_info_bits * self._powers.size
+        return self.layout.num_info_bits
 
     @property
     def spectral_efficiency(self) -> float:
         """Information bits per second and hertz of sample rate. The time includes prefixes, or Zak-OTFS's window."""
-        return self.num_info_bits / (self.grid.occupied_samples + self._overhead)
+        return self.layout.spectral_efficiency
 
     @property
     def occupied_bandwidth(self) -> float:
         """The band that the pulse occupies, in hertz: the sample rate times 1 plus the roll-off."""
-        return self.grid.bandwidth * self.grid.band_factor(self.rolloff)
+        return self.grid.bandwidth * self.layout.band_factor
 
     @property
     def occupied_spectral_efficiency(self) -> float:
         """Information bits per second and hertz of `occupied_bandwidth`."""
-        return self.spectral_efficiency / self.grid.band_factor(self.rolloff)
+        return self.spectral_efficiency / self.layout.band_factor
 
     def noise_variance(self, snr_db: Any) -> tf.Tensor:
         """N0 for an SNR in decibels, under the link's definition."""
-        energy = self._energy
-        if self.synchronization and self.snr == "ebno":
-            length = preamble_length(self.grid, self.num_taps, self.synchronization.preamble_length)
-            energy += length / self._payload.num_info_bits
-        return energy * tf.exp(cast("the SNR", snr_db, self.rdtype) * (-np.log(10) / 10))
+        return self.layout.energy(self.snr) * tf.exp(cast("the SNR", snr_db, self.rdtype) * (-np.log(10) / 10))
 
     def sizes(self) -> dict[str, Any]:
-        num_codewords = self._payload.num_codewords
-        bits, index_bits, knows_channel = (
-            self._payload.num_info_bits,
-            self._num_index_bits,
-            self.csi in (None, "perfect"),
-        )
-        frame = self.grid, self.num_taps, self.antennas, self.user_powers_db, self._overhead
-        sizes = frame_sizes(*frame, info_bits=bits, index_bits=index_bits, codewords=num_codewords)
-        return sizes | {"is_bound": False, "knows_channel": knows_channel}
+        return self.layout.sizes() | {"is_bound": False, "knows_channel": self.csi in (None, "perfect")}
+
+    @property
+    def _unit_energies(self) -> tuple[float, float]:
+        """The mean energy of a unit's data, and what a superimposed pilot adds to it."""
+        return 1.0, 0.0
 
     def check_importance_sampling(self) -> None:
         if self.synchronization:
@@ -399,14 +387,15 @@ class BaseLink(Layer, keras.Model):
         with tf.init_scope():
             return self._powers * (1.0 if self.normalize_taps else average_power(self._source, self.to_taps))
 
-    def _known(self, frames: Frames, fading: Fading) -> Known:
+    def known(self, frames: Frames, fading: Fading) -> Known:
+        """The taps and the noise variance that the receiver is told."""
         h, no = fading.h, frames.no
         if self._operating_point is not None:
             no = self._operating_point.noise(frames.y, no)
         if isinstance(self.csi, DrawnError):
             powers = (self._mean_powers if self.csi.nmse else self._powers) * abs(self.bussgang_gain) ** 2
             h = self.csi._known_taps(h, fading.paths, self.to_taps, powers.reshape(self._axes[1:]))
-            no += self.csi.nmse * (self._occupancy + self._pilot_level) * float(powers.sum())
+            no += self.csi.nmse * sum(self._unit_energies) * float(powers.sum())
         knows_oscillator = self._oscillator and self.impairments and self.impairments.known
         return Known(h * fading.rotation if knows_oscillator else h, no)
 
@@ -415,25 +404,25 @@ class BaseLink(Layer, keras.Model):
             return tf.zeros_like(frames.no)
         return tf.cast(mean_power(tf.cast(known, self.cdtype) - frames.h), self.rdtype)
 
-    def _modulate(self, sent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def transmit(self, sent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """From the bits to send to x and its time samples."""
         raise NotImplementedError
 
-    def _demodulate(self, r: tf.Tensor) -> tf.Tensor:
+    def demodulate(self, r: tf.Tensor) -> tf.Tensor:
         """From the received samples to y."""
         raise NotImplementedError
 
-    def _receive(self, frames: Frames, known: Known, needs_llrs: bool) -> Decided:
+    def decide(self, frames: Frames, known: Known, needs_llrs: bool = False, solver: Any = None) -> Decided:
         """From y to the LLRs or decisions of the information bits. A sweep may pass any selection of a batch."""
         raise NotImplementedError
 
-    def _attempts(self) -> list[Attempt]:
-        """The ways in which a sweep runs `_receive`, each on the frames that the one before left unsolved."""
+    def attempts(self) -> list[Attempt]:
+        """The ways in which a sweep runs `decide`, each on the frames that the one before left unsolved."""
         return [Attempt()]
 
     def _amplifier_input(self, batch_size: int) -> tf.Tensor:
         """``[batch x tx, time sample]``: random frames as they enter the amplifier, or the channel if there is none."""
-        s = self._modulate(self._payload.draw(batch_size, self._axes[1:])[1])[1]
+        s = self.transmit(self.payload.draw(batch_size, self._axes[1:])[1])[1]
         layers = list(itertools.takewhile(lambda layer: layer is not self.amplifier, self.before_channel))
         return tf.reshape(_through("before_channel", layers, s), [-1, self.grid.num_time_samples])
 
@@ -456,7 +445,10 @@ class BaseLink(Layer, keras.Model):
             fading = fading._replace(rotation=rotation if fading.rotation is None else rotation * fading.rotation)
         return _through("after_channel", self.after_channel, r), fading
 
-    def _frames(self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool) -> tuple[Frames, Fading]:
+    def draw(
+        self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool = False
+    ) -> tuple[Frames, Fading]:
+        """A batch of `Frames`, and the channels that they met, with their paths and importance weights."""
         if not tf.is_tensor(batch_size):
             integer("batch_size", batch_size)
         batch_size = tf.cast(batch_size, tf.int32)
@@ -469,17 +461,17 @@ class BaseLink(Layer, keras.Model):
         )
         fading = self._with_amplifier(self._normalized(fading))
         if fading.bits is None:
-            bits, sent = self._payload.draw(batch_size, self._axes[1:])
+            bits, sent = self.payload.draw(batch_size, self._axes[1:])
         else:
             bits = sent = tf.cast(fading.bits, self.rdtype)
-        x, s = self._modulate(sent)
+        x, s = self.transmit(sent)
         r, fading = self._propagate(s, fading, no)
         h = fading.h if fading.rotation is None else tf.ensure_shape(fading.h * fading.rotation, fading.h.shape)
-        return Frames(bits, sent, x, self._demodulate(r), h, no), fading
+        return Frames(bits, sent, x, self.demodulate(r), h, no), fading
 
     def frames(self, batch_size: int | tf.Tensor, snr_db: Any) -> Frames:
         """The `Frames` that `simulate` would detect from the same random state."""
-        return self._frames(batch_size, snr_db, False)[0]
+        return self.draw(batch_size, snr_db, False)[0]
 
     def _build_without_record(self) -> None:
         """A link needs no input, so tracing it builds all its layers."""
@@ -488,13 +480,11 @@ class BaseLink(Layer, keras.Model):
     def simulate(self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool = False) -> Trial:
         """Run a batch and return a `Trial`. The channel is drawn first, so links that start from the same
         random state and batch size see the same fading."""
-        return self._simulate(batch_size, snr_db, importance_sampling)[0]
+        frames, fading = self.draw(batch_size, snr_db, importance_sampling)
+        return self.compare(frames, fading, self.decide(frames, self.known(frames, fading)))[0]
 
-    def _simulate(self, batch_size: int | tf.Tensor, snr_db: Any, importance_sampling: bool) -> tuple[Trial, Flags]:
-        frames, fading = self._frames(batch_size, snr_db, importance_sampling)
-        return self._trial(frames, fading, self._receive(frames, self._known(frames, fading), False))
-
-    def _trial(self, frames: Frames, fading: Fading, decided: Decided) -> tuple[Trial, Flags]:
+    def compare(self, frames: Frames, fading: Fading, decided: Decided) -> tuple[Trial, Flags]:
+        """The `Trial`, and the frames that a reader of its error rate should be told of."""
         bits_hat, csi_error, unsolved = decided[:3]
         channel_power = mean_power(fading.h)
         if self.amplifier is not None:  # its compression is no loss of the channel's
@@ -512,7 +502,7 @@ class BaseLink(Layer, keras.Model):
             return tf.zeros_like(no, tf.bool)
         wrong = tf.abs(trial.bits - tf.cast(trial.bits_hat > 0, trial.bits.dtype))
         erred = tf.reduce_sum(wrong, axis=list(range(1, wrong.shape.rank))) > 0
-        leaks = self._occupancy * self._powers.size * trial.csi_error > no
+        leaks = self._unit_energies[0] * self._powers.size * trial.csi_error > no
         return (erred & ~fading.is_faded) | leaks | self._has_floor
 
     def call(self, batch_size: int | tf.Tensor, ebno_db: Any) -> tuple[tf.Tensor, tf.Tensor]:

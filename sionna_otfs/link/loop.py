@@ -17,7 +17,7 @@ import tensorflow as tf
 from ..core.layer import with_antennas
 from ..core.split import select
 from ..detection.detector import Detection
-from ..estimation.steps import Estimate
+from ..estimation.estimator import Estimate
 
 
 def has_nan(x: tf.Tensor) -> tf.Tensor:

@@ -2,38 +2,39 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy import config, mapping, ofdm
+from sionna.phy import config, mapping, mimo, ofdm
 
-from ..channel.impairments.settings import Impairments
-from ..channel.impairments.synchronization import Synchronization
-from ..channel.kinds.base import PULSE
-from ..channel.snr import reference_energy
-from ..core.chunks import Chunked
+from ..core.chunks import Chunked, Tensors
+from ..core.dense import ridge
 from ..core.grid import DelayDopplerGrid
 from ..core.layer import fold, register, unfold
-from ..core.split import Split, power
+from ..core.split import Split, dft, power
 from ..core.values import real
 from ..detection.detector import Detection
 from ..estimation.csi_errors import GaussianCSIError
+from ..estimation.estimator import Estimate
 from ..estimation.ofdm import OFDMEstimator
-from ..estimation.steps import Estimate
-from ..mapping.index.keys import SCHEME
+from ..mapping.index.scheme import SCHEME
 from ..mapping.modulations import bits_per_symbol, checked_modulation, is_square, min_distance, standard_points
-from ..waveform import ofdm as ofdm_waveforms
 from ..waveform.modem import strip_prefixes
 from .base import BaseLink, Decided, Frames, Known
-from .codes import CustomCode, LDPCCode
+from .codes import Coded, CustomCode, LDPCCode
 from .importance.sampler import ErrorModel
-from .kinds.codes import Coded
-from .kinds.ofdm import OFDM, check_turbo
 from .loop import Loop, has_nan
-from .ofdm_equalizers import across_antennas, canceller, whole_symbols
-from .ofdm_layout import ofdm_grid, pilot_combs, pilot_layout, sparse_combs_warning, sparse_pilots_warning
+from .ofdm_layout import (
+    OFDM,
+    check_turbo,
+    ofdm_grid,
+    pilot_combs,
+    pilot_layout,
+    sparse_combs_warning,
+    sparse_pilots_warning,
+)
 from .payload import Symbols, payload_of
 
 _KEYS, _CODE = OFDM.defaults(), Coded.defaults()
@@ -96,15 +97,6 @@ class OFDMLink(BaseLink):
         csi: str | GaussianCSIError = "perfect",
         pilot_symbols: Sequence[int] | None = None,
         max_doppler: float | None = None,
-        num_taps: int | None = None,
-        rolloff: float = PULSE.rolloff,
-        precursor: int = PULSE.precursor,
-        normalize_taps: str | None = None,
-        user_powers_db: Sequence[float] | None = None,
-        impairments: Impairments | None = None,
-        before_channel: Sequence[Any] = (),
-        after_channel: Sequence[Any] = (),
-        synchronization: Synchronization | None = None,
         code: LDPCCode | CustomCode | None = None,
         num_outer_iter: int = _CODE.num_outer_iter,
         hard_out: bool = True,
@@ -112,22 +104,7 @@ class OFDMLink(BaseLink):
         **kwargs: Any,
     ) -> None:
         grid = ofdm_grid(grid)
-        super().__init__(
-            grid,
-            channel,
-            snr,
-            num_taps,
-            rolloff,
-            precursor,
-            normalize_taps,
-            user_powers_db,
-            impairments,
-            before_channel,
-            after_channel,
-            synchronization,
-            precision=precision,
-            **kwargs,
-        )
+        super().__init__(grid, channel, snr, precision=precision, **kwargs)
         self.max_doppler = self._shift_at_receiver if max_doppler is None else real("max_doppler", max_doppler)
         method = "perfect" if isinstance(csi, GaussianCSIError) else csi
         pilots = pilot_layout(grid, _KEYS.checked("receiver", receiver), method, pilot_symbols, self.max_doppler)
@@ -150,16 +127,11 @@ class OFDMLink(BaseLink):
         check_turbo(receiver, self.num_outer_iter)
         num_bits = self._data_symbols.size * grid.num_delay_bins * bits_per_symbol(modulation)
         symbols = Symbols.of(modulation, np.zeros(num_bits, bool))
-        self._payload = payload_of(num_bits, self.precision, code, self.hard_out, self.num_outer_iter, symbols)
-        self._energy = reference_energy(snr, grid, grid.num_units, grid.num_time_samples, self._payload.num_info_bits)
+        self.payload = payload_of(num_bits, self.precision, code, self.hard_out, self.num_outer_iter, symbols)
         self._floor = 1e-12 if self.precision == "double" else 1e-6
         self._full_lmmse = Chunked(whole_symbols, 1)
         with _sionna_precision(self.precision):
             self._make_blocks(pilots)
-
-    @property
-    def _waveform(self) -> ofdm_waveforms.OFDM:
-        return ofdm_waveforms.OFDM()
 
     def _pilots(self) -> tuple[Any, float | None]:
         if not self.pilot_symbols.size:
@@ -171,7 +143,7 @@ class OFDMLink(BaseLink):
     def _error_model(self) -> ErrorModel:
         size = self.grid.num_delay_bins
         if self.code is not None:
-            return ErrorModel.coded(self._payload.num_info_bits / (self._data_symbols.size * size), self._occupancy)
+            return ErrorModel.coded(self.payload.num_info_bits / (self._data_symbols.size * size), 1.0)
         return ErrorModel.uncoded(min_distance(standard_points(self.modulation)), self._cells(self._data_symbols))
 
     def _resource_grid(self, pilots: list[int], combs: np.ndarray) -> ofdm.ResourceGrid:
@@ -215,14 +187,14 @@ class OFDMLink(BaseLink):
         kernel = np.exp(-2j * np.pi * np.outer(np.arange(self.num_taps), np.arange(size) - size // 2) / size)
         return mean.joined() @ tf.constant(kernel, self.cdtype), tf.reduce_sum(interference, axis=2, keepdims=True)
 
-    def _modulate(self, sent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def transmit(self, sent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         grid, transmit = self.grid, self._axes[1:]
         with _sionna_precision(self.precision):
             x = self._grid_mapper(self._mapper(tf.reshape(sent, [-1, self.resource_grid.num_tx, 1, sent.shape[-1]])))
             s = self._modulator(x)
         return tf.reshape(x, [-1, *transmit, *grid.shape]), tf.reshape(s, [-1, *transmit, grid.num_time_samples])
 
-    def _demodulate(self, r: tf.Tensor) -> tf.Tensor:
+    def demodulate(self, r: tf.Tensor) -> tf.Tensor:
         with _sionna_precision(self.precision):
             return tf.reshape(self._demodulator(r), [-1, *self._axes[:1], *self.grid.shape])
 
@@ -241,7 +213,7 @@ class OFDMLink(BaseLink):
         fields = [tf.gather(x, self._data_symbols, axis=-2) for x in (y, unfold(response, pairs), noise)]
         return *across_antennas(*fields), error, has_nan(unfold(err_var, pairs)), fields
 
-    def _receive(self, frames: Frames, known: Known, needs_llrs: bool) -> Decided:
+    def decide(self, frames: Frames, known: Known, needs_llrs: bool = False, solver: Any = None) -> Decided:
         pairs = self._array.shape
         y = tf.reshape(frames.y, [-1, pairs[0], *self.grid.shape])
         h, no = frames.h if self._reads_pilots else known.h, known.no
@@ -264,7 +236,7 @@ class OFDMLink(BaseLink):
                 tf.where(heard, x, tf.zeros_like(x)), tf.where(heard, tf.maximum(no_eff, self._floor), 1e6)
             )
         error = error if self._reads_pilots else self._csi_error(h, frames)
-        llrs = unfold(tf.ensure_shape(llrs, [None, self._payload.num_bits]), self._axes[1:])
+        llrs = unfold(tf.ensure_shape(llrs, [None, self.payload.num_bits]), self._axes[1:])
 
         def detect(_: Estimate, prior: tf.Tensor | None) -> Detection:
             if prior is None:
@@ -272,6 +244,62 @@ class OFDMLink(BaseLink):
             is_first = tf.reduce_all(prior == 0)
             return Detection(tf.cond(is_first, lambda: llrs, lambda: self._cancel(*fields, prior)), False)
 
-        loop = Loop(detect, self._payload.feedback, None, 0, self.num_outer_iter)
+        loop = Loop(detect, self.payload.feedback, None, 0, self.num_outer_iter)
         last = loop.run(Estimate.known(taps, no), llrs.shape[1:], is_trained=not self.hard_out)
-        return Decided(self._payload.output(last.llrs, last.broken | broken), error, last.unsolved, last.llrs)
+        return Decided(self.payload.output(last.llrs, last.broken | broken), error, last.unsolved, last.llrs)
+
+
+def _whitened(y: tf.Tensor, response: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    """Sionna's y, h and s for each unit. Single precision cannot invert these matrices at a high SNR."""
+    scale = tf.cast(tf.math.rsqrt(noise), y.dtype)
+    fields = tf.transpose(y * scale, [0, 2, 3, 1]), tf.transpose(response * scale[:, :, None], [0, 3, 4, 1, 2])
+    return *(tf.cast(field, tf.complex128) for field in fields), tf.eye(y.shape[1], dtype=tf.complex128)
+
+
+def across_antennas(y: tf.Tensor, response: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Sionna's LMMSE equaliser on each subcarrier: the unbiased estimates and their variances, ``[batch, tx, N, M]``.
+
+    `y` is ``[batch, rx, N, M]``, `response` ``[batch, rx, tx, N, M]``, and `noise` broadcasts to `y`.
+    """
+    x, variance = mimo.lmmse_equalizer(*_whitened(y, response, noise), whiten_interference=False, precision="double")
+    return tf.cast(tf.transpose(x, [0, 3, 1, 2]), y.dtype), tf.cast(tf.transpose(variance, [0, 3, 1, 2]), noise.dtype)
+
+
+def canceller(points: np.ndarray) -> Callable[..., tf.Tensor]:
+    """Sionna's MMSE-PIC: from the arguments of `across_antennas` and a decoder's LLRs to extrinsic ones like them."""
+    bits = len(points).bit_length() - 1
+    constellation = mapping.Constellation("custom", bits, tf.constant(points), precision="double")
+    detector = mimo.MMSEPICDetector("bit", "app", constellation=constellation, precision="double")
+
+    def cancel(y: tf.Tensor, response: tf.Tensor, noise: tf.Tensor, prior: tf.Tensor) -> tf.Tensor:
+        by_unit = tf.transpose(tf.reshape(prior, [-1, *response.shape[2:], bits]), [0, 2, 3, 1, 4])
+        white_y, white_h, covariance = _whitened(y, response, noise)
+        llrs = detector(white_y, white_h, covariance[None, None, None], tf.cast(by_unit, tf.float64))
+        return tf.reshape(tf.cast(tf.transpose(llrs, [0, 3, 1, 2, 4]), prior.dtype), [-1, *prior.shape[1:]])
+
+    return cancel
+
+
+def whole_symbols(frames: Tensors, shared: Tensors) -> Tensors:
+    """LMMSE over all subcarriers and antennas of each symbol, which removes the interference between subcarriers.
+
+    It takes ``y[frame, rx, N, M]``, ``taps[frame, rx, tx, N, M, P]`` and ``no[frame]``.
+    """
+    taps = frames["taps"]
+    _, num_rx, num_tx, symbols, size, num_taps = taps.shape
+    subcarriers = np.arange(size) - size // 2
+    # The samples that each subcarrier leaves in the FFT window, then their DFT.
+    delays = np.exp(-2j * np.pi * np.outer(subcarriers, np.arange(num_taps)) / size)
+    tones = np.exp(2j * np.pi * np.outer(subcarriers, np.arange(size)) / size) / np.sqrt(size)
+    columns = tf.matmul(tf.constant(delays, taps.dtype), tf.reshape(taps, [-1, size, num_taps]), transpose_b=True)
+    columns = tf.roll(dft(Split.of(columns * tf.constant(tones, taps.dtype))).joined(), size // 2, axis=-1)
+    matrix = tf.transpose(tf.reshape(columns, [-1, num_rx, num_tx, symbols, size, size]), [0, 3, 1, 5, 2, 4])
+    scale = tf.cast(tf.math.rsqrt(tf.repeat(frames["no"], symbols)), taps.dtype)[:, None]
+    x, errors = ridge(
+        tf.reshape(matrix, [-1, num_rx * size, num_tx * size]) * scale[..., None],
+        tf.reshape(tf.transpose(frames["y"], [0, 2, 1, 3]), [-1, num_rx * size]) * scale,
+    )
+    unbiased = {"x": x / tf.cast(1 - errors, x.dtype), "no": errors / (1 - errors)}
+    return {
+        name: tf.transpose(tf.reshape(x, [-1, symbols, num_tx, size]), [0, 2, 1, 3]) for name, x in unbiased.items()
+    }

@@ -10,13 +10,12 @@ import tensorflow as tf
 from sionna.phy.fec.interleaving import RandomInterleaver
 from sionna.phy.mapping import BinarySource
 
+from ..detection.detector import LLR_LIMIT
 from ..mapping.index.scheme import IndexModulation
 from ..mapping.modulations import label_bits, min_distance, standard_points
 from ..mapping.scheme import Scheme
 from .codes import CodeSize, CustomCode, LDPCCode
 from .loop import has_nan
-
-LLR_LIMIT = 20.0  # where Sionna's decoders clip
 
 
 def nan_where(broken: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -67,6 +66,7 @@ class Payload:
     """Uncoded bits, ``[..., num_bits]``."""
 
     feedback_decoder: Any = None
+    size: Any = None  # the `CodeSize`
     num_codewords = 0
     has_bit_interleaver = False
 

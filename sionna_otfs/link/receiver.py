@@ -7,26 +7,29 @@ import numpy as np
 import tensorflow as tf
 
 from ..channel.antennas import check_estimable
+from ..channel.base import mean_power
+from ..channel.taps import ApplyTaps
 from ..core.chunks import Tensors, frames_per_chunk, in_chunks
 from ..core.layer import Layer, has_antennas, register, with_antennas, without_antennas
+from ..core.split import power
 from ..core.values import instance, integer
-from ..detection.detector import Detection, Detector
-from ..detection.propagation.solvers import warn_of_unsolved
-from ..estimation.estimator import Estimator
+from ..detection.detector import LLR_LIMIT, CallableDetector, Detection, Detector, as_detector
+from ..detection.solver.choice import warn_of_unsolved
+from ..estimation.estimator import Estimate, Estimator, EstimatorSteps
 from ..estimation.kinds import Smoothed, default_refinements
-from ..estimation.steps import Estimate, EstimatorSteps
-from ..mapping.mapper import IMMapper
+from ..mapping.mapper import IMMapper, Wanted
 from ..mapping.scheme import Scheme
-from .codes import CustomCode, LDPCCode
-from .detector_adapter import CallableDetector, as_detector
-from .kinds.codes import Coded
+from ..waveform.modem import Demodulator, Modulator
+from .codes import Coded, CustomCode, LDPCCode
 from .loop import Loop, Pass
 from .payload import payload_of, symbols_of
-from .sync.residual import FAR_ABOVE, residual_ratio
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
 # Frames that stop early are taken in chunks, since a chunk runs until its last frame stops.
 _UNITS_A_CHUNK, _CODED_CHUNK = 1024, 8  # Sionna's decoder vectorises over codewords
+FAR_ABOVE = 3.0  # the ratio at which a receiver warns. On sound frames of 32 x 8 it stayed under 2.4 at any SNR
+_LEAST_NOISE = 1e-4  # of the received power. A residual below that harms no constellation
+_CHANCE = 1e-6  # that noise alone makes some delay bin of a frame look far above it
 
 
 class Reception(NamedTuple):
@@ -180,7 +183,7 @@ class Receiver(Layer):
         """What `IMMapper` must send for this receiver to return `bits`: the interleaved codewords, filled with 0."""
         return self._payload.encode(tf.cast(bits, self.rdtype))
 
-    def _loop(self, given: Tensors, is_array: bool, needs_llrs: bool = False) -> Loop:
+    def _loop(self, given: Tensors, is_array: bool, wanted: Wanted = "output", solver: Any = None) -> Loop:
         """For frames with an axis of antennas. The detector gets that axis only if the caller had one."""
         y, steps = given["y"], self._steps
 
@@ -191,9 +194,8 @@ class Receiver(Layer):
             h = estimate.channel if steps is None else steps.taps(estimate)
             more = {name: outside(x) for name, x in (("prior", prior), ("x", given.get("x"))) if x is not None}
             no = estimate.effective_no + given["distortion"] if "distortion" in given else estimate.effective_no
-            llrs, unsolved = self._adapted._detection(
-                outside(y), outside(h, 2), needs_llrs or loop.num_passes > 1, no=no, **more
-            )
+            form = "soft" if wanted == "output" and loop.num_passes > 1 else wanted
+            llrs, unsolved = self._adapted._detection(outside(y), outside(h, 2), form, solver, no=no, **more)
             shape = [None, *[h.shape[2]] * is_array, self.scheme.num_bits]
             llrs = with_antennas(tf.ensure_shape(tf.cast(llrs, self.rdtype), shape), 3)
             return Detection(llrs if prior is None else llrs - prior, unsolved)
@@ -254,7 +256,16 @@ class Receiver(Layer):
         return reception
 
     def _reception(
-        self, y: Any, h: Any, no: Any, x: Any, *, needs_llrs: bool, with_residual: bool = False, distortion: Any = None
+        self,
+        y: Any,
+        h: Any,
+        no: Any,
+        x: Any,
+        *,
+        needs_llrs: bool,
+        with_residual: bool = False,
+        distortion: Any = None,
+        solver: Any = None,
     ) -> Reception:
         """A link knows which bits are wrong, so it needs no residual. Its `distortion` is noise on the data alone."""
         is_array = has_antennas(y, 3) or self.num_tx > 1
@@ -264,18 +275,45 @@ class Receiver(Layer):
         else:
             shape = [given["h"].shape[2] if "h" in given else self.num_tx, self.scheme.num_bits]
             is_trained = not self.hard_out or bool(self.trainable_weights)
-            last = self._loop(given, is_array, needs_llrs).run(self._first_estimate(given), shape, is_trained)
+            loop = self._loop(given, is_array, "soft" if needs_llrs else "output", solver)
+            last = loop.run(self._first_estimate(given), shape, is_trained)
         warn_of_unsolved(last.unsolved)
         h = given["h"] if self._steps is None else self._steps.taps(last.estimate)
         ratio = residual_ratio(self.mapper, given["y"], h, last) if with_residual else None
         llrs, h = without_antennas(last.llrs, not is_array), without_antennas(h, 2 * (not is_array))
         bits = self._payload.output(llrs, last.broken)
         if needs_llrs and self._adapted.hard_out and self._adapted.decides_apart:
-            with self.detector._as_if("hard_out", False):
-                llrs = without_antennas(self._loop(given, is_array).detected(Pass(last.estimate)).llrs, not is_array)
+            llrs = without_antennas(
+                self._loop(given, is_array, "exact").detected(Pass(last.estimate)).llrs, not is_array
+            )
         return Reception(bits, llrs, h, last.estimate.no, last.unsolved, ratio)
 
     def call(self, y: Any, h: Any = None, no: Any = None, x: Any = None) -> tf.Tensor:
         if tf.executing_eagerly():
             return self.receive(y, h, no, x).bits
         return self._reception(y, h, no, x, needs_llrs=False).bits
+
+
+def residual_ratio(mapper: IMMapper, y: tf.Tensor, h: tf.Tensor, last: Pass) -> tf.Tensor:
+    """``[batch]``: the residual's power over that of the noise and of the errors that the receiver allows for.
+
+    `y` and `h` have the axes of antennas. The frame is the soft one, so LLRs that admit their errors raise both powers.
+    """
+    y, h, llrs = (tf.stop_gradient(x) for x in (y, h, last.llrs))
+    are_bits = tf.reduce_max(tf.abs(llrs * (llrs - 1))) <= 0
+    mean, variance = mapper.moments(tf.where(are_bits, LLR_LIMIT * (2 * llrs - 1), llrs))
+    scheme, grid = mapper.scheme, mapper.scheme.grid
+    with tf.init_scope():
+        modulate, demodulate = (cls(grid, precision=mapper.precision) for cls in (Modulator, Demodulator))
+        apply_taps = ApplyTaps(precision=mapper.precision)
+    by_delay = tf.reduce_mean(power(y - demodulate(apply_taps(modulate(mean), h))), axis=[1, 2])
+    residual, received = tf.reduce_mean(by_delay, axis=1), tf.reduce_mean(power(y), axis=[1, 2, 3])
+    if scheme.pilot_position is not None:
+        # A noise estimate from the wrong bins explains any mean residual. The stray pilot still stands out of it.
+        from scipy.special import gammainccinv  # slow to import
+
+        usual = gammainccinv(grid.num_doppler_bins, _CHANCE / grid.num_delay_bins) / grid.num_doppler_bins
+        residual = tf.maximum(residual, tf.reduce_max(by_delay, axis=1) * min(1.0, FAR_ABOVE / usual))
+    undecided = mean_power(h) * tf.reduce_sum(tf.reduce_mean(variance, axis=[2, 3]), axis=1)
+    expected = tf.minimum(last.estimate.effective_no + undecided, received)
+    return tf.stop_gradient(residual / (expected + _LEAST_NOISE * received + 1e-30))

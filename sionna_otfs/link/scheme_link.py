@@ -1,30 +1,23 @@
 """The link of a scheme, on any waveform."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import tensorflow as tf
 
-from ..channel.impairments.settings import Impairments
-from ..channel.impairments.synchronization import Synchronization
-from ..channel.kinds.base import PULSE
-from ..channel.snr import reference_energy
 from ..core.layer import Layer, register
 from ..core.values import instance
-from ..detection.detector import Attempt
+from ..detection.detector import Attempt, as_detector
 from ..estimation.csi_errors import DrawnError
 from ..estimation.estimator import Estimator
 from ..estimation.kinds import Smoothed
 from ..estimation.ranges import constellation_warning, num_unknowns
 from ..mapping.scheme import Scheme
-from ..waveform.modem import OTFSDemodulator, OTFSModulator
+from ..waveform.modem import Demodulator, Modulator
 from ..waveform.pilots import EmbeddedPilot, with_suited_pilot
 from .base import BaseLink, Decided, Frames, Known
-from .codes import CustomCode, LDPCCode
-from .detector_adapter import as_detector
+from .codes import Coded, CustomCode, LDPCCode
 from .importance.sampler import ErrorModel
-from .kinds.codes import Coded
 from .receiver import Receiver
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
@@ -41,7 +34,7 @@ def _can_be_copied(part: Any) -> bool:
 
 
 @register
-class OTFSLink(BaseLink):
+class Link(BaseLink):
     """Random bits through mapper, modulator, channel, demodulator and `Receiver`, as a `keras.Model`.
 
     The waveform is that of the scheme's grid. `Link` and `OTFSLink` are the same class.
@@ -103,15 +96,6 @@ class OTFSLink(BaseLink):
         detector: Any,
         snr: str = "ebno",
         *,
-        num_taps: int | None = None,
-        rolloff: float = PULSE.rolloff,
-        precursor: int = PULSE.precursor,
-        normalize_taps: str | None = None,
-        user_powers_db: Sequence[float] | None = None,
-        impairments: Impairments | None = None,
-        before_channel: Sequence[Any] = (),
-        after_channel: Sequence[Any] = (),
-        synchronization: Synchronization | None = None,
         csi: DrawnError | Estimator | None = None,
         estimate_noise: bool = _CSI.estimate_noise,
         num_refinements: int | None = None,
@@ -122,22 +106,7 @@ class OTFSLink(BaseLink):
         **kwargs: Any,
     ) -> None:
         grid, adapted = instance("scheme", scheme, Scheme).grid, as_detector(detector)
-        super().__init__(
-            grid,
-            channel,
-            snr,
-            num_taps,
-            rolloff,
-            precursor,
-            normalize_taps,
-            user_powers_db,
-            impairments,
-            before_channel,
-            after_channel,
-            synchronization,
-            precision=precision or adapted.precision,
-            **kwargs,
-        )
+        super().__init__(grid, channel, snr, precision=precision or adapted.precision, **kwargs)
         if not isinstance(csi, DrawnError | Estimator | None):
             raise TypeError(f"csi must be None, a CSIError, a GaussianCSIError or an estimator, not {csi!r}.")
         if isinstance(csi, Estimator) and csi.scheme == scheme:
@@ -157,14 +126,11 @@ class OTFSLink(BaseLink):
             precision=self.precision,
         )
         self.num_refinements, self.num_outer_iter = self.receiver.num_refinements, self.receiver.num_outer_iter
-        self.hard_out, self.mapper, self._payload = self.receiver.hard_out, self.receiver.mapper, self.receiver._payload
+        self.hard_out, self.mapper, self.payload = self.receiver.hard_out, self.receiver.mapper, self.receiver._payload
         adapted._check_channel(self._array.shape, self.num_taps)
         self._check_csi(estimator)
-        self.modulator = OTFSModulator(grid, precision=self.precision)
-        self.demodulator = OTFSDemodulator(grid, precision=self.precision)
-        self._energy = reference_energy(snr, grid, *scheme.frame_energies(), self._payload.num_info_bits)
-        self._occupancy, self._num_index_bits = scheme.mean_energy, scheme.num_index_bits
-        self._pilot_level = scheme.has_superimposed_pilot * scheme.pilot_energy / grid.num_units
+        self.modulator = Modulator(grid, precision=self.precision)
+        self.demodulator = Demodulator(grid, precision=self.precision)
         self._has_floor |= adapted.has_floor or self.receiver.stops_early  # its iterations can fail to find the taps
 
     def _with_suited_pilot(self, scheme: Scheme, detector: Any, csi: Estimator, is_coded: bool) -> tuple[Any, ...]:
@@ -197,7 +163,12 @@ class OTFSLink(BaseLink):
                 self._cells(range(self.grid.num_doppler_bins)) if self.grid.waveform.has_subcarriers else self.scheme
             )
             return ErrorModel.uncoded(self.scheme._symbols[1], local)
-        return ErrorModel.coded(self._payload.num_info_bits / self.scheme.num_data_units, self._occupancy)
+        return ErrorModel.coded(self.payload.num_info_bits / self.scheme.num_data_units, self.scheme.mean_energy)
+
+    @property
+    def _unit_energies(self) -> tuple[float, float]:
+        scheme = self.scheme
+        return scheme.mean_energy, scheme.pilot_energy / self.grid.num_units if scheme.has_superimposed_pilot else 0.0
 
     def _pilots(self) -> tuple[Any, float | None]:
         frames = None if self.scheme.pilot is None else self.scheme.pilot_frames(self._powers.size)
@@ -226,26 +197,28 @@ class OTFSLink(BaseLink):
         for message in filter(None, messages):
             warnings.warn(message, stacklevel=3)
 
-    def _modulate(self, sent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def transmit(self, sent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         x = self.mapper(sent)
         return x, self.modulator(x)
 
-    def _demodulate(self, r: tf.Tensor) -> tf.Tensor:
+    def demodulate(self, r: tf.Tensor) -> tf.Tensor:
         return self.demodulator(r)
 
-    def _attempts(self) -> list[Attempt]:
+    def attempts(self) -> list[Attempt]:
         if self.receiver.num_refinements or self.receiver.num_outer_iter > 1:
-            return super()._attempts()  # each pass may need another solver
+            return super().attempts()  # each pass may need another solver
         return self.receiver._adapted._attempts(self._array.shape, self.num_taps)
 
-    def _receive(self, frames: Frames, known: Known, needs_llrs: bool) -> Decided:
+    def decide(self, frames: Frames, known: Known, needs_llrs: bool = False, solver: Any = None) -> Decided:
         h, no = known.h if self.receiver.csi is None else None, None if self.estimate_noise else known.no
         distortion = None
         if self.amplifier is not None and self.receiver.csi is not None and self.scheme.pilot_position is not None:
             # An embedded pilot's guard holds no data to distort, so its estimator neither meets nor measures that.
             no, distortion = None if no is None else frames.no, known.no - frames.no
-        reception = self.receiver._reception(frames.y, h, no, frames.x, needs_llrs=needs_llrs, distortion=distortion)
+        reception = self.receiver._reception(
+            frames.y, h, no, frames.x, needs_llrs=needs_llrs, distortion=distortion, solver=solver
+        )
         return Decided(reception.bits, self._csi_error(reception.h, frames), reception.unsolved, reception.llrs)
 
 
-Link = OTFSLink  # the class keeps the name under which saved models hold it
+OTFSLink = Link

@@ -11,20 +11,18 @@ import tensorflow as tf
 from ..core.layer import Layer, register
 from ..core.values import instance
 from .codebook import CodebookScheme
-from .codewords import Codewords, ListedCodewords, OwnCodewords
+from .codewords import Codewords, ListedCodewords, OwnCodewords, Subframes
 from .index.codewords import IndexCodewords
-from .index.keys import SCHEME
-from .index.scheme import IndexModulation
+from .index.scheme import SCHEME, IndexModulation
 from .modulations import checked_modulation, is_square, name_of, standard_points
 from .scheme import Scheme
-from .subframes import Subframes
 
 
 @register
 class TrainableConstellation(Layer):
     """A constellation whose points are learned. They always have a mean of 0 and a mean energy of 1.
 
-    Pass one instance as `constellation` to the mapper and to the demapper or detector. `OTFSLink` takes
+    Pass one instance as `constellation` to the mapper and to the demapper or detector. `Link` takes
     it from its detector. Its `points` are the current ones.
 
     Parameters

@@ -11,8 +11,7 @@ from ..core.keys import FileName, Whole, key, spelling
 from ..core.kind import Kind, System
 from ..core.text import beside
 from .codebook import CodebookScheme, checked_codewords
-from .index.keys import IndexKeys, SymbolKeys
-from .index.scheme import IndexModulation
+from .index.scheme import IndexKeys, IndexModulation, SymbolKeys
 from .scheme import Scheme
 
 

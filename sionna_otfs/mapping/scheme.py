@@ -6,12 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..core.grid import DelayDopplerGrid
-from ..core.values import Value, instance, integer
-from ..core.waveform import OTFS
+from ..core.grid import OTFS, DelayDopplerGrid
+from ..core.values import Value, choice, instance, integer
 from . import distances
 from .modulations import label_bits
 
+SNR_DEFINITIONS = {"symbol": "1/N0", "average": "Average SNR per grid unit", "ebno": "Eb/N0"}
 # Listing a codebook and its distances takes about a second at either limit.
 MAX_CODEBOOK_BITS, MAX_CODEBOOK_VALUES = 14, 2**22
 _SAMPLE = 2**14  # random codewords that represent a larger set. They give its energy to about 0.01 dB
@@ -382,3 +382,9 @@ def stacked(scheme: Scheme, num_tx: int) -> Scheme:
         return scheme
     rows = num_tx * scheme.grid.num_doppler_bins
     return replace(scheme, grid=replace(scheme.grid, num_doppler_bins=rows, waveform=OTFS()))
+
+
+def reference_energy(snr: str, grid: DelayDopplerGrid, on_grid: float, sent: float, num_info_bits: int) -> float:
+    """The E of SNR = E / N0, for a frame with the energy `on_grid` before its prefixes and `sent` with them."""
+    energies = {"symbol": 1.0, "average": on_grid / grid.num_units, "ebno": sent / num_info_bits}
+    return energies[choice("snr", snr, SNR_DEFINITIONS)]

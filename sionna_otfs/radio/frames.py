@@ -102,9 +102,9 @@ class FrameReader:
         link = self._link
         level = tf.reduce_mean(power(samples), axis=[1, 2]) + 1e-30
         samples *= tf.cast(tf.math.rsqrt(level), link.cdtype)[:, None, None]
-        y, no = link._demodulate(samples if link.antennas else samples[:, 0]), no / level
+        y, no = link.demodulate(samples if link.antennas else samples[:, 0]), no / level
         unknown = tf.zeros([self._size, *link._axes, link.grid.num_time_samples, link.num_taps], link.cdtype)
-        bits = link._receive(Frames(None, None, None, y, unknown, no), Known(unknown, no), False).bits_hat
+        bits = link.decide(Frames(None, None, None, y, unknown, no), Known(unknown, no), False).bits_hat
         return tf.reshape(bits, [self._size, -1]), 1 / no - 1
 
     def __call__(self, recording: Recording) -> Iterator[Decoded]:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ..channel.impairments.synchronization import SyncKeys
+from ..channel.oscillator import SyncKeys
 from ..scenario.curves import Scenario
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System

@@ -1,7 +1,7 @@
 """What a scenario will simulate."""
 
-from ..channel.snr import SNR_DEFINITIONS
 from ..mapping.modulations import name_of
+from ..mapping.scheme import SNR_DEFINITIONS
 from ..scenario.curves import Scenario
 from ..scenario.memory import estimate
 from ..scenario.system import System

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..channel.snr import SNR_DEFINITIONS
 from ..core.keys import plain
+from ..mapping.scheme import SNR_DEFINITIONS
 from ..scenario.errors import ScenarioError
 from ..scenario.styles import axis_limits
 from ..sweep.metrics import Sensing, described

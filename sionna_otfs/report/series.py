@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..channel.snr import SNR_DEFINITIONS
+from ..mapping.scheme import SNR_DEFINITIONS
 from ..sweep.record.changes import default
 from ..sweep.record.results import CurveResult, Results
 

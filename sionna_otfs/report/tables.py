@@ -3,7 +3,7 @@
 import re
 from typing import Any, TextIO
 
-from ..channel.snr import SNR_DEFINITIONS
+from ..mapping.scheme import SNR_DEFINITIONS
 from ..sweep.record.results import Results
 from .terminal import show
 

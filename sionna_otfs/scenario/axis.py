@@ -4,7 +4,7 @@ import itertools
 import math
 from typing import Any
 
-from ..core.ranges import expand
+from ..core.keys import expand
 from .registry import FAMILIES, built_in_kinds, known_keys
 from .resolve import Resolver
 from .tables import FIXED_TABLES, MAX_CURVES, Top

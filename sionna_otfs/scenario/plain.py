@@ -9,17 +9,17 @@ from pydantic import ConfigDict, create_model
 
 from ..channel.kinds.base import ChannelKind, Span
 from ..channel.kinds.in_samples import Random
+from ..core.grid import Waveform
 from ..core.keys import Size, key
 from ..core.kind import Kind, System
 from ..core.values import Value, instance
-from ..core.waveform import Waveform
-from ..detection.kinds.base import DetectorKind
+from ..detection.kinds import DetectorKind
 from ..estimation.kinds import EstimatorKind
-from ..link.kinds.codes import Coded
-from ..link.kinds.waveform import WaveformKind
+from ..link.codes import Coded
 from ..mapping.kinds import SchemeKind
 from ..mapping.scheme import Scheme
-from ..waveform.kinds import PilotKind
+from ..waveform.kinds import WaveformKind
+from ..waveform.pilots import PilotKind
 
 
 def parameters(factory: Any) -> dict[str, inspect.Parameter] | None:

@@ -117,7 +117,7 @@ class _Reader:
             warnings.simplefilter("always", UserWarning)
             system.check()
         self.warnings += [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
-        self.warnings += [*unit_typos(system), *(message for part in system.parts for message in part.doubts(system))]
+        self.warnings += [*unit_typos(system), *system.warnings()]
         return system
 
     def _axis(self, sweep: Settings, number: int, label: str, tables: dict[str, Settings]) -> tuple[str, str] | None:

@@ -6,19 +6,84 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 from ..channel.kinds.base import ChannelKind
+from ..channel.span import PROFILES, SATELLITE_PROFILES, STANDARD_SPANS
 from ..core.keys import plain
 from ..core.kind import Kind
-from ..detection.kinds.base import DetectorKind
+from ..detection.kinds import DetectorKind
 from ..estimation.kinds import EstimatorKind
-from ..link.kinds.codes import CodeKind
-from ..link.kinds.waveform import WaveformKind
+from ..link.codes import CodeKind
 from ..mapping.kinds import SchemeKind
-from ..waveform.kinds import PilotKind
-from .built_in import BUILT_IN
+from ..waveform.kinds import WaveformKind
+from ..waveform.pilots import PilotKind
 from .errors import ScenarioError
 from .plain import plain_kind
 from .tables import FIXED_TABLES
 
+BUILT_IN = {
+    "waveform": {
+        "otfs": "core.grid:OTFS",
+        "afdm": "waveform.chirps:AFDM",
+        "ocdm": "waveform.chirps:OCDM",
+        "otsm": "waveform.otsm:OTSM",
+        "ofdm": "link.ofdm_layout:OFDM",
+        "cp-ofdm": "waveform.kinds:Subcarriers",
+        "dft-s-ofdm": "waveform.kinds:SpreadSubcarriers",
+        "zak": "waveform.kinds:Zak",
+        "oddm": "waveform.kinds:ODDM",
+    },
+    "scheme": {
+        **dict.fromkeys(("delay", "doppler", "unit", "dual", "none"), "mapping.kinds:Indexed"),
+        "custom": "mapping.kinds:Custom",
+        "codebook": "mapping.kinds:Codebook",
+    },
+    "pilot": {
+        "none": "waveform.pilots:NoPilot",
+        "embedded": "waveform.pilots:Embedded",
+        "superimposed": "waveform.pilots:Superimposed",
+    },
+    "channel": {
+        "random": "channel.kinds.in_samples:Random",
+        "fixed": "channel.kinds.in_samples:Fixed",
+        "file": "channel.kinds.file:File",
+        "targets": "sensing.kinds:Targets",
+        "awgn": "channel.kinds.in_samples:Awgn",
+        **dict.fromkeys(map(str.lower, PROFILES), "channel.kinds.standard:Profile"),
+        **{name.lower(): f"channel.kinds.standard:{name[:3]}" for name in STANDARD_SPANS if "NTN" not in name},
+        **dict.fromkeys(map(str.lower, SATELLITE_PROFILES), "channel.kinds.standard:SatelliteTDL"),
+    },
+    "csi": {
+        "perfect": "estimation.kinds:Perfect",
+        "bounded": "estimation.kinds:Bounded",
+        "gaussian": "estimation.kinds:Gaussian",
+        "threshold": "estimation.kinds:Threshold",
+        "smoothed": "estimation.kinds:Smoothed",
+        "paths": "estimation.kinds:PathSearch",
+        "model-free": "estimation.kinds:ModelFree",
+        "ls": "estimation.kinds:LS",
+    },
+    "detector": {
+        "ep": "detection.kinds:EP",
+        "mljsapd": "detection.kinds:MLJSAPD",
+        "cmpd": "detection.kinds:CMPD",
+        "mp": "detection.kinds:MP",
+        "lmmse": "detection.kinds:LMMSE",
+        "mmse_ml": "detection.kinds:MMSEML",
+        "mrc": "detection.kinds:MRC",
+        "ml": "detection.kinds:ML",
+        "genie": "detection.kinds:Genie",
+        "union_bound": "analysis.kinds:Bound",
+    },
+    "code": {
+        "none": "link.codes:NoCode",
+        "ldpc": "link.codes:LDPC",
+    },
+}
+# Other names that a scenario may use for them, without case or punctuation
+ALIASES = {
+    "waveform": {"zakotfs": "zak", "ofdmim": "cp-ofdm"},
+    "scheme": {"deim": "delay", "doim": "doppler", "randomim": "unit", "imotfs": "unit", "dualmode": "dual"}
+    | dict.fromkeys(("otfs", "plain"), "none"),
+}
 Factories = Mapping[str, Callable[..., Any]]
 
 

@@ -6,10 +6,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..core.keys import Keys, plain
-from .built_in import ALIASES
 from .errors import ScenarioError
 from .plain import parameters
-from .registry import TABLE_NAMES, Registry, built_in, built_in_kinds, identity, known_keys
+from .registry import ALIASES, TABLE_NAMES, Registry, built_in, built_in_kinds, identity, known_keys
 from .tables import FIXED_TABLES, Top
 from .text.hints import value_hint
 from .text.source import line_of, nearest

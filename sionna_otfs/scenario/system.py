@@ -2,39 +2,33 @@
 
 import hashlib
 import json
-import re
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import sionna_otfs as so
+
 from ..channel.antennas import Antennas
 from ..channel.files.content import ChannelFile
-from ..channel.impairments.settings import ImpairmentKeys, Impairments
-from ..channel.impairments.synchronization import Synchronization
 from ..channel.kinds.base import ChannelKind, Span
+from ..channel.oscillator import ImpairmentKeys, Impairments, Synchronization
 from ..channel.span import MAX_PATHS, MAX_TAPS, taps_needed
 from ..core.grid import DelayDopplerGrid
 from ..core.kind import Kind, Memory
-from ..detection.kinds.base import DetectorKind
+from ..detection.kinds import DetectorKind
 from ..estimation.kinds import EstimatorKind
 from ..estimation.ranges import num_unknowns
-from ..link.kinds.sizes import ebno_offset_db, frame_sizes
-from ..link.kinds.waveform import WaveformKind
+from ..link.layout import Layout
 from ..mapping.kinds import CodebookFile
 from ..mapping.scheme import Scheme
+from ..waveform.kinds import WaveformKind
 from ..waveform.pilots import with_suited_pilot
-from ..waveform.shaped.keys import AmplifierKeys
+from ..waveform.shaped import AmplifierKeys
 from .registry import built_in, description, load
 from .tables import MAX_UNITS
 
 _NO_KEYS = ("kind", "plugin", "digest")
-_DETECTOR_ADVICE = re.compile(r"(?<=Use )\w+Detector( or \w+Detector)?")
-
-
-def _as_kind(advice: re.Match[str]) -> str:
-    """The layers share their checks with scenarios, but a scenario names a detector by its kind."""
-    kinds = (name.removesuffix("Detector").lower() for name in advice[0].split(" or "))
-    return "detector.kind = " + " or ".join(f'"{kind}"' for kind in kinds)
 
 
 @dataclass(frozen=True)
@@ -202,35 +196,44 @@ class System:
         """Bits sent in a frame, by each transmit antenna."""
         return self.waveform.num_bits(self)[0]
 
+    @cached_property
+    def layout(self) -> Layout:
+        """The sizes and energies of its frames."""
+        ends = self.antennas, self.settings["antennas"]["user_powers_db"], self.synchronization
+        scheme = self.scheme if "scheme" in self.waveform.parts else None
+        code = None if self.code is None else self.code.size(self.num_bits)
+        return Layout(self.grid, self.num_taps, self.channel.rolloff, *ends, scheme, self.num_bits, code)
+
     @property
     def bits_a_unit(self) -> float:
         """Bits sent by all transmit antennas, over the units of the grid."""
-        return self.num_tx * self.num_bits / self.grid.num_units
+        return self.layout.bits_a_unit
 
     @property
     def occupied_spectral_efficiency(self) -> float:
         """Information bits per second and hertz of the band that the pulse occupies."""
-        return self.sizes()["spectral_efficiency"] / self.grid.band_factor(self.channel.rolloff)
+        return self.layout.spectral_efficiency / self.layout.band_factor
 
     def costs(self) -> tuple[float | None, float | None]:
         """The occupied band over the sample rate, and Eb/N0 minus the SNR in decibels."""
-        scheme = self.scheme if "scheme" in self.waveform.parts else None
-        frame = self.grid, scheme, self.synchronization, self.num_taps, self.sizes()["num_info_bits"] // self.num_tx
-        return self.grid.band_factor(self.channel.rolloff), ebno_offset_db(self.settings["link"]["snr"], *frame)
+        return self.layout.costs(self.settings["link"]["snr"])
 
     def build(self) -> Any:
         """The link, in Sionna's current precision."""
         return self.waveform.build(self)
 
+    def link(self) -> Any:
+        """What `build` returns, unless the waveform has a transceiver of its own."""
+        if self.detector.is_bound:
+            return self.detector.build(self)
+        options = {name: value for part in self.parts for name, value in part.link_options(self).items()}
+        channel, detector, csi = (part.build(self) for part in (self.channel, self.detector, self.csi))
+        snr = self.settings["link"]["snr"]
+        return so.Link(self.scheme, channel, detector, snr, csi=csi, code=self.code, hard_out=True, **options)
+
     def sizes(self) -> dict[str, Any]:
         """What a result records of the frame."""
-        bits, index_bits = self.waveform.num_bits(self)
-        size = None if self.code is None else self.code.size(bits)
-        codewords, bits = (0, bits) if size is None else (size.num_codewords, size.num_codewords * size.k)
-        frame = self.grid, self.num_taps, self.antennas, self.settings["antennas"]["user_powers_db"]
-        overhead = self.synchronization.overhead(self.grid, self.num_taps) if self.synchronization else 0
-        sizes = frame_sizes(*frame, overhead, info_bits=bits, index_bits=index_bits, codewords=codewords)
-        return sizes | self.waveform.traits(self)
+        return self.layout.sizes() | self.waveform.traits(self)
 
     def memory(self) -> Memory:
         return Memory(*(self.num_pairs * sum(sizes) for sizes in zip(*(part.memory(self) for part in self.parts))))
@@ -245,11 +248,17 @@ class System:
         ):
             if size > limit:
                 raise ValueError(f"{size:.9g} {what} are over the limit of {limit}. Use fewer, and check the units.")
-        try:
-            for part in self.parts:
-                part.check(self)
-        except ValueError as error:
-            if not _DETECTOR_ADVICE.search(str(error)):
-                raise
-            raise ValueError(_DETECTOR_ADVICE.sub(_as_kind, str(error))) from None
+        for part in self.parts:
+            part.check(self)
         self.sizes()
+
+    def warnings(self) -> list[str]:
+        """Of each setting that is valid but probably not meant."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            self.grid.waveform.check(self.grid)
+        # Through the class, since a plugin may have a key of that name.
+        return [
+            *(str(one.message) for one in caught),
+            *(x for part in self.parts for x in type(part).warnings(part, self)),
+        ]

@@ -5,12 +5,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from ..channel.antennas import AntennaKeys
-from ..channel.impairments.settings import ImpairmentKeys
-from ..channel.impairments.synchronization import SyncKeys
+from ..channel.oscillator import ImpairmentKeys, SyncKeys
 from ..core.grid import GridKeys
-from ..core.keys import MAX_POINTS, Count, Decibels, Keys, Positive, Range, Whole, key, spelling
-from ..core.ranges import expand
-from ..waveform.shaped.keys import AmplifierKeys
+from ..core.keys import MAX_POINTS, Count, Decibels, Keys, Positive, Range, Whole, expand, key, spelling
+from ..waveform.shaped import AmplifierKeys
 from .styles import Plot
 
 MAX_UNITS = 2**20

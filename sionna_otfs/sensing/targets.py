@@ -1,5 +1,6 @@
-"""The channel that a radar sees."""
+"""The channel that a radar sees, and how well the radar does on a link's frames."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from sionna.phy import config
 from ..channel.base import Channel
 from ..channel.paths import Paths
 from ..channel.span import SPEED_OF_LIGHT, doppler_shift
-from ..channel.taps import phasor
 from ..core.layer import register
 from ..core.values import real
-from .kinds import check_targets
+from ..waveform.ambiguity import phasor
+from .kinds import check_countable, check_targets
+from .radar import Radar
 
 
 @register
@@ -73,3 +75,50 @@ class Targets(Channel):
         places = 2 * self.ranges / SPEED_OF_LIGHT, 2 * self.speeds * self.carrier_frequency / SPEED_OF_LIGHT
         gain = phasor(cycles) * tf.constant(np.sqrt(powers / powers.sum()), self.cdtype)
         return Paths(gain, *(tf.zeros_like(cycles) + tf.constant(place, self.rdtype) for place in places))
+
+
+def check_sensing(link: Any) -> None:
+    """Refuse a link that the metric cannot judge."""
+    if not isinstance(link.channel, Targets):
+        raise ValueError(f"The metric 'sensing' needs Targets as the channel, not {type(link.channel).__name__}.")
+    check_countable(link.channel.ranges.size, link.synchronization)
+
+
+def radar_of(link: Any) -> Radar:
+    """One that knows how many targets there are."""
+    targets = link.channel
+    with tf.init_scope():
+        return Radar(
+            link.grid,
+            targets.carrier_frequency,
+            targets.max_range,
+            targets.max_speed,
+            max_targets=targets.ranges.size,
+            false_alarm=None,
+            rolloff=link.rolloff,
+            precursor=link.precursor,
+            num_taps=link.num_taps,
+            precision=link.precision,
+        )
+
+
+def scores(link: Any, frames: Any, paths: Paths) -> dict[str, tf.Tensor]:
+    """Each ``[batch]``: the mean over the targets of the squared errors and their bounds, and the side lobe's power.
+
+    The estimates are paired with the targets so that the squared distances, in bins, have the least sum.
+    """
+    radar, targets = radar_of(link), link.channel
+    found, orders = radar(frames.y, frames.x, frames.no), np.array([*itertools.permutations(range(radar.max_targets))])
+    in_range, in_speed = (
+        tf.reduce_mean(tf.square(tf.gather(tf.cast(estimates, tf.float64), orders, axis=1) - truth), axis=2)
+        for estimates, truth in ((found.range, targets.ranges), (found.speed, targets.speeds))
+    )
+    best = tf.argmin(in_range / radar.range_resolution**2 + in_speed / radar.speed_resolution**2, axis=1)
+    bounds = [tf.reduce_mean(tf.square(x), axis=1) for x in radar.cramer_rao_bound(frames.x, paths, frames.no)]
+    return {
+        "range_rmse": tf.gather(in_range, best, batch_dims=1),
+        "range_bound": bounds[0],
+        "speed_rmse": tf.gather(in_speed, best, batch_dims=1),
+        "speed_bound": bounds[1],
+        "sidelobe_db": radar.peak_sidelobe(frames.x),
+    }

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import re
 import threading
 import time
 import warnings
@@ -14,9 +15,10 @@ import tensorflow as tf
 from sionna.phy import config
 
 from ..channel.antennas import Antennas
+from ..channel.base import PowerWarning
+from ..detection.detector import LLR_LIMIT
 from ..link.base import BaseLink, Decided, Fading, Frames, Trial
 from ..link.loop import has_nan
-from ..link.payload import LLR_LIMIT
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from .counting import Outcome, counted
@@ -60,14 +62,10 @@ def built(system: System) -> Any:
     # A plugin may draw weights or a set of channels as it is built. Every worker must draw the same.
     seeding = seeded(system.settings["link"]["seed"]) if system.plugins else contextlib.nullcontext()
     with seeding, warnings.catch_warnings():
-        # The run says these itself, once and not on every worker. Only a plugin's Doppler shift is unknown to it.
-        warnings.filterwarnings("ignore", "The channel's taps deliver")
-        warnings.filterwarnings("ignore", "AFDM needs a Doppler span")
-        if not system.plugins.keys() & {"channel", "csi"}:
-            warnings.filterwarnings("ignore", "The estimator")
-        if "channel" not in system.plugins:
-            warnings.filterwarnings("ignore", "OFDM's pilot symbols")
-            warnings.filterwarnings("ignore", "The channel's spreads exceed")
+        # The run says these itself, once and not on every worker.
+        warnings.simplefilter("ignore", PowerWarning)
+        for said in system.warnings():
+            warnings.filterwarnings("ignore", re.escape(said))
         model = system.build()
     if "channel" in system.plugins and isinstance(model, BaseLink):
         _check_antennas(system.antennas or Antennas(), model.antennas or Antennas())
@@ -100,7 +98,7 @@ def _link_simulator(system: System, link: BaseLink, is_plain: bool) -> Simulator
     is_index = np.resize(link.scheme.index_bit_mask(), sizes["num_info_bits"]) if sizes["num_index_bits"] else False
 
     def compare(frames: Frames, fading: Fading, decided: Decided) -> Outcome:
-        trial, flags = link._trial(frames, fading, decided)
+        trial, flags = link.compare(frames, fading, decided)
         decisions = tf.cast(trial.bits_hat > 0, trial.bits.dtype)
         ones = tf.reduce_sum(tf.reshape(decisions, [size, -1]), axis=1)
         ones = tf.where(has_nan(trial.bits_hat), tf.constant(np.nan, ones.dtype), ones)

@@ -158,7 +158,7 @@ class Sensing(Metric):
         return [cls(name, shared) for name in cls.LABELS]
 
     def measure(self, batch: Batch) -> Any:
-        from ..sensing.scores import scores  # which imports TensorFlow
+        from ..sensing.targets import scores  # which imports TensorFlow
 
         if self._shared.get("y") is not batch.frames.y:
             self._shared.update(scores(batch.link, batch.frames, batch.paths), y=batch.frames.y)

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from ..detection.kinds.linear import EP
+from ..detection.kinds import EP
 from ..scenario.system import System
 
 _LEAST_BINS = 4  # on each axis, so that a path can still move a symbol to another bin
@@ -43,7 +43,7 @@ def _complaints(system: System) -> float:
         warnings.simplefilter("always")
         try:
             system.check()
-            count = len(caught) + sum(len(list(part.doubts(system))) for part in system.parts)
+            count = len({*system.warnings(), *(str(one.message) for one in caught)})
             with_dense_detector(system).check()
         except ValueError:
             return math.inf

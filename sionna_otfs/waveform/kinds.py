@@ -1,80 +1,183 @@
-"""The pilots as scenarios know them."""
+"""The kinds of ``[waveform]`` in a scenario."""
 
 import math
-from typing import Annotated, Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import sionna_otfs as so
 
-from ..core.keys import Range, Whole, key
-from ..core.kind import Kind, System
+from ..channel.span import precursor_for
+from ..core.grid import DelayDopplerGrid, Waveform
+from ..core.kind import Kind, Memory, System
+from .shaped import ODDMKeys, ZakKeys, pulse_of
+
+Tables = dict[str, dict[str, Any]]
+
+NO_IMPAIRMENTS = "Add a frequency offset to the paths' Doppler shifts, or use ODDM"
+_SCHEME_NAMES = {"delay": "DeIM", "doppler": "DoIM", "unit": "Random IM", "dual": "Dual-mode IM", "none": None}
 
 
-class PilotKind(Kind):
-    """The base of a kind of ``[pilot]``. `build` returns what `IndexModulation` takes as `pilot`.
+class WaveformKind(Kind):
+    """The base of a kind of ``[waveform]``. It defines `waveform`, and `build` returns the whole link.
+
+    A kind with a transceiver of its own, as OFDM has, overrides the other methods too.
+
+    Attributes
+    ----------
+    parts : The other tables whose kinds it checks and builds.
+    unused : The tables that it ignores, each with what takes its place.
 
     Examples
     --------
-    >>> class Loud(so.PilotKind):
-    ...     def build(self, system):
-    ...         return so.EmbeddedPilot(system.num_taps - 1, power_db=30)
-    >>> so.load_scenario({"pilot": {"kind": "loud"}}, pilots={"loud": Loud}).curves[0].systems[None].scheme.pilot_energy
-    1000.0
+    >>> class Chirps(so.WaveformKind):
+    ...     def waveform(self, system):
+    ...         return so.AFDM(max_doppler=2 * system.span.max_doppler)
+    >>> tables = {"waveform": {"kind": "chirps"}, "detector": {"kind": "ep"}}
+    >>> so.load_scenario(tables, waveforms={"chirps": Chirps}).curves[0].label
+    'CHIRPS DeIM, EP'
     """
 
+    parts: ClassVar[tuple[str, ...]] = ("channel", "scheme", "pilot", "csi", "detector", "code")
+    unused: ClassVar[dict[str, str]] = {}
 
-class NoPilot(PilotKind):
-    """No pilot."""
+    def waveform(self, system: System) -> Waveform:
+        """The value for the grid. It may ask for `system.span`, but not for `system.grid`."""
+        raise NotImplementedError
 
-    def build(self, system: System) -> None:
-        return None
+    def tables(self, tables: Tables) -> Tables:
+        """Of a curve's tables, the keys that decide its counts."""
+        return tables
 
-    def sentence(self, system: System) -> str:
-        return ""
+    def label(self, tables: Tables) -> str:
+        """For a curve that has none."""
+        name, kind = tables["waveform"]["kind"].upper(), tables["scheme"]["kind"]
+        scheme = _SCHEME_NAMES.get(kind, kind.capitalize())
+        signal = name if scheme is None else f"{name} {scheme}".removeprefix("OTFS ")
+        return f"{signal}, {tables['detector']['kind'].upper()}".replace("_", " ")
 
+    def grid(self, system: System, bare: DelayDopplerGrid) -> DelayDopplerGrid:
+        """From a grid that has only its sizes and the length of its prefix."""
+        return replace(bare, frame_format=system.settings["grid"]["frame_format"], waveform=self.waveform(system))
 
-class Embedded(PilotKind):
-    """One symbol between empty delay bins."""
+    def num_bits(self, system: System) -> tuple[int, int]:
+        """The bits that a frame sends, and how many of them are index bits."""
+        return system.scheme.num_bits, system.scheme.num_index_bits
 
-    guard_delay_bins: Annotated[Whole, Range()] | None = key(
-        None, "Empty delay bins on each side of the pilot. By default the number of taps minus 1"
-    )
-    power_db: Annotated[float, Range(-math.inf, 100, floor=-100)] | None = key(
-        None,
-        "The pilot's energy relative to one data symbol. By default it gets the energy of the displaced data, or less "
-        "if the amplifier would compress it",
-    )
+    def traits(self, system: System) -> dict[str, bool]:
+        """What a result must know to read its counts."""
+        return {"is_bound": system.detector.is_bound, "knows_channel": system.csi.is_perfect}
 
     def check(self, system: System) -> None:
-        self.build(system).check_taps(system.scheme.grid, system.num_taps)
+        if system.impairments:
+            system.grid.require_no_window("[impairments]", NO_IMPAIRMENTS)
+        if keys := system.settings.get("amplifier"):
+            if self.traits(system)["is_bound"]:
+                raise ValueError('The union bound is for a linear transmitter. Use detector.kind = "genie".')
+            pulse_of(system.grid, keys["pulse"], system.channel.rolloff, keys["oversampling"])
+
+    def link_options(self, system: System) -> dict[str, Any]:
+        if not (keys := dict(system.settings.get("amplifier", {}))):
+            return {}
+        return {"before_channel": [so.PowerAmplifier(max_phase=math.radians(keys.pop("max_phase_deg")), **keys)]}
+
+    def warnings(self, system: System) -> Iterator[str]:
+        yield from filter(None, [system.grid.waveform.channel_warning(system.grid, *system.span[:2])])
+
+    def idle(self, name: str, system: System) -> str | None:
+        table = name.partition(".")[0]
+        if table in self.unused:
+            return f"{system.kind('waveform').upper()} has {self.unused[table]} in place of [{table}]"
+        if name in ("sweep.importance_sampling", "sweep.target_bler") and self.traits(system)["is_bound"]:
+            return "a bound simulates no frames"
+        if table == "amplifier" and table not in system.settings:
+            return "there is no amplifier without amplifier.backoff_db"
+        if name == "amplifier.phase_exponent" and not system.settings[table]["max_phase_deg"]:
+            return "amplifier.max_phase_deg is 0"
+        if name == "grid.frame_format" and system.grid.waveform.keeps_symbols:
+            return f"{system.kind('waveform').upper()} has a prefix on every symbol"
+        if name == "waveform.guard" and system.kind(table) == "afdm" and system.settings[table]["c1"] is not None:
+            return "waveform.c1 sets the chirp's rate"
+        return None
+
+    def memory(self, system: System) -> Memory:
+        oversampling = system.settings.get("amplifier", {}).get("oversampling", 0)
+        return Memory(30 * system.grid.num_time_samples + 6 * oversampling * system.grid.occupied_samples)
 
     def build(self, system: System) -> Any:
-        guard = system.num_taps - 1 if self.guard_delay_bins is None else self.guard_delay_bins
-        return so.EmbeddedPilot(guard, self.power_db)
+        return system.link()
+
+
+class Subcarriers(WaveformKind):
+    """OFDM with any scheme and detector. A delay bin is a subcarrier, and a Doppler bin is a symbol."""
+
+    def waveform(self, system: System) -> Waveform:
+        return so.OFDM()
+
+    def tables(self, tables: Tables) -> Tables:
+        return tables | {"grid": tables["grid"] | {"frame_format": "symbol_cp"}}
+
+    def label(self, tables: Tables) -> str:
+        return super().label(tables).replace("CP-OFDM", "OFDM" if tables["scheme"]["kind"] == "none" else "OFDM-IM")
 
     def sentence(self, system: System) -> str:
-        guard, energy = self.build(system).guard(system.grid), 10 * math.log10(system.scheme.pilot_energy)
-        return (
-            f"One pilot is embedded between {guard} empty delay bins on each side [@raviteja2019], with an energy of "
-            f"{energy:.1f} dB over a data symbol's."
-        )
+        return "The waveform is OFDM, in which a delay bin is a subcarrier and a Doppler bin is a symbol."
 
 
-class Superimposed(PilotKind):
-    """A known sequence that is added to the data, and takes no unit from it."""
+class SpreadSubcarriers(Subcarriers):
+    """DFT-spread OFDM: a single carrier, with a prefix on each symbol."""
 
-    energy_share: Annotated[float, Range(0, 0.9, above=True)] | None = key(
-        None,
-        "The pilot's share of the energy. By default 0.1, or up to 0.7 for a small frame, a dense constellation or a "
-        "channel with many unknowns",
-    )
-
-    def facts(self, system: System) -> dict[str, str]:
-        share = system.scheme.pilot.share(system.scheme)
-        return {"pilot": f"{share:.3g} of the energy, which costs {-10 * math.log10(1 - share):.2f} dB"}
-
-    def build(self, system: System) -> Any:
-        return so.SuperimposedPilot(self.energy_share)
+    def waveform(self, system: System) -> Waveform:
+        return so.DFTSpreadOFDM()
 
     def sentence(self, system: System) -> str:
-        share = system.scheme.pilot.share(system.scheme)
-        return f"A pilot sequence is superimposed on the data [@yuan2021], with {100 * share:.3g}% of the energy."
+        return "The waveform is DFT-spread OFDM."
+
+
+class _Shaped(WaveformKind):
+    """A waveform whose own pulse takes the place of the channel's."""
+
+    def _made(self) -> Any:
+        raise NotImplementedError
+
+    def waveform(self, system: System) -> Waveform:
+        return self._made()
+
+    def tables(self, tables: Tables) -> Tables:
+        channel, waveform = tables["channel"], self._made()
+        pulse = {"rolloff": waveform.pulse_rolloff(), "precursor": precursor_for(waveform, channel["precursor"])}
+        return tables | {"channel": channel | {name: value for name, value in pulse.items() if value is not None}}
+
+    def idle(self, name: str, system: System) -> str | None:
+        if name == "channel.rolloff":
+            return f"{system.kind('waveform').upper()} has a pulse of its own, which [waveform] sets"
+        return super().idle(name, system)
+
+
+class Zak(_Shaped, ZakKeys):
+    """Zak-OTFS, with a filter along delay and one along Doppler. It sends no prefix."""
+
+    def _made(self) -> Any:
+        return so.ZakOTFS(**{name: getattr(self, name) for name in ZakKeys.model_fields})
+
+    def label(self, tables: Tables) -> str:
+        return super().label(tables).replace("ZAK", "Zak-OTFS")
+
+    def sentence(self, system: System) -> str:
+        if self.pulse == "rrc":
+            filters = "{pulse} filters of roll-off {delay_rolloff} along delay and {doppler_rolloff}"
+        else:
+            delay, doppler = (one.alpha for one in (self._made().delay_filter(), self._made().doppler_filter()))
+            filters = f"{{pulse}} filters of alpha {delay:g} along delay and {doppler:g}"
+        receiver = "The receiver has the matched filters" + ", and whitens their noise" * (self.pulse != "rrc")
+        return f"The waveform is Zak-OTFS [@das2025], with {filters} along Doppler. {receiver}."
+
+
+class ODDM(_Shaped, ODDMKeys):
+    """Orthogonal delay-Doppler division multiplexing: the samples of OTFS on root-raised-cosine sub-pulses."""
+
+    def _made(self) -> Any:
+        return so.ODDM(self.rolloff)
+
+    def sentence(self, system: System) -> str:
+        return "The waveform is digital ODDM [@lin2025], with a root-raised-cosine sub-pulse of roll-off {rolloff}."

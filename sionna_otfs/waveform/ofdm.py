@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.waveform import Waveform
+from ..core.grid import Waveform
 
 
 @dataclass(frozen=True)

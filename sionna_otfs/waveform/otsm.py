@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.waveform import Waveform
+from ..core.grid import Waveform
 
 _MAX_SYMBOLS = 4096  # the transform is a dense matrix
 

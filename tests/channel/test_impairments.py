@@ -35,7 +35,7 @@ def test_a_rician_link_meets_the_closed_form(num_rx):
 def test_the_direct_path_has_its_own_shift_and_keeps_its_power_under_correlation():
     options = {"k_factor_db": 10 * np.log10(3), "direct_doppler": -2000.0, "antennas": so.Antennas(2, 2, 0.9)}
     channel, scheme = random_paths(SMALL, **options), so.IndexModulation(SMALL)
-    weighted = so.Link(scheme, channel, so.GenieDetector(scheme))._frames(8, 20.0, True)[1].paths
+    weighted = so.Link(scheme, channel, so.GenieDetector(scheme)).draw(8, 20.0, True)[1].paths
     for gain, delay, doppler in (channel(8), weighted):
         np.testing.assert_allclose(np.abs(gain[..., 4]) ** 2, 0.75, rtol=1e-5)
         assert not np.any(delay[..., 4]) and np.all(doppler[..., 4] == -2000) and channel.max_doppler == 2000

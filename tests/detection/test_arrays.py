@@ -6,9 +6,9 @@ from sionna.phy import config
 import sionna_otfs as so
 from sionna_otfs.core.split import Split
 from sionna_otfs.detection.chunked import Received
-from sionna_otfs.detection.propagation import pooled
+from sionna_otfs.detection.solver import pooled
 from sionna_otfs.detection.solver.array import ArrayStep
-from sionna_otfs.mapping.subframes import Subframes
+from sionna_otfs.mapping.codewords import Subframes
 from tests import reference
 from tests.support import DOUBLE, array_frames, error_rates, standard_error
 
@@ -125,26 +125,26 @@ def test_large_frames_of_several_streams_go_to_the_banded_solver_only_above_26_d
     """Below that it makes several times the errors of conjugate gradients."""
     scheme = so.IndexModulation(so.DelayDopplerGrid(36, 8), "none", modulation="256qam")
     detector = so.EPDetector(scheme)
-    with detector._attempts((2, 2), 9)[0].mode():  # which only marks the frames that it would hand over
-        for snr_db, is_expected in ((20, False), (25, False), (28, True)):
-            sent = array_frames(scheme, 12, snr_db, 2, 2, correlation=0.5)
-            scale = np.sqrt(np.mean(np.sum(np.abs(sent.h) ** 2, axis=(2, 4)), axis=(1, 2)))[:, None, None, None]
-            y = sent.y + (1 / scale - 1) * detector.through_channel(sent.x, sent.h).numpy()  # each frame at that SNR
-            llrs, is_marked = detector(y, sent.h / scale[..., None], no=sent.no, return_unsolved=True)
-            assert error_rates(sent.bits, llrs).any() and np.any(is_marked) == is_expected
+    first = detector._attempts((2, 2), 9)[0].solver  # which only marks the frames that it would hand over
+    for snr_db, is_expected in ((20, False), (25, False), (28, True)):
+        sent = array_frames(scheme, 12, snr_db, 2, 2, correlation=0.5)
+        scale = np.sqrt(np.mean(np.sum(np.abs(sent.h) ** 2, axis=(2, 4)), axis=(1, 2)))[:, None, None, None]
+        y = sent.y + (1 / scale - 1) * detector.through_channel(sent.x, sent.h).numpy()  # each frame at that SNR
+        llrs, is_marked = detector._detected(y, sent.h / scale[..., None], sent.no, solver=first)
+        assert error_rates(sent.bits, llrs).any() and np.any(is_marked) == is_expected
 
 
 def test_a_null_space_too_large_for_the_banded_solver_stays_with_conjugate_gradients():
     """The BER of 3 x 2 then falls with the SNR."""
     scheme = so.IndexModulation(so.DelayDopplerGrid(24, 8), "none")
     detector, rates = so.EPDetector(scheme), []
-    with detector._attempts((2, 3), 9)[0].mode():
-        for snr_db in (15, 25, 60):
-            config.seed = 1
-            sent = array_frames(scheme, 24, snr_db, 3, 2, correlation=0.5)
-            llrs, is_marked = detector(sent.y, sent.h, no=sent.no, return_unsolved=True)
-            assert not np.any(is_marked)
-            rates.append(error_rates(sent.bits, llrs).mean())
+    first = detector._attempts((2, 3), 9)[0].solver
+    for snr_db in (15, 25, 60):
+        config.seed = 1
+        sent = array_frames(scheme, 24, snr_db, 3, 2, correlation=0.5)
+        llrs, is_marked = detector._detected(sent.y, sent.h, sent.no, solver=first)
+        assert not np.any(is_marked)
+        rates.append(error_rates(sent.bits, llrs).mean())
     assert max(rates[1:]) < rates[0] / 2
 
 

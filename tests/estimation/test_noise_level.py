@@ -5,7 +5,7 @@ import pytest
 from sionna.phy import config
 
 import sionna_otfs as so
-from sionna_otfs.waveform.shaped.keys import AmplifierKeys
+from sionna_otfs.waveform.shaped import AmplifierKeys
 from tests.support import random_paths
 
 GRID = so.DelayDopplerGrid(32, 16)

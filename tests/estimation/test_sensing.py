@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.constants import c
 
 import sionna_otfs as so
-from sionna_otfs.scenario.built_in import BUILT_IN
-from sionna_otfs.sensing.echoes import delayed_copies
-from sionna_otfs.sensing.scores import radar_of
+from sionna_otfs.scenario.registry import BUILT_IN
+from sionna_otfs.sensing.radar import delayed_copies
+from sionna_otfs.sensing.targets import radar_of
 from tests.support import DOUBLE, SMALL
 
 CARRIER = 4e9
@@ -20,9 +20,7 @@ RADAR = so.Radar(SMALL, CARRIER, *WINDOW, max_targets=2, **DOUBLE)
 def frames_of(bins, count, snr_db, scheme=PLAIN, **options):
     """For targets at these (delay, Doppler) bins."""
     targets = so.Targets(*(np.array(bins) * [METRES, SPEED]).T, CARRIER, *WINDOW, **options, **DOUBLE)
-    frames, fading = so.Link(scheme, targets, so.GenieDetector(scheme), "symbol", **DOUBLE)._frames(
-        count, snr_db, False
-    )
+    frames, fading = so.Link(scheme, targets, so.GenieDetector(scheme), "symbol", **DOUBLE).draw(count, snr_db, False)
     return frames, fading.paths
 
 

@@ -42,7 +42,7 @@ def test_weights_undo_the_proposals_of_a_tdl_array(profile):
     channel = so.GaussianTDL(profile, 1e-6, 4e9, 100.0, antennas=so.Antennas(2, 2, 0.6))
     scheme = so.IndexModulation(so.DelayDopplerGrid(8, 2), "none")
     for link in (so.Link(scheme, channel, lambda y, h, no: None), so.OFDMLink(scheme.grid, channel)):
-        (weighted, fading), plain = link._frames(3000, 10.0, True), link.frames(6000, 3.0)
+        (weighted, fading), plain = link.draw(3000, 10.0, True), link.frames(6000, 3.0)
         fades = [np.exp(-2 * np.sum(np.abs(x.h[:, :, 0, 10]) ** 2, axis=(1, 2))) for x in (weighted, plain)]
         assert_mean(fading.weight.numpy(), 1.0)
         assert_mean(

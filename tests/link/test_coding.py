@@ -100,7 +100,7 @@ def test_each_symbol_holds_the_bits_that_sionnas_interleaver_gives_it(modulation
     bits = rng.integers(2, size=(16, 2, 30 * size)).astype("float32")
     ofdm = so.OFDMLink(SMALL, so.FixedPaths([1], [0], [0]), modulation, code=code)
     sent = so.Receiver(so.GenieDetector(scheme), code=code).encode(bits).numpy()
-    np.testing.assert_array_equal(ofdm._payload.encode(tf.constant(bits)), sent)
+    np.testing.assert_array_equal(ofdm.payload.encode(tf.constant(bits)), sent)
     standard = ldpc.LDPC5GEncoder(30 * size, 60 * size, num_bits_per_symbol=size)(bits).numpy()
     # A symbol is known by its bits in all 16 frames. Eight of ours are filler.
     ours, theirs = ([x.tobytes() for x in one.reshape(16, -1, size).swapaxes(0, 1)] for one in (sent, standard))

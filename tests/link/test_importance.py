@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import j0
 
 import sionna_otfs as so
-from sionna_otfs.link.importance.differences import likely_differences
+from sionna_otfs.link.importance.events import likely_differences
 from tests import reference
 from tests.support import SMALL, assert_mean, error_rates, random_paths, standard_error
 
@@ -17,7 +17,7 @@ TINY = so.DelayDopplerGrid(4, 4)
 def weighted_frames(scheme, channel, count, snr_db, **options):
     """Frames and their weights, with no receiver."""
     link = so.Link(scheme, channel, lambda y, h, no: None, "symbol", **options)
-    frames, fading = link._frames(count, snr_db, True)
+    frames, fading = link.draw(count, snr_db, True)
     return frames, fading.weight.numpy()
 
 
@@ -106,7 +106,9 @@ def test_errors_that_no_fade_explains_are_noticed():
 
     def noticed(detector, **options):
         link = so.Link(scheme, random_paths(grid, 1, 0, 0), detector, "symbol", precursor=0, **options)
-        return np.count_nonzero(link._simulate(400, 40.0, True)[1].floor_prone)
+        frames, fading = link.draw(400, 40.0, True)
+        decided = link.decide(frames, link.known(frames, fading))
+        return np.count_nonzero(link.compare(frames, fading, decided)[1].floor_prone)
 
     assert noticed(one_tap) == noticed(one_tap, csi=so.CSIError(1e-4)) == 0
     assert noticed(so.MPDetector(scheme, 1)) == 400

@@ -61,7 +61,7 @@ def test_a_links_true_taps_explain_what_it_received(kind):
         scheme = so.IndexModulation(grid, "none", pilot=pilot)
         link = so.Link(scheme, channel, so.GenieDetector(scheme), "symbol", **SYNC)
     frames = link.frames(24, 25.0)
-    expected = link._demodulate(link.apply_taps(link._modulate(frames.sent_bits)[1], frames.h))
+    expected = link.demodulate(link.apply_taps(link.transmit(frames.sent_bits)[1], frames.h))
     assert_mean(np.mean(np.abs(frames.y - expected).reshape(24, -1) ** 2, axis=1), 10**-2.5, slack=0.02)
 
 

@@ -4,10 +4,8 @@ import tensorflow as tf
 from sionna.phy.mapping import Demapper
 
 import sionna_otfs as so
-from sionna_otfs.mapping.alphabet import Likelihood
-from sionna_otfs.mapping.index.patterns import PatternTable
-from sionna_otfs.mapping.index.trellis import PatternTrellis
-from sionna_otfs.mapping.logdomain import softmax
+from sionna_otfs.mapping.alphabet import Likelihood, softmax
+from sionna_otfs.mapping.index.patterns import PatternTable, PatternTrellis
 from tests import reference
 from tests.support import DOUBLE, complex_normal
 

@@ -85,12 +85,10 @@ def test_afdm_says_when_the_frame_cannot_hold_its_doppler_span():
         so.DelayDopplerGrid(16, 8, prefix_length=8, waveform=so.AFDM(max_doppler=15e3))
 
 
-@pytest.mark.parametrize("name", ["warnings", "doubts"])
-def test_a_kind_may_warn_under_either_name(name):
-    def method(self, system):
-        yield from getattr(super(kind, self), name)(system)
-        yield "Mine."
+def test_a_kind_may_warn():
+    class Mine(so.DetectorKind):
+        def warnings(self, system):
+            yield "Mine."
 
-    kind = type("Mine", (so.DetectorKind,), {name: method, "__module__": __name__})
     with pytest.warns(ScenarioWarning, match="Mine"):
-        so.load_scenario({"detector": {"kind": "mine"}}, detectors={"mine": kind})
+        so.load_scenario({"detector": {"kind": "mine"}}, detectors={"mine": Mine})

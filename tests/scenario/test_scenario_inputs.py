@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sionna_otfs as so
-from sionna_otfs.channel.kinds.delivered import delivered_power
+from sionna_otfs.channel.kinds.in_samples import delivered_power
 from sionna_otfs.report.info import describe
 from sionna_otfs.scenario import memory
 from sionna_otfs.scenario.errors import ScenarioWarning

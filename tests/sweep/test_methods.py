@@ -12,7 +12,7 @@ import sionna_otfs as so
 from sionna_otfs.report.figures import save_methods
 from sionna_otfs.report.paper.bibliography import WORKS
 from sionna_otfs.report.paper.methods import methods
-from sionna_otfs.scenario.built_in import BUILT_IN
+from sionna_otfs.scenario.registry import BUILT_IN
 from tests.sweep.fakes import FakePool, fake_run, faked
 
 QUICK = {"snr_db": 0, "max_frames": 1}

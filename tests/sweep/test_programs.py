@@ -52,7 +52,7 @@ def staged(size=4, **tables):
     link = built(so.load_scenario(tables | {"sweep": {"snr": "symbol"}}).curves[0].systems[None])
 
     def compare(frames, fading, decided):
-        return link._trial(frames, fading, decided)[0].bits_hat, decided.unsolved, decided.llrs
+        return link.compare(frames, fading, decided)[0].bits_hat, decided.unsolved, decided.llrs
 
     return link, StagedLink(link, size, compare, is_weighted=False, needs_llrs=True, autograph=False)
 

@@ -6,8 +6,7 @@ from pydantic import Field
 
 from ...core.keys import Range, Share, Whole, key, spelling
 from ...core.kind import Kind, Memory, System
-from ..impairments.settings import Impairments
-from ..impairments.synchronization import NO_WEIGHTS, preamble_length
+from ..oscillator import NO_WEIGHTS, Impairments, preamble_length
 from ..span import CARRIER_FREQUENCY_GHZ, MAX_PATHS, MAX_TAPS, SPEED_KMH, DefaultPrecursor, check_span, doppler_shift
 
 Carrier = Annotated[float, Range(above=True, cap=3000)]

@@ -9,8 +9,8 @@ from ...core.kind import System
 from ..antennas import as_array
 from ..files.content import ChannelFile
 from .base import Carrier, ChannelKind, Span, Speed
-from .delivered import power_facts
 from .file_cache import FileChannels
+from .in_samples import power_facts
 
 
 def _content(system: System) -> ChannelFile:

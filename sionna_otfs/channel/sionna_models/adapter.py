@@ -16,13 +16,10 @@ from ...core.layer import Layer, fold, register, unfold
 from ...core.split import power
 from ...core.values import choice, instance, integer, real
 from ..antennas import Antennas, antenna_axes, as_array, check_standard_antennas, checked_antennas
-from ..base import ChannelSource
-from ..power import MAX_DRAWS, PROBE_SIZE, power_of_set, sampled_power
+from ..base import MAX_DRAWS, PROBE_SIZE, ChannelSource, power_of_set, sampled_power
 from ..span import STANDARD_SPANS, check_span, taps_needed
 from ..taps import PathsToTaps, by_tap, from_components
-from .draws import Drawer, Sample, antennas_of, by_pair, max_doppler_of
-from .satellite import SatelliteTDL
-from .system_level import is_system_level, topology_of
+from .draws import Drawer, Sample, SatelliteTDL, antennas_of, by_pair, is_system_level, max_doppler_of, topology_of
 
 _POOL_BYTES = 2**29
 _INTERPOLATION_ERROR = 1e-5  # of a path's gain, at the worst Doppler shift and sample

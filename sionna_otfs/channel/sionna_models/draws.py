@@ -1,5 +1,6 @@
 """Drawing paths from Sionna's models."""
 
+import copy
 import math
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,11 +9,12 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.channel import ChannelModel, tr38901
+from sionna.phy.channel.tr38901 import SystemLevelChannel
 
 from ..antennas import Antennas, as_array
-from ..power import PROBE_SIZE
+from ..base import PROBE_SIZE
+from ..span import SATELLITE_PROFILES
 from .probe import private_stream
-from .system_level import fastest_doppler, topology_of, with_rows
 
 
 class Sample(NamedTuple):
@@ -130,3 +132,70 @@ class Drawer:
         """Some channels of one time step: the same ones every time."""
         with private_stream():
             return Sample.of(*self(PROBE_SIZE, 1, 1e6, evenly=True))
+
+
+def is_system_level(model: ChannelModel) -> bool:
+    """Whether the model is UMa, UMi, RMa or a subclass. Their delays have no useful bound."""
+    return isinstance(model, SystemLevelChannel)
+
+
+def topology_of(model: ChannelModel) -> tf.Tensor | None:
+    """A tensor with one entry for each row of the model's topology, which new places replace.
+
+    None for other models, and for a subclass with its own call, which may draw its own topologies.
+    """
+    if type(model).__call__ is not SystemLevelChannel.__call__:
+        return None
+    if model._scenario.ut_loc is None:
+        raise ValueError(f"{type(model).__name__} has no topology yet. Call its set_topology() first.")
+    return model._scenario.los
+
+
+def fastest_doppler(model: SystemLevelChannel) -> float | None:
+    """The Doppler shift of the fastest terminal in hertz, unless the topology is only being traced."""
+    velocities = model._scenario.ut_velocities
+    if tf.is_symbolic_tensor(velocities):
+        return None
+    return float(np.linalg.norm(velocities, axis=-1).max() / np.asarray(model._scenario.lambda_0))
+
+
+def _rows_of(part: Any, rows: tf.Tensor) -> Any:
+    """Of a part of a model, every array with more than one axis leads with the topology's."""
+    part = copy.copy(part)
+    for name, value in vars(part).items():
+        if (tf.is_tensor(value) or isinstance(value, np.ndarray)) and len(value.shape) > 1:
+            vars(part)[name] = tf.gather(value, rows)
+    return part
+
+
+def with_rows(model: SystemLevelChannel, rows: tf.Tensor) -> SystemLevelChannel:
+    """A copy of the model whose topology is these rows of its own.
+
+    `set_topology` would not do: it draws the lines of sight and the large-scale parameters again.
+    """
+    model = copy.copy(model)
+    model._scenario = _rows_of(model._scenario, rows)
+    for name in ("_lsp_sampler", "_ray_sampler"):
+        sampler = _rows_of(getattr(model, name), rows)
+        sampler._scenario = model._scenario
+        setattr(model, name, sampler)
+    if not model._always_generate_lsp:
+        model._lsp = _rows_of(model._lsp, rows)
+    return model
+
+
+class SatelliteTDL(tr38901.TDL):
+    """Sionna's sum of sinusoids with the delays and powers of NTN-TDL-A to D. Its arguments are those of `TDL`."""
+
+    def __init__(self, model: str, *args: Any, **kwargs: Any) -> None:
+        self._profile = SATELLITE_PROFILES[f"NTN-TDL-{model}"]
+        super().__init__(model, *args, **kwargs)
+
+    def _load_parameters(self, fname: str) -> None:
+        """Sionna would read the terrestrial profile of the same letter."""
+        delays, powers_db, direct_db = self._profile
+        powers, direct = 10 ** (np.array(powers_db) / 10), 0.0 if direct_db is None else 10 ** (direct_db / 10)
+        total = powers.sum() + direct
+        self._los, self._los_power = direct_db is not None, tf.constant(direct / total, self.cdtype)
+        self._scale_delays, self._num_clusters = True, tf.constant(len(delays), tf.int32)
+        self._delays, self._mean_powers = tf.constant(delays, self.rdtype), tf.constant(powers / total, self.cdtype)

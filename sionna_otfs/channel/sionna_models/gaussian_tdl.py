@@ -10,10 +10,11 @@ from sionna.phy.utils import complex_normal
 
 from ...core.layer import register
 from ...core.values import choice
+from ...waveform.ambiguity import phasor
 from ..antennas import Antennas, antenna_axes, as_array, check_standard_antennas, checked_antennas
 from ..doppler_basis import NEGLIGIBLE, jakes_basis, with_fixed_signs
 from ..span import STANDARD_SPANS
-from ..taps import PathsToTaps, by_tap, from_components, phasor
+from ..taps import PathsToTaps, by_tap, from_components
 from .adapter import StandardChannel
 
 _DIRECT_SHIFT = np.cos(np.pi / 4)  # of the largest Doppler shift: Sionna's, which TR 38.901 rounds to 0.7

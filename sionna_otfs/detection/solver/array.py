@@ -11,16 +11,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...channel.array_operator import ArrayChannel
-from ...channel.time_domain import frame_mean, inner, to_samples
+from ...channel.operator import ArrayChannel, frame_mean, inner, to_samples
 from ...core.dense import inverse_factor
 from ...core.layer import fold
 from ...core.split import Split
-from ...mapping.alphabet import Likelihood
-from ...mapping.subframes import Subframes
-from ..chunked import Received
-from .iterative import ERROR_MARGIN, LEAST_SNR, TINY, IterativeStep, Solution, conjugate_gradients, most_interference_of
-from .spectrum import RealBasis, response
+from ...mapping.alphabet import Likelihood, Moments
+from ...mapping.codewords import Subframes
+from ..chunked import Received, damp
+from .pooled import (
+    ERROR_MARGIN,
+    LEAST_SNR,
+    TINY,
+    IterativeStep,
+    RealBasis,
+    Solution,
+    conjugate_gradients,
+    most_interference_of,
+    response,
+)
 from .weak_modes import ARRAY_MODES
 
 _LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less changes nothing, and would upset the solver
@@ -30,6 +38,8 @@ _SMALL = 512  # units of all antennas, up to which the banded solver keeps enoug
 # makes up to ten times the errors of conjugate gradients. `python -m benchmarks.antennas solvers` compares the two.
 _LARGE_LEAST_SNR = 400
 _STEP = 0.8  # streams pull at each other. For 4 x 4 16-QAM, full steps erred half as often again
+_DAMPING = 0.5  # anything from 0.2 to 1 gives the same errors to within 5%, and so do further updates
+_FLOOR = 0.01  # of a posterior variance over the extrinsic one, as in the banded solver
 
 
 class JointLikelihood(NamedTuple):
@@ -220,7 +230,41 @@ class ArrayStep(IterativeStep):
         weighted = product(inv_cov, prior_mean).plus(product(total.scaled(scale), correction.scaled(variance)))
         return JointLikelihood(weighted, inv_cov)
 
+    def separated(self, posterior: Any, *last: Any) -> Likelihood:
+        return separated(self._subframes, self.joint(*last), posterior, self._no.dtype)
+
     def likelihood(self, weighted: tf.Tensor, inv_var: tf.Tensor) -> Likelihood:
         count = self._subframes.scheme.num_subframes // self._num_tx
         by_subframe = tf.repeat(inv_var[:, :, :: self._periods, 0], count, axis=2)[:, None]
         return super().likelihood(weighted, by_subframe)
+
+
+def _extrinsic(joint: JointLikelihood, weighted: Split, inv_var: tf.Tensor) -> tuple[Split, tf.Tensor]:
+    """Steps 1 and 2 for priors of this mean over variance, and this inverse variance. The result has the same form."""
+    own = inv_var[:, None] * np.eye(inv_var.shape[1])[..., None]
+    covariance = inverse(Split(joint.inv_cov.re + own, joint.inv_cov.im + 0 * own))
+    total = 1 / diagonal(covariance.re)
+    mean = product(covariance, joint.weighted.plus(weighted))
+    return mean.scaled(total).minus(weighted), tf.maximum(total - inv_var, 1e-15)
+
+
+def separated(
+    subframes: Subframes, joint: JointLikelihood, posterior: Callable[[Likelihood], Moments], dtype: tf.DType
+) -> Likelihood:
+    """Each unit's likelihood, as blocks, with the soft decisions of its partners cancelled."""
+
+    def as_blocks(weighted: Split, inv_var: tf.Tensor) -> Likelihood:
+        fields = *weighted.scaled(2), inv_var + tf.zeros_like(weighted.re)
+        return Likelihood(*(subframes.to_blocks(tf.cast(x, dtype)) for x in fields))
+
+    def by_place(blocks: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(tf.cast(subframes.to_frames(blocks), tf.float64), joint.weighted.re.shape)
+
+    ones = tf.ones_like(joint.weighted.re[..., :1])
+    first = Split(0 * ones, 0 * ones), ones / subframes.scheme.mean_energy
+    weighted, inv_var = _extrinsic(joint, *first)
+    moments = posterior(as_blocks(weighted, inv_var))
+    total = 1 / tf.maximum(by_place(moments.variance), _FLOOR / inv_var)
+    new = Split(moments.re, moments.im).map(by_place).scaled(total).minus(weighted), total - inv_var
+    # Where the division leaves a variance that is not positive, the first prior stays.
+    return as_blocks(*_extrinsic(joint, *damp(new, first, _DAMPING * tf.cast(total > inv_var, tf.float64))))

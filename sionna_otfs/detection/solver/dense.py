@@ -1,7 +1,13 @@
-"""The LMMSE step as the textbook has it: on the full matrix H, in double precision, at a cost of (M N)^3.
+"""The textbook's expectation propagation, that of Céspedes et al. (2014), on the full matrix in double precision.
 
-If the waveform `keeps_symbols`, H has a block for each symbol and is 0 elsewhere. The cost is then N M^3.
+The real and the imaginary *component* of each unit have a Gaussian prior each. Vectors are ``[frame, component, 1]``:
+the real components of all units, and then the imaginary ones. A component's `inv_var` is one over twice its variance.
+K complex *columns* are held as ``[frame, row, 2 K]``, real components first, so that each product is one real one.
+The steps have the numbers that they have in `EPDetector`.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -9,11 +15,44 @@ import tensorflow as tf
 from ...channel.delay_doppler import stacked_matrix, symbol_matrices
 from ...core.dense import large_inverse_factor
 from ...core.layer import fold
-from ...core.split import Split
-from ...mapping.subframes import Subframes
+from ...core.split import Split, select
+from ...mapping.alphabet import AxisLikelihood, Moments
+from ...mapping.codewords import Subframes
 from ...waveform.modem import modulated
-from ..chunked import Received
-from .columns import inner_products, real_form
+from ..chunked import Received, damp
+from ..kinds import TEXTBOOK_DAMPING
+
+Posterior = Callable[[AxisLikelihood], Moments]
+
+# Posterior variances, over the extrinsic one: the least that step 4 takes, and one that ends the iterations.
+_TEXTBOOK_FLOOR, _TEXTBOOK_CERTAIN = 5e-7, 1e-6
+_LITTLE_MOVE = 0.01  # a squared move of the posterior means, over their variance, that changes nothing
+
+
+def to_components(blocks: Split) -> tf.Tensor:
+    """The inverse of `to_blocks`."""
+    return tf.reshape(tf.stack(blocks, axis=1), [blocks.re.shape[0], -1, 1])
+
+
+def to_blocks(subframes: Subframes, components: tf.Tensor) -> Split:
+    """The units that `components` hold."""
+    return Split(*tf.unstack(tf.reshape(components, [-1, 2, *subframes.units.shape]), axis=1))
+
+
+def component_mean(x: tf.Tensor) -> tf.Tensor:
+    """``[frame, 1, 1]``: the mean over a frame."""
+    return tf.reduce_mean(x, axis=[1, 2], keepdims=True)
+
+
+def real_form(x: Split) -> tf.Tensor:
+    """The matrix that acts on components as `x` acts on complex numbers."""
+    return tf.concat([tf.concat([x.re, -x.im], axis=2), tf.concat([x.im, x.re], axis=2)], axis=1)
+
+
+def inner_products(first: tf.Tensor, second: tf.Tensor) -> Split:
+    """first^H second, ``[frame, K, R]``."""
+    real, imaginary = (tf.split(rows, 2, axis=2) for rows in tf.split(tf.matmul(first, second, transpose_a=True), 2, 1))
+    return Split(real[0] + imaginary[1], real[1] - imaginary[0])
 
 
 def _blocks(subframes: Subframes, received: Received) -> tuple[Split, Split, np.ndarray, np.ndarray]:
@@ -31,7 +70,7 @@ def _blocks(subframes: Subframes, received: Received) -> tuple[Split, Split, np.
 
 
 class DenseStep:
-    """Its vectors hold components, as those of `WeakModeStep` do."""
+    """The LMMSE step at a cost of (M N)^3, or of N M^3 if the waveform `keeps_symbols`, since H then has N blocks."""
 
     def __init__(self, subframes: Subframes, received: Received) -> None:
         matrix, y, blocks, columns = _blocks(subframes, received)
@@ -53,3 +92,55 @@ class DenseStep:
 
     def _joined(self, by_block: tf.Tensor) -> tf.Tensor:
         return tf.gather(tf.reshape(by_block, [-1, self._order.size, 1]), np.argsort(self._order, axis=None), axis=1)
+
+
+class Priors(NamedTuple):
+    weighted: tf.Tensor  # the mean over the variance
+    inv_var: tf.Tensor
+
+
+def axis_likelihood(subframes: Subframes, estimate: tf.Tensor, inv_var: tf.Tensor) -> AxisLikelihood:
+    """Step 2's result, as blocks."""
+    return AxisLikelihood(*to_blocks(subframes, 2 * inv_var * estimate), *to_blocks(subframes, inv_var))
+
+
+def posterior_moments(posterior: Posterior, likelihood: AxisLikelihood) -> tuple[tf.Tensor, tf.Tensor]:
+    """Step 3: each component's mean, and twice its variance."""
+    moments = posterior(likelihood)
+    means = to_components(Split(moments.re, moments.im))
+    return means, 2 * (to_components(Split(moments.re_energy, moments.energy - moments.re_energy)) - means * means)
+
+
+def next_priors(
+    old: Priors, estimate: tf.Tensor, inv_var: tf.Tensor, mean: tf.Tensor, variance: tf.Tensor, floor: float
+) -> Priors:
+    """Steps 4 and 5. Where the division leaves a variance that is not positive, the old prior stays."""
+    total = 1 / tf.maximum(variance, floor / inv_var)
+    new = Priors(total * mean - inv_var * estimate, total - inv_var)
+    return damp(new, old, TEXTBOOK_DAMPING * tf.cast(new.inv_var > 0, total.dtype))
+
+
+def first_inv_vars(subframes: Subframes, num_frames: int, dtype: tf.DType) -> tf.Tensor:
+    """Those of the first priors, which have no mean and the mean energy of a unit."""
+    return tf.fill([num_frames, 2 * subframes.units.size, 1], tf.constant(1 / subframes.scheme.mean_energy, dtype))
+
+
+def dense_iterations(
+    subframes: Subframes, step: DenseStep, posterior: Posterior, inv_var: tf.Tensor, num_iter: int, stop_settled: bool
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """The last extrinsic estimate and its inverse variance, and the latter's mean in the first iteration."""
+
+    def iterate(live: tf.Tensor, priors: Priors, old: tuple[tf.Tensor, ...], before: tf.Tensor) -> tuple[object, ...]:
+        estimate, inv_var = step.extrinsic(*priors)
+        means, variances = posterior_moments(posterior, axis_likelihood(subframes, estimate, inv_var))
+        is_done = tf.reduce_all(variances * inv_var < _TEXTBOOK_CERTAIN, axis=[1, 2])
+        if stop_settled:
+            move, uncertainty = (tf.reduce_sum(x, axis=[1, 2]) for x in (2 * tf.square(means - before), variances))
+            is_done |= move < _LITTLE_MOVE * uncertainty
+        new = estimate, inv_var, tf.where(old[2] > 0, old[2], component_mean(inv_var))
+        priors = select(live, next_priors(priors, estimate, inv_var, means, variances, _TEXTBOOK_FLOOR), priors)
+        return live & ~is_done, priors, select(live, new, old), means
+
+    zeros = tf.zeros_like(inv_var)
+    start = tf.ones(inv_var.shape[:1], tf.bool), Priors(zeros, inv_var), (zeros, inv_var, zeros[:, :1]), zeros
+    return tf.while_loop(lambda live, *_: tf.reduce_any(live), iterate, start, maximum_iterations=num_iter)[2]

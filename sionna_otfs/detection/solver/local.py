@@ -11,15 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...channel.time_domain import frame_mean, inner, to_samples, to_units
+from ...channel.operator import frame_mean, inner, to_samples, to_units
 from ...core.grid import DelayDopplerGrid
 from ...core.split import Split
 from ...mapping.alphabet import Likelihood
-from ...mapping.subframes import Subframes
+from ...mapping.codewords import Subframes
 from ..chunked import Received
-from .array import ArrayStep
-from .iterative import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients
-from .spectrum import response
+from .pooled import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradients, response
 
 _MAX_ENTRIES = 2**22  # of pools times cells, which bounds the work on a large frame
 _OVERLAP = 0.6  # of the energy that a pool's first and last units must have in the same places
@@ -154,11 +152,3 @@ class LocalStep(IterativeStep):
     def likelihood(self, weighted: tf.Tensor, inv_var: tf.Tensor) -> Likelihood:
         by_unit = tf.broadcast_to(inv_var, [inv_var.shape[0], 1, *self._shape])
         return Likelihood(*map(self._subframes.to_blocks, (*self.frames(2 * weighted), by_unit)))
-
-
-def iterative_step(subframes: Subframes, received: Received) -> IterativeStep:
-    """The step that suits the antennas and the scheme's waveform."""
-    if received.antennas != (1, 1):
-        return ArrayStep(subframes, received)
-    grid = subframes.grid
-    return (IterativeStep if grid.waveform.spreads_evenly(grid) else LocalStep)(subframes, received)

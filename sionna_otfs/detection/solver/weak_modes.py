@@ -13,18 +13,28 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...channel.array_operator import operator_of
-from ...channel.time_domain import to_samples, to_units
+from ...channel.operator import operator_of, to_samples, to_units
 from ...core.dense import inverse_factor
 from ...core.grid import DelayDopplerGrid
-from ...core.split import Split
+from ...core.split import Split, select
 from ...mapping.alphabet import Likelihood
+from ...mapping.codewords import Subframes
 from ...mapping.scheme import Scheme
-from ...mapping.subframes import Subframes
 from ...waveform.modem import demodulated
 from ..chunked import Received
 from .banded import BandedChannel
-from .columns import combine, component_mean, inner_products, orthonormal, real_form, to_blocks, to_components
+from .dense import (
+    Posterior,
+    Priors,
+    axis_likelihood,
+    component_mean,
+    inner_products,
+    next_priors,
+    posterior_moments,
+    real_form,
+    to_blocks,
+    to_components,
+)
 
 _MAX_MODE_ENTRIES = 2**21  # of units times modes, which bounds the work on the modes of a large frame
 ARRAY_MODES, _ARRAY_MODE_ENTRIES = 128, 2**17  # a small frame gains from as many as it can afford
@@ -33,6 +43,23 @@ _ITERATIONS = 3  # each shrinks the strong modes' share by their power over the 
 # can have a whole null space, over which those errors add up.
 _LEAST_SHIFT, _SHIFT_A_NULL, _NULL_SPACE_SHIFT = 32, 8, 256
 _PROBE_ENTRIES = 2**13  # of units times probes, which puts a trace within about 3%
+# Posterior variances, over the extrinsic one: the least that step 4 takes, and one that ends the iterations.
+_FLOOR, _CERTAIN = 0.01, 1e-4  # a lower floor would slow the undoing of an error
+_UPDATES = 3  # of the priors for each banded solution, which costs as much as they do together
+_SETTLED = 0.02  # a squared move of the posterior means, over the extrinsic variance, that changes nothing
+
+
+def combine(columns: tf.Tensor, weights: Split) -> tf.Tensor:
+    """The columns times the matrix `weights`, ``[frame, K, R]``."""
+    rows = [tf.concat([weights.re, weights.im], 2), tf.concat([-weights.im, weights.re], 2)]
+    return columns @ tf.cast(tf.concat(rows, 1), columns.dtype)
+
+
+def orthonormal(columns: tf.Tensor) -> tf.Tensor:
+    """Gram-Schmidt. The inner products square the columns' condition number, so they are taken in 64 bits."""
+    double = tf.cast(columns, tf.float64)
+    factor = inverse_factor(inner_products(double, double), 1e-30)
+    return combine(columns, Split(factor.re, -factor.im).map(tf.linalg.matrix_transpose))
 
 
 def _num_modes(scheme: Scheme, num_taps: int, num_tx: int) -> int:
@@ -227,3 +254,43 @@ class WeakModeStep:
         odds = self._pooled(free) / self._pooled(held)
         next_mean = mean + (drift - offset) * (free - self._by_component(odds) * held)
         return Extrinsic(estimate, own * rest / (1 + free * leverage), next_mean, odds / fit.inv_var)
+
+
+class _Beliefs(NamedTuple):
+    priors: Priors
+    extrinsic: Extrinsic
+    means: tf.Tensor  # of the posterior
+    uncertainty: tf.Tensor  # the mean of the posterior variances over the extrinsic ones
+    first_inv_var: tf.Tensor  # 0 until there is one
+
+
+def banded_iterations(
+    subframes: Subframes, step: WeakModeStep, posterior: Posterior, inv_var: tf.Tensor, live: tf.Tensor, num_iter: int
+) -> tuple[Extrinsic, tf.Tensor]:
+    """For the frames that are `live`: the last extrinsic message, and its mean inverse variance in the first."""
+
+    def update(fit: Fit, old: _Beliefs) -> _Beliefs:
+        extrinsic = step.extrinsic(fit, old.priors.weighted / old.priors.inv_var, old.priors.inv_var)
+        means, variances = posterior_moments(posterior, axis_likelihood(subframes, *extrinsic[:2]))
+        return _Beliefs(
+            next_priors(old.priors, extrinsic.estimate, extrinsic.inv_var, means, variances, _FLOOR),
+            extrinsic,
+            means,
+            component_mean(tf.maximum(variances * extrinsic.inv_var, 0.0)),
+            tf.where(old.first_inv_var > 0, old.first_inv_var, component_mean(extrinsic.inv_var)),
+        )
+
+    def iterate(live: tf.Tensor, old: _Beliefs) -> tuple[tf.Tensor, _Beliefs]:
+        fit = step.fit(old.extrinsic.mean, old.extrinsic.variance)
+        _, new = tf.while_loop(
+            lambda index, _: index < _UPDATES, lambda index, beliefs: (index + 1, update(fit, beliefs)), (0, old)
+        )
+        move = 2 * component_mean(tf.square(new.means - old.means) * new.extrinsic.inv_var)
+        return live & (move > _SETTLED) & (new.uncertainty > _CERTAIN), select(live, new, old)
+
+    zeros, variance = tf.zeros_like(inv_var), component_mean(1 / inv_var)
+    extrinsic = Extrinsic(zeros, inv_var, zeros, tf.tile(variance, [1, step.num_tx, 1]))
+    start = _Beliefs(Priors(zeros, inv_var), extrinsic, zeros, 0 * variance, 0 * variance)
+    fits = (num_iter + 1) // 2  # their updates then outnumber the textbook's iterations by half
+    _, end = tf.while_loop(lambda live, _: tf.reduce_any(live), iterate, (live, start), maximum_iterations=fits)
+    return end.extrinsic, end.first_inv_var

@@ -19,7 +19,7 @@ from sionna.phy.utils import complex_normal
 
 from ...core.chunks import Tensors, in_chunks
 from ...core.split import Split
-from ...mapping.logdomain import bits_to_labels
+from ...mapping.alphabet import bits_to_labels
 from ...mapping.modulations import label_bits
 from ...mapping.scheme import Scheme
 from .events import delayed_units

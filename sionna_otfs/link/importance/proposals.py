@@ -12,7 +12,7 @@ from sionna.phy import config
 from ...core.dense import inverse_factor
 from ...core.layer import unfold
 from ...core.split import Split, power
-from ...mapping.logdomain import log_sum
+from ...mapping.alphabet import log_sum
 from .sources import Shapes
 
 _MAX_OWN_FACTOR = 65  # rows, up to which elimination beats XLA's blocked Cholesky factorisation

@@ -5,13 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..alphabet import Alphabet, AxisLikelihood, Likelihood, Moments
-from ..codewords import Codewords
-from ..logdomain import bit_llrs, bits_to_labels, log_sum, softmax
+from ..alphabet import Alphabet, AxisLikelihood, Likelihood, Moments, bit_llrs, bits_to_labels, log_sum, softmax
+from ..codewords import Codewords, Subframes
 from ..modulations import label_bits
-from ..subframes import Subframes
+from .patterns import patterns_of
 from .scheme import IndexModulation
-from .trellis import patterns_of
 
 
 class Prior(NamedTuple):

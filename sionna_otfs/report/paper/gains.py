@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TextIO
 
-from ...channel.snr import SNR_DEFINITIONS
+from ...mapping.scheme import SNR_DEFINITIONS
 from ...sweep.record.results import csv_text
 from ..terminal import show
 from .escapes import latex, markdown

@@ -10,7 +10,7 @@ from ...scenario.system import System
 from ...sweep.own.system import ModelSystem
 from ...sweep.record.results import Results
 from ...sweep.record.revisions import outdated
-from ...waveform.shaped.keys import pulse_of
+from ...waveform.shaped import pulse_of
 from .bibliography import bibtex
 from .escapes import markdown
 from .parts import Values, part_text, settings_text, shown

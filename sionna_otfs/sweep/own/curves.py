@@ -13,14 +13,13 @@ from sionna.phy import config
 
 from ...core.text import innermost
 from ...link.base import BaseLink
-from ...link.kinds.sizes import ebno_offset_db
 from ...scenario.curves import Budget, Curve, Scenario, is_label
 from ...scenario.errors import ScenarioError
 from ...scenario.reader import check_points, check_rate, link_table
 from ...scenario.registry import Registry, identity
 from ...scenario.resolve import Resolver, Settings
 from ...scenario.text.dictionaries import as_toml
-from ...sensing.scores import check_sensing
+from ...sensing.targets import check_sensing
 from ..shipping.seeding import seeded
 from .calling import probe
 from .settings import link_settings
@@ -61,21 +60,14 @@ def _link_tables(link: BaseLink, top: Settings, sweep: Settings) -> tuple[Settin
     table = link_table(top | {"precision": link.precision}, sweep | {"snr": link.snr}, link.grid.num_units * pairs)
     values = pairs * link.grid.num_time_samples * (6 * link.num_taps + 130) + 60 * link.num_info_bits
     own: Settings = {"sizes": link.sizes()}
-    if link._payload.has_bit_interleaver:
+    if link.payload.has_bit_interleaver:
         own["bit_interleaver"] = True
     if "sensing" in sweep["metrics"]:
         check_sensing(link)
     if "rate" in sweep["metrics"]:
         check_rate(link.code is not None, link.num_outer_iter, getattr(link, "num_refinements", 0))
-        own["bits_a_unit"] = link._payload.num_bits * link._powers.size / link.grid.num_units
+        own["bits_a_unit"] = link.layout.bits_a_unit
     return own, table | {"values_a_frame": values}
-
-
-def _costs(link: BaseLink) -> tuple[float, float]:
-    """As `System.costs`."""
-    bits = link.num_info_bits // (link.antennas.num_tx if link.antennas else 1)
-    frame = link.grid, getattr(link, "scheme", None), link.synchronization, link.num_taps, bits
-    return link.grid.band_factor(link.rolloff), ebno_offset_db(link.snr, *frame)
 
 
 def _plain_tables(label: str, model: Any, top: Settings, sweep: Settings) -> tuple[Settings, Settings]:
@@ -113,7 +105,9 @@ def _system(label: str, given: Any, top: Settings, sweep: Settings) -> ModelSyst
     if not isinstance(model, BaseLink):
         return ModelSystem(settings, plugins=plugins)
     tables, docstrings = link_settings(model)
-    return ModelSystem(settings | tables, plugins=plugins, docstrings=docstrings, link_costs=_costs(model))
+    return ModelSystem(
+        settings | tables, plugins=plugins, docstrings=docstrings, link_costs=model.layout.costs(model.snr)
+    )
 
 
 def model_scenario(

@@ -23,6 +23,9 @@ class ModelSystem(System):
     def costs(self) -> tuple[float | None, float | None]:
         return self.link_costs
 
+    def warnings(self) -> list[str]:
+        return []
+
     def sizes(self) -> dict[str, Any]:
         return self.settings["model"]["sizes"]
 

@@ -6,6 +6,7 @@ when a frame needs it, and is given only those frames.
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,12 +48,12 @@ class StagedLink:
         autograph: bool,
     ) -> None:
         self._link, self._needs_llrs, self._autograph = link, needs_llrs, autograph
-        first, *self._attempts = link._attempts()
+        first, *self._attempts = link.attempts()
         self._later: dict[int, Program] = {}
 
         def send(snr_db: tf.Tensor) -> Sent:
-            frames, fading = link._frames(size, snr_db, is_weighted)
-            sent = _packed(frames, link._known(frames, fading), fading)
+            frames, fading = link.draw(size, snr_db, is_weighted)
+            sent = _packed(frames, link.known(frames, fading), fading)
             return _each(lambda x: tf.ensure_shape(x, [size, *x.shape[1:]]) if x.shape[0] is None else x, sent)
 
         def finish(sent: Sent, decided: Decided) -> Any:
@@ -60,24 +61,22 @@ class StagedLink:
             return compare(frames, fading, decided)
 
         self._send = program(send, tf.TensorSpec([], tf.float64), autograph=autograph)
-        with first.mode():
-            self._receive = program(self._decided, self._send.outputs[:2], autograph=autograph)
+        self._receive = program(partial(self._decided, first.solver), self._send.outputs[:2], autograph=autograph)
         self._finish = program(finish, self._send.outputs, self._receive.outputs, autograph=autograph)
 
-    def _decided(self, received: Sent) -> Decided:
+    def _decided(self, solver: Any, received: Sent) -> Decided:
         frames, known = _unpacked(received)
-        decided = self._link._receive(frames, known, self._needs_llrs)
+        decided = self._link.decide(frames, known, self._needs_llrs, solver)
         return decided if self._needs_llrs else decided._replace(llrs=None)
 
     def _later_program(self, number: int) -> Program:
         def decided(received: Sent, indices: tf.Tensor) -> Decided:
-            return self._decided(_each(lambda x: tf.gather(x, indices), received))
+            return self._decided(self._attempts[number].solver, _each(lambda x: tf.gather(x, indices), received))
 
         if number not in self._later:
             attempt, start = self._attempts[number], time.perf_counter()
             indices = tf.TensorSpec([attempt.num_frames], tf.int32)
-            with attempt.mode():
-                self._later[number] = program(decided, self._send.outputs[:2], indices, autograph=self._autograph)
+            self._later[number] = program(decided, self._send.outputs[:2], indices, autograph=self._autograph)
             Program.seconds_compiling += time.perf_counter() - start
         return self._later[number]
 

@@ -6,8 +6,7 @@ from typing import Any
 
 from ...channel.kinds.base import Span
 from ...scenario.system import System
-from ...waveform.shaped.keys import ZakKeys
-from ...waveform.shaped.zak import ZakOTFS
+from ...waveform.shaped import ZakKeys, ZakOTFS
 from .revisions import Settings
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...detection.kinds.messages import MLJSAPD
+from ...detection.kinds import MLJSAPD
 from ...scenario.system import System
 from .revisions import Settings
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 
 from ... import __version__
-from ...core.stack.versions import installed
+from ...core.stack import installed
 from ...scenario.curves import Curve, Scenario
 from ...scenario.errors import ScenarioError
 from ...scenario.system import System

@@ -1,1 +1,0 @@
-"""What the receiver's oscillator does to a frame."""

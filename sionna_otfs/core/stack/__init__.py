@@ -1,1 +1,0 @@
-"""Guards against what goes wrong between Sionna, TensorFlow and the ray tracer."""

@@ -1,1 +1,0 @@
-"""The iteration and the factor graph that MLJSAPD, CMPD and MP share."""

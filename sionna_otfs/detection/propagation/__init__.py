@@ -1,1 +1,0 @@
-"""Expectation propagation, and LMMSE as its first iteration."""

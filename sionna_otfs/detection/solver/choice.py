@@ -1,0 +1,178 @@
+"""The solvers that EP and LMMSE choose from. Each is a value, and "auto" is one that holds two others."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import tensorflow as tf
+
+from ...channel.operator import frame_mean
+from ...core.split import Split, select
+from ...mapping.alphabet import AxisLikelihood, Likelihood, Moments
+from ...mapping.codewords import Subframes
+from ..chunked import Received
+from .array import ArrayStep
+from .dense import DenseStep, axis_likelihood, component_mean, dense_iterations, first_inv_vars, to_blocks
+from .local import LocalStep
+from .pooled import IterativeStep, pooled_iterations
+from .weak_modes import WeakModeStep, banded_iterations
+
+_STRONG = 300  # the SNR of a frame above which weak modes matter to LMMSE, and a banded factor is the cheaper way
+
+
+class Solved(NamedTuple):
+    """What a solver found. The first two hold blocks, and the others are ``[frame]``."""
+
+    likelihood: Likelihood | AxisLikelihood  # of each unit, from the channel and the priors of all other units
+    mean: Split  # the LMMSE estimate. From the banded solver's EP, the mean of its last prior
+    variance: tf.Tensor  # of that prior
+    first_inv_var: tf.Tensor  # the likelihood's mean inverse variance in the first iteration
+    is_banded: tf.Tensor  # 1 where the banded solver found it, and else 0
+    unsolved: tf.Tensor  # 1 where the solver gave up
+
+
+class Problem(NamedTuple):
+    """One chunk of frames. Without a `posterior` it asks for the LMMSE estimate, and else for EP.
+
+    A gradient solves it again, with the first result as `found`. A solver whose own steps have no gradient can then
+    take others that end near the same result.
+    """
+
+    subframes: Subframes
+    received: Received
+    found: Solved | None
+    posterior: Callable[[Likelihood | AxisLikelihood], Moments] | None = None
+    damping: Any = None  # one for each iteration
+
+    def solved(self, likelihood: Any, **fields: Any) -> Solved:
+        """With an inverse variance for each unit, and zeros for the fields that are not given."""
+        zeros, zero = tf.zeros_like(likelihood.re), tf.zeros_like(self.received.no[:, 0, 0])
+        solved = Solved(likelihood._replace(inv_var=likelihood.inv_var + zeros), Split(zeros, zeros), *[zero] * 4)
+        by_frame = {name: tf.reshape(x, [-1]) for name, x in fields.items() if name != "mean"}
+        return tf.nest.map_structure(lambda x: tf.cast(x, zero.dtype), solved._replace(**fields | by_frame))
+
+
+class Solver(Protocol):
+    def __call__(self, problem: Problem) -> Solved: ...
+
+
+def iterative_step(subframes: Subframes, received: Received) -> IterativeStep:
+    """The step that suits the antennas and the scheme's waveform."""
+    if received.antennas != (1, 1):
+        return ArrayStep(subframes, received)
+    grid = subframes.grid
+    return (IterativeStep if grid.waveform.spreads_evenly(grid) else LocalStep)(subframes, received)
+
+
+@dataclass(frozen=True)
+class ConjugateGradients:
+    """One variance for the frame, or for each pool of its units, at a cost of M N P for each step.
+
+    A frame is unsolved if they do not converge. With `is_strict`, so is one that the banded solver would serve better,
+    and with `hands_over` they then spend no more time on it.
+    """
+
+    tolerance: float
+    max_steps: int
+    is_strict: bool = False
+    hands_over: bool = False
+
+    def __call__(self, problem: Problem) -> Solved:
+        subframes, received, found, posterior, damping = problem
+        linear, limits = iterative_step(subframes, received), (self.tolerance, self.max_steps)
+        if posterior is None:
+            energy, no = subframes.scheme.mean_energy, received.no[..., None]
+            is_hard = energy * linear.energy > _STRONG * no
+            is_skipped = is_hard & (self.hands_over and found is None)  # with nothing to solve, it takes no step
+            solution = linear.solve(tf.where(is_skipped, 0 * no, linear.samples), energy * linear.ones, *limits)
+            likelihood, converged = linear.likelihood(*linear.extrinsic(linear.zeros, solution)), solution.converged
+            fields = {"mean": linear.frames(energy * solution.correction).map(subframes.to_blocks)}
+        else:
+            start = found and (found.is_banded > 0, found.mean, found.variance)
+            outcome = pooled_iterations(
+                linear, subframes, received, posterior, damping, *limits, self.hands_over, start
+            )
+            likelihood, first_inv_var, is_hard, converged = outcome
+            fields = {"first_inv_var": first_inv_var}
+        meets_interference = subframes.scheme.num_data_units > 1
+        unsolved = (is_hard | ~converged) & meets_interference if self.is_strict else ~converged
+        return problem.solved(likelihood, unsolved=unsolved, **fields)
+
+
+@dataclass(frozen=True)
+class Banded:
+    """An exact estimate, and a variance for each component, at a cost of M N P^2.
+
+    Its `gradient` is that of conjugate gradients: of their whole solution for LMMSE, and for EP of one iteration from
+    the last prior.
+    """
+
+    gradient: ConjugateGradients
+
+    def __call__(self, problem: Problem, live: Any = True) -> Solved:
+        """EP iterates only on the frames that are `live`."""
+        subframes, received, found, posterior, damping = problem
+        if found is not None:
+            return self.gradient(problem)
+        step, no = WeakModeStep(subframes, received), received.no
+        prior, is_banded = first_inv_vars(subframes, no.shape[0], no.dtype), tf.ones_like(no)
+        if posterior is None:
+            last = step.extrinsic(step.fit(0 * prior, subframes.scheme.mean_energy + 0 * no), 0 * prior, prior)
+            fields = {"mean": to_blocks(subframes, last.estimate * last.inv_var / (last.inv_var + prior))}
+        else:
+            live = tf.reshape(live, [-1, 1, 1]) & (is_banded > 0)
+            last, first = banded_iterations(subframes, step, posterior, prior, live, damping.shape[0])
+            mean, variance = to_blocks(subframes, last.mean), component_mean(last.variance)
+            fields = {"mean": mean, "variance": variance, "first_inv_var": first}
+        return problem.solved(step.likelihood(last), is_banded=is_banded, **fields)
+
+
+@dataclass(frozen=True)
+class Auto:
+    """The `first` solver, and then the `second` for the frames that it leaves unsolved."""
+
+    first: ConjugateGradients
+    second: Banded
+
+    def __call__(self, problem: Problem) -> Solved:
+        quick = self.first(problem)
+        if problem.found is not None:
+            return quick
+        needed = quick.unsolved > 0
+
+        def solve() -> Solved:
+            exact = self.second(problem, needed)
+            return select(needed & tf.math.is_finite(frame_mean(exact.likelihood.re))[:, 0, 0, 0], exact, quick)
+
+        return tf.cond(tf.reduce_any(needed), solve, lambda: quick)
+
+
+@dataclass(frozen=True)
+class Dense:
+    """The textbook algorithms on the full matrix, in double precision. Their gradient is exact."""
+
+    stops_settled: bool = False
+
+    def __call__(self, problem: Problem) -> Solved:
+        subframes, received, _, posterior, damping = problem
+        step, prior = DenseStep(subframes, received), first_inv_vars(subframes, received.no.shape[0], tf.float64)
+        if posterior is None:
+            estimate, inv_var = step.extrinsic(0 * prior, prior)
+            fields = {"mean": to_blocks(subframes, estimate * inv_var / (inv_var + prior))}
+        else:
+            stops = damping.shape[0], self.stops_settled
+            estimate, inv_var, first = dense_iterations(subframes, step, posterior, prior, *stops)
+            fields = {"first_inv_var": first}
+        return problem.solved(axis_likelihood(subframes, estimate, inv_var), **fields)
+
+
+def warn_of_unsolved(unsolved: tf.Tensor) -> None:
+    """Only an eager call can tell."""
+    if tf.executing_eagerly() and np.any(unsolved):
+        warnings.warn(
+            f"The solver gave up on {np.count_nonzero(unsolved)} of {len(unsolved)} frames, which may hold needless "
+            'errors. Use solver="auto", and a smaller frame or fewer taps.',
+            stacklevel=3,
+        )

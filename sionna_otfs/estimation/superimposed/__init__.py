@@ -1,1 +1,0 @@
-"""Estimation from a superimposed pilot."""

@@ -1,1 +1,0 @@
-"""Channel estimation for Zak-OTFS."""

@@ -1,1 +1,0 @@
-"""Finding a frame in time and frequency."""

@@ -1,1 +1,0 @@
-"""Waveforms with filters of their own, and the transmitter between the samples."""
