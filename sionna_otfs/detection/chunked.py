@@ -101,8 +101,10 @@ class ChunkedDetector(Detector):
         no = tf.maximum(no * scale * scale, self._noise_floor * (_OVERLOADED_FLOOR if is_overloaded else 1))
         return self._detect(Received(y, taps, energy * scale * scale, no, antennas), frames, shared, found, **options)
 
-    def _run(self, y: Any, h: Any, no: Any, solver: Any = None, **more: Callable[[Axes], tf.Tensor]) -> Outputs:
-        """Each of `more` checks a further input, given the axis of transmit antennas if there is one."""
+    def _run(
+        self, y: Any, h: Any, no: Any, options: dict[str, Any] | None = None, **more: Callable[[Axes], tf.Tensor]
+    ) -> Outputs:
+        """`_detect` gets the `options`. Each of `more` checks a further input, given any axis of transmit antennas."""
         y, h, no = self._checked(y, h, no)
         given = {name: checked(transmit_axes(h)) for name, checked in more.items()}
         if transmit := tuple(h.shape[2:-2]):
@@ -110,8 +112,7 @@ class ChunkedDetector(Detector):
         else:
             h = h[:, None, None]  # from here on, one antenna is an array of one
         self._check_channel(tuple(h.shape[1:3]), h.shape[-1])
-        options = {} if solver is None else {"solver": solver}
-        outputs = Outputs(self._in_chunks(self._received(y, h, no) | given, **options) | given)
+        outputs = Outputs(self._in_chunks(self._received(y, h, no) | given, **options or {}) | given)
         outputs.transmit = transmit
         return outputs
 

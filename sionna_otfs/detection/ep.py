@@ -206,7 +206,9 @@ class EPDetector(IterativeDetector, SolvingDetector):
         return _reported(self._detected(y, h, no, prior), return_unsolved)
 
     def _detected(self, y: Any, h: Any, no: Any, prior: Any = None, solver: Solver | None = None) -> Detection:
-        outputs = self._run(y, h, no, solver, **({} if prior is None else {"prior": partial(self._prior, prior)}))
+        outputs = self._run(
+            y, h, no, {"solver": solver}, **({} if prior is None else {"prior": partial(self._prior, prior)})
+        )
         llrs, known = self._llrs(outputs), 0.0 if prior is None else outputs.unstacked(outputs["prior"])
         if self.calibrate and (prior is not None or not self._gives_bits):  # by itself it changes no sign
             llrs = known + calibrated(self.scheme, llrs - known, outputs["feedback"], outputs.get("own_share"))
@@ -269,7 +271,7 @@ class LMMSEDetector(SolvingDetector):
         return _reported(self._detected(y, h, no), return_unsolved)
 
     def _detected(self, y: Any, h: Any, no: Any, prior: Any = None, solver: Solver | None = None) -> Detection:
-        outputs = self._run(y, h, no, solver)
+        outputs = self._run(y, h, no, {"solver": solver})
         return Detection(self._output(self._llrs(outputs, self._maxlog)), outputs["unsolved"] > 0)
 
     def equalize(self, y: tf.Tensor, h: tf.Tensor, no: Any) -> tf.Tensor:

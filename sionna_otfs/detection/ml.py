@@ -144,11 +144,13 @@ class MLDetector(ChunkedDetector):
     def _units_per_chunk(self) -> int:
         return 1 if self.scheme.num_bits > 14 else super()._units_per_chunk()
 
-    def _search(self, targets: tf.Tensor, images: tf.Tensor, bounds: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _search(
+        self, targets: tf.Tensor, images: tf.Tensor, bounds: tf.Tensor, decides: bool
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         """The least ``|target_b - image_a|^2 + bound_b`` for each (head, a) and for each (head, b)."""
         _, num_heads, num_b = bounds.shape
         width = min(num_b, max(1, _TILE // (num_heads * images.shape[2])))
-        prune = self.hard_out and width < num_b
+        prune = decides and width < num_b
         if prune:
             order = tf.argsort(bounds, axis=2)
             targets, bounds = tf.gather(targets, order, batch_dims=2), tf.gather(bounds, order, batch_dims=2)
@@ -182,7 +184,7 @@ class MLDetector(ChunkedDetector):
             by_b = tf.where(tf.range(num_b) == winner[..., None], tf.reduce_min(by_b, axis=2, keepdims=True), _FAR)
         return by_a, by_b
 
-    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:
+    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Any, decides: bool) -> Tensors:
         scheme = stacked(self.scheme, received.num_tx)
         a, b, head = _split(scheme)
         columns = tf.linalg.matrix_transpose(stacked_matrix(self.scheme.grid, received.taps, received.antennas))
@@ -192,12 +194,12 @@ class MLDetector(ChunkedDetector):
         if a.units.size:
             columns_a, values_a = _real_system(a, columns, shared["points"])
             images, bounds = values_a @ columns_a, tf.zeros(left.shape[:3], left.dtype)
-            if self.hard_out and 2**scheme.num_bits > _TILE:
+            if decides and 2**scheme.num_bits > _TILE:
                 basis = tf.linalg.qr(tf.linalg.matrix_transpose(columns_a))[0]
                 targets, images = left @ basis, images @ basis
                 bounds = tf.reduce_sum(tf.square(left - tf.matmul(targets, basis, transpose_b=True)), axis=3)
                 left = targets
-            by_a, by_b = self._search(left, images, bounds)
+            by_a, by_b = self._search(left, images, bounds, decides)
         else:
             by_b = tf.reduce_sum(tf.square(left), axis=3)
             by_a = tf.reduce_min(by_b, axis=2, keepdims=True)
@@ -208,8 +210,8 @@ class MLDetector(ChunkedDetector):
         )
         llrs = tf.concat([bit_llrs(-metrics, 1, maxlog=True) for places, metrics in parts if places.size], axis=1)
         llrs = tf.gather(llrs, np.argsort(np.concatenate([places for places, _ in parts])), axis=1)
-        return {"llrs": _SURE * tf.sign(llrs) if self.hard_out else llrs / received.no[:, 0]}
+        return {"llrs": _SURE * tf.sign(llrs) if decides else llrs / received.no[:, 0]}
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None) -> tf.Tensor:
-        outputs = self._run(y, h, no)
+        outputs = self._run(y, h, no, {"decides": self.hard_out and self._wanted != "exact"})
         return self._output(outputs.unstacked(outputs["llrs"]))
