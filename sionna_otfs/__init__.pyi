@@ -67,6 +67,8 @@ from .link.scheme_link import OTFSLink as OTFSLink
 from .link.synchronizer import Synchronized as Synchronized
 from .link.synchronizer import Synchronizer as Synchronizer
 from .mapping.codebook import CodebookScheme as CodebookScheme
+from .mapping.codebook import SpatialModulation as SpatialModulation
+from .mapping.codebook import UserSchemes as UserSchemes
 from .mapping.constellation import TrainableCodebook as TrainableCodebook
 from .mapping.constellation import TrainableConstellation as TrainableConstellation
 from .mapping.index.scheme import IndexModulation as IndexModulation

@@ -138,13 +138,6 @@ class ArrayChannel(TimeChannel):
     def apply(self, s: tf.Tensor) -> tf.Tensor:
         return self._filtered(cyclic_extension(s, self._num_taps - 1, 0), TX)
 
-    def apply_scaled(self, s: tf.Tensor, scale: tf.Tensor) -> tf.Tensor:
-        """``apply(scale * s)``, for a `scale` that is constant over each period.
-
-        Scaling after the extension keeps XLA from computing `s` again inside the convolution.
-        """
-        return self._filtered(scale * cyclic_extension(s, self._num_taps - 1, 0), TX)
-
     def adjoint(self, r: tf.Tensor) -> tf.Tensor:
         return self._filtered(cyclic_extension(r, 0, self._num_taps - 1), RX)
 

@@ -1,7 +1,9 @@
 """Small dense systems of equations. XLA's own Cholesky factorisation is twenty times slower on CPU."""
 
+from functools import reduce
 from typing import Any, TypeVar
 
+import numpy as np
 import tensorflow as tf
 
 from .split import Split
@@ -64,10 +66,10 @@ def ridge(design: tf.Tensor, observed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]
 
     x and the noise are white with unit variance. Shapes are ``[batch, m, n]`` and ``[batch, m]``.
     """
-    gram = tf.matmul(design, design, adjoint_a=True)
+    normal = tf.matmul(design, design, adjoint_a=True)
     # A little more than the identity keeps the pivots above the rounding errors.
-    loading = 1 + (1e-14 if design.dtype == tf.complex128 else 2e-6) * tf.linalg.diag_part(gram)
-    factor = inverse_factor(Split.of(gram + tf.linalg.diag(loading)), 1.0)
+    loading = 1 + (1e-14 if design.dtype == tf.complex128 else 2e-6) * tf.linalg.diag_part(normal)
+    factor = inverse_factor(Split.of(normal + tf.linalg.diag(loading)), 1.0)
 
     def solved(residual: tf.Tensor, x: tf.Tensor | float) -> tf.Tensor:
         gradient = tf.matmul(design, residual, adjoint_a=True) - loading[..., None] * x
@@ -76,3 +78,51 @@ def ridge(design: tf.Tensor, observed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]
     x = solved(observed[..., None], 0.0)
     x = solved(observed[..., None] - design @ x, x)  # which removes the first solution's rounding errors
     return x[..., 0], tf.reduce_sum(factor.power(), axis=1)
+
+
+# Very small matrices, ``[batch, row, column, ...]``, and their vectors, ``[batch, row, ...]``
+
+
+def product(matrix: Split, other: Split) -> Split:
+    """With a vector or a matrix."""
+    is_vector = other.re.shape.rank < matrix.re.shape.rank
+    columns = matrix if is_vector else matrix.map(lambda x: x[:, :, :, None])
+    terms = zip(*(tf.unstack(x, axis=2) for x in columns), *(tf.unstack(x[:, None], axis=2) for x in other))
+    return reduce(Split.plus, [Split(*term[:2]).times(Split(*term[2:])) for term in terms])
+
+
+def gram(rows: Split) -> Split:
+    """``rows^H rows``."""
+    each = map(Split, *(tf.unstack(x, axis=1) for x in rows))
+    return reduce(
+        Split.plus, [row.map(lambda x: x[:, :, None]).conj_times(row.map(lambda x: x[:, None])) for row in each]
+    )
+
+
+def inverse(matrix: Split) -> Split:
+    """Of positive definite matrices."""
+    if matrix.re.shape[1] == 1:
+        return Split(1 / matrix.re, tf.zeros_like(matrix.re))
+    return gram(inverse_factor(matrix, 1e-30))
+
+
+def diagonal(x: tf.Tensor) -> tf.Tensor:
+    return tf.stack([x[:, row, row] for row in range(x.shape[1])], axis=1)
+
+
+def loaded(matrix: Split, loading: tf.Tensor) -> Split:
+    """With ``loading[batch, row or 1, ...]`` added to its diagonal."""
+    identity = np.eye(matrix.re.shape[1]).reshape(*matrix.re.shape[1:3], *[1] * (matrix.re.shape.rank - 3))
+    re = matrix.re + loading[:, None] * identity
+    return Split(re, matrix.im + tf.zeros_like(re))
+
+
+def packed(hermitian: Split) -> tf.Tensor:
+    """As one real matrix, since its real part is symmetric and its imaginary part the opposite."""
+    return hermitian.re + hermitian.im
+
+
+def unpacked(x: tf.Tensor) -> Split:
+    """The inverse of `packed`."""
+    mirrored = tf.transpose(x, [0, 2, 1, *range(3, x.shape.rank)])
+    return Split((x + mirrored) / 2, (x - mirrored) / 2)

@@ -104,17 +104,17 @@ OF_BLOCKS = IndexScaling(Scaling(1.21, 0.65, 0.57, 0.81), Scaling(0.23, 1.25, 0.
 
 
 def own_share(subframes: Subframes, received: Received) -> tf.Tensor:
-    """``[frame]``, from H^H H times a probe that fills one subframe of each transmit antenna with random phases."""
-    grid, count, num_tx = subframes.grid, subframes.units.shape[2] // received.num_tx, received.num_tx
+    """``[frame]``, from H^H H times a probe that fills one subframe of each stream with random phases."""
+    grid, count, num_tx = subframes.grid, subframes.scheme.num_subframes, len(subframes.streams)
     chosen = np.arange(num_tx) * count + np.arange(num_tx) * count // num_tx  # apart, so that they hardly meet
-    probe = np.zeros(subframes.scheme.grid.num_units, complex)
+    probe = np.zeros(subframes.num_units, complex)
     by_tx = subframes.units[..., chosen].reshape(-1, num_tx)
     units = by_tx[np.lexsort(np.divmod(by_tx[:, 0], grid.num_delay_bins))].ravel()  # whatever the blocks are
     probe[units] = np.exp(2j * np.pi * np.random.default_rng(0).random(units.size))
-    frames = np.tile(probe.reshape(subframes.scheme.grid.shape), [received.no.shape[0], 1, 1])
+    frames = np.tile(probe.reshape(subframes.shape), [received.no.shape[0], 1, 1])
     sent, channel = Split.constant(frames, received.no.dtype), operator_of(grid, received.taps, received.antennas)
     image = to_units(grid, channel.adjoint(channel.apply(to_samples(grid, sent))))
-    sent, image = (x.map(lambda x: tf.reshape(x, [-1, num_tx, grid.num_units])) for x in (sent, image))
+    sent, image = (x.map(lambda x: tf.reshape(x, [-1, num_tx, subframes.num_units // num_tx])) for x in (sent, image))
     gain = tf.reduce_sum(sent.dot(image), axis=2, keepdims=True) * (num_tx / units.size)
     interference = image.minus(sent.scaled(gain)).power()
     own, total = (tf.reduce_sum(x, axis=[1, 2]) for x in (interference * sent.power(), interference))

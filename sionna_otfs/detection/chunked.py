@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import keras
@@ -13,16 +12,15 @@ from ..channel.delay_doppler import symbol_taps
 from ..channel.operator import frame_mean, operator_of, to_samples, to_units
 from ..core.chunks import Chunked, Tensors, frames_per_chunk
 from ..core.keys import Keys
-from ..core.layer import Axes, fold, unfold
+from ..core.layer import fold, unfold
 from ..core.split import Split
 from ..mapping.alphabet import AxisLikelihood, Likelihood
-from ..mapping.codewords import Subframes
+from ..mapping.codewords import subframes_of
 from ..mapping.scheme import Scheme
-from .detector import Detector, transmit_axes
+from .detector import Detector
 
 _DEMAPPING_TERMS = 2**18
 _OVERLOADED_FLOOR = 50  # more streams than antennas leave a null space, where rounding outweighs any less noise
-_stacked_subframes = lru_cache(maxsize=16)(Subframes)
 
 
 class Received(NamedTuple):
@@ -42,7 +40,7 @@ class Received(NamedTuple):
 class Outputs(dict[str, tf.Tensor]):
     """What a detector found for a batch. The transmit antennas' frames, blocks or bits are stacked."""
 
-    transmit: tuple[int, ...] = ()  # their number, if the input had an axis for them
+    transmit: tuple[int, ...] = ()  # the number of streams, if the input had axes for antennas
 
     def unstacked(self, x: tf.Tensor) -> tf.Tensor:
         """With that axis again, for an `x` whose second axis is the stacked one."""
@@ -72,9 +70,6 @@ class ChunkedDetector(Detector):
     def _shared(self) -> Tensors:
         return {"points": self._points()}
 
-    def _layout(self, num_tx: int) -> Subframes:
-        return self._subframes if num_tx == 1 else _stacked_subframes(self.scheme, num_tx)
-
     def _received(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> Tensors:
         taps = symbol_taps(self.scheme.grid, h).map(lambda x: unfold(x, h.shape[1:3]))
         y = tf.reshape(y, [-1, math.prod(y.shape[1:-1]), y.shape[-1]])
@@ -102,12 +97,12 @@ class ChunkedDetector(Detector):
         return self._detect(Received(y, taps, energy * scale * scale, no, antennas), frames, shared, found, **options)
 
     def _run(
-        self, y: Any, h: Any, no: Any, options: dict[str, Any] | None = None, **more: Callable[[Axes], tf.Tensor]
+        self, y: Any, h: Any, no: Any, options: dict[str, Any] | None = None, **more: Callable[[tf.Tensor], tf.Tensor]
     ) -> Outputs:
-        """`_detect` gets the `options`. Each of `more` checks a further input, given any axis of transmit antennas."""
+        """`_detect` gets the `options`. Each of `more` checks a further input, given the checked taps."""
         y, h, no = self._checked(y, h, no)
-        given = {name: checked(transmit_axes(h)) for name, checked in more.items()}
-        if transmit := tuple(h.shape[2:-2]):
+        given = {name: checked(h) for name, checked in more.items()}
+        if transmit := tuple(size or 1 for _, size in self._stream_axes(h)):
             given = {name: tf.concat(tf.unstack(x, axis=1), axis=1) for name, x in given.items()}
         else:
             h = h[:, None, None]  # from here on, one antenna is an array of one
@@ -127,7 +122,7 @@ class ChunkedDetector(Detector):
         return {name: tf.gather(x, tf.argsort(order)) for name, x in outputs.items()}
 
     def _demap_chunk(self, frames: Tensors, shared: Tensors, maxlog: bool) -> Tensors:
-        subframes = self._layout(frames["re"].shape[-1] // self.scheme.num_subframes)
+        subframes = subframes_of(self.scheme, frames["re"].shape[-1] // self.scheme.num_subframes * self.scheme.num_tx)
         kind = AxisLikelihood if "im_inv_var" in frames else Likelihood
         codewords = self._codewords(shared["points"], subframes)
         prior = codewords.prior(frames["prior"]) if "prior" in frames else None
@@ -136,6 +131,8 @@ class ChunkedDetector(Detector):
 
     def _llrs(self, outputs: Outputs, maxlog: bool = False) -> tf.Tensor:
         """Demap the result of `_run`. With no iterations to stop, larger chunks pay here."""
+        if "llrs" in outputs:
+            return outputs.unstacked(outputs["llrs"])
         needed = {name: x for name, x in outputs.items() if name in (*AxisLikelihood._fields, "prior", "block_scores")}
         return outputs.unstacked(self._demapper(needed, {"points": self._points()}, maxlog=maxlog)["llrs"])
 

@@ -37,11 +37,6 @@ def has_argument(function: Callable[..., Any], name: str) -> bool:
     return name in inspect.signature(function).parameters
 
 
-def transmit_axes(h: tf.Tensor) -> Axes:
-    """That of the transmit antennas, if the checked taps `h` have one."""
-    return [("transmit antennas", size) for size in h.shape[2:-2]]
-
-
 class Detector(BitsLayer):
     """The interface of every detector: ``detector(y, h, no=no)``.
 
@@ -144,6 +139,11 @@ class Detector(BitsLayer):
                 return Detection(*self(y, h, return_unsolved=True, **more))
             return Detection(self(y, h, **more), False)
 
+    def _stream_axes(self, h: tf.Tensor) -> Axes:
+        """That of the streams of bits, if the checked taps `h` have axes for antennas."""
+        count = len(self.scheme.streams(math.prod(h.shape[2:-2])))
+        return [("transmit antennas", count)] if h.shape.rank > 3 else []
+
     def _checked(self, y: Any, h: Any, no: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         grid = self.scheme.grid
         is_array = has_antennas(y, 3) or has_antennas(h, 4)
@@ -160,8 +160,8 @@ class Detector(BitsLayer):
         if self.scheme.pilot is not None:
             pilots = tf.zeros([tf.shape(y)[0], *h.shape[2:-2], 1, 1], self.cdtype) + self._pilots(h.shape[2:-2])
             y -= self.through_channel(pilots, h)
-        llrs = self.detect(y, h, no, **({} if prior is None else {"prior": self._prior(prior, transmit_axes(h))}))
-        axes = [*transmit_axes(h), ("LLRs", self.scheme.num_bits)]
+        llrs = self.detect(y, h, no, **({} if prior is None else {"prior": self._prior(prior, self._stream_axes(h))}))
+        axes = [*self._stream_axes(h), ("LLRs", self.scheme.num_bits)]
         return self._output(self._tensor("what detect() returns", llrs, self.rdtype, axes))
 
 

@@ -3,24 +3,35 @@
 import math
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import tensorflow as tf
 
-from ..channel.operator import frame_mean
 from ..core.chunks import Tensors
 from ..core.layer import register
 from ..core.split import Split
-from ..mapping.alphabet import AxisLikelihood, Likelihood, Moments
+from ..mapping.codewords import Codewords, subframes_of
 from ..mapping.mapper import Wanted
-from ..mapping.scheme import Scheme, stacked
+from ..mapping.scheme import Scheme, Stack
 from .calibration import calibrated, own_share
 from .chunked import ChunkedDetector, IterativeDetector, Received
 from .detector import Attempt, Detection
-from .kinds import EP, LMMSE, Solving, check_solver, fits_banded_solver, solver_used, solver_warning
-from .solver.choice import Auto, Banded, ConjugateGradients, Dense, Problem, Solved, Solver, warn_of_unsolved
+from .kinds import EP, LMMSE, Solving, check_solver, fits_banded_solver, solver_used, solver_warning, window_size
+from .solver.choice import (
+    Auto,
+    Banded,
+    ConjugateGradients,
+    Dense,
+    Problem,
+    Solved,
+    Solver,
+    Textbook,
+    Windows,
+    warn_of_unsolved,
+)
+from .solver.places import Posterior
 
+_WINDOWS_TOLERANCE = 0.5
 _BY_FRAME = Solved._fields[2:]
 _EP = EP.defaults()
 _LMMSE = LMMSE.defaults()
@@ -29,7 +40,7 @@ _LMMSE = LMMSE.defaults()
 class SolvingDetector(ChunkedDetector):
     """A detector that stands on the LMMSE estimate."""
 
-    reports_unsolved = True
+    reports_unsolved, _maxlog = True, False
 
     def _set_solver(self, keys: Solving, solver: str, calibrate: bool, **of_cg: Any) -> None:
         """`of_cg` are the settings that only conjugate gradients use."""
@@ -37,7 +48,7 @@ class SolvingDetector(ChunkedDetector):
         self.tolerance, self.max_steps = (keys.checked(name, of_cg[name]) for name in ("tolerance", "max_steps"))
         is_tuned = any(value != getattr(keys, name) for name, value in of_cg.items())
         self._tunes_cg = is_tuned or getattr(self, "trainable_damping", False)
-        self._check_channel((1, 1), 1)
+        check_solver(self.solver, self.scheme, 1, (1, 1))
         for name, value in of_cg.items():
             if value != getattr(keys, name) and (reason := keys.unused(name, self._solver_used)):
                 warnings.warn(f"{name}={value} has no effect, since {reason}.", stacklevel=3)
@@ -52,12 +63,19 @@ class SolvingDetector(ChunkedDetector):
         check_solver(self.solver, self.scheme, num_taps, antennas)
 
     def _solver(self, antennas: tuple[int, ...], num_taps: int) -> Solver:
-        plain = ConjugateGradients(self.tolerance, self.max_steps)
-        if self._solver_used != "auto":
-            is_by_symbol = self.solver == "auto" and self.scheme.grid.waveform.keeps_symbols
-            named: dict[str, Solver] = {"cg": plain, "banded": Banded(plain), "dense": Dense(is_by_symbol)}
-            return named[self._solver_used]
-        if not fits_banded_solver(stacked(self.scheme, antennas[1]), num_taps, antennas):
+        scheme, plain = self.scheme, ConjugateGradients(self.tolerance, self.max_steps)
+        match solver_used(self.solver, scheme, self._tunes_cg, antennas):
+            case "cg":
+                return plain
+            case "banded":
+                return Banded(plain)
+            case "textbook":
+                return Textbook()
+            case "dense":
+                return Dense(self.solver == "auto" and scheme.grid.waveform.keeps_symbols)
+            case "windows":
+                return Windows(window_size(scheme), self.tolerance * _WINDOWS_TOLERANCE, 4 * self.max_steps)
+        if not fits_banded_solver(Stack(scheme, antennas[1]), num_taps, antennas):
             return replace(plain, is_strict=True)
         return Auto(replace(plain, is_strict=True, hands_over=True), Banded(plain))
 
@@ -80,14 +98,22 @@ class SolvingDetector(ChunkedDetector):
     def _detected(self, y: Any, h: Any, no: Any, prior: Any = None, solver: Solver | None = None) -> Detection:
         raise NotImplementedError
 
-    def _solve(self, received: Received, found: Any, solver: Solver | None, *of_ep: Any) -> Tensors:
+    def _solve(
+        self, received: Received, frames: Tensors, shared: Tensors, found: Any, solver: Any, damping: Any
+    ) -> Tensors:
         """`found` is what this returned before, if a gradient is being taken."""
+        subframes = subframes_of(self.scheme, received.num_tx)
+
+        def codewords(dtype: tf.DType) -> Codewords:
+            points = tf.cast(shared["points"], tf.complex128 if dtype == tf.float64 else tf.complex64)
+            return self._codewords(points, subframes)
+
         if found is not None:
-            blocks = Likelihood(*map(found.get, Likelihood._fields)), Split(found["mean_re"], found["mean_im"])
-            found = Solved(*blocks, *map(found.get, _BY_FRAME))
+            found = Solved({}, Split(found["mean_re"], found["mean_im"]), *map(found.get, _BY_FRAME))
+        posterior = Posterior(subframes, codewords, frames.get("prior"), self.rdtype, self._maxlog)
         solver = solver or self._solver(received.antennas, received.taps.re.shape[1])
-        likelihood, mean, *by_frame = solver(Problem(self._layout(received.num_tx), received, found, *of_ep))
-        return likelihood._asdict() | {"mean_re": mean.re, "mean_im": mean.im} | dict(zip(_BY_FRAME, by_frame))
+        evidence, mean, *by_frame = solver(Problem(subframes, received, found, posterior, damping))
+        return evidence | {"mean_re": mean.re, "mean_im": mean.im} | dict(zip(_BY_FRAME, by_frame))
 
 
 def _reported(detection: Detection, return_unsolved: bool) -> Any:
@@ -185,20 +211,10 @@ class EPDetector(IterativeDetector, SolvingDetector):
             raise ValueError(f"The {used} solver has a fixed damping. trainable_damping needs conjugate gradients.")
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Any, solver: Any = None) -> Tensors:
-        subframes = self._layout(received.num_tx)
-        bit_prior = self._codewords(shared["points"], subframes).prior(frames["prior"]) if "prior" in frames else None
-
-        def posterior(likelihood: Likelihood | AxisLikelihood) -> Moments:
-            """Step 3, in the solver's number format."""
-            dtype = likelihood.re.dtype
-            points = tf.cast(shared["points"], tf.complex128 if dtype == tf.float64 else tf.complex64)
-            prior = None if bit_prior is None else tf.nest.map_structure(lambda x: tf.cast(x, dtype), bit_prior)
-            return self._codewords(points, subframes).moments(likelihood, prior)
-
-        outputs = self._solve(received, found, solver, posterior, shared["damping"])
-        inv_var = frame_mean(outputs["inv_var"] + outputs.get("im_inv_var", outputs["inv_var"]))[:, 0, 0, 0] / 2
-        outputs["feedback"] = inv_var / tf.maximum(outputs["first_inv_var"], 1e-15) - 1
-        return outputs | ({"own_share": own_share(subframes, received)} if self.scheme.num_index_bits else {})
+        outputs = self._solve(received, frames, shared, found, solver, shared["damping"])
+        if self.scheme.num_index_bits:
+            outputs["own_share"] = own_share(subframes_of(self.scheme, received.num_tx), received)
+        return outputs
 
     def call(
         self, y: tf.Tensor, h: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None, return_unsolved: bool = False
@@ -207,7 +223,11 @@ class EPDetector(IterativeDetector, SolvingDetector):
 
     def _detected(self, y: Any, h: Any, no: Any, prior: Any = None, solver: Solver | None = None) -> Detection:
         outputs = self._run(
-            y, h, no, {"solver": solver}, **({} if prior is None else {"prior": partial(self._prior, prior)})
+            y,
+            h,
+            no,
+            {"solver": solver},
+            **({} if prior is None else {"prior": lambda h: self._prior(prior, self._stream_axes(h))}),
         )
         llrs, known = self._llrs(outputs), 0.0 if prior is None else outputs.unstacked(outputs["prior"])
         if self.calibrate and (prior is not None or not self._gives_bits):  # by itself it changes no sign
@@ -248,8 +268,6 @@ class LMMSEDetector(SolvingDetector):
     0
     """
 
-    _maxlog = False
-
     def __init__(
         self,
         scheme: Scheme,
@@ -264,21 +282,32 @@ class LMMSEDetector(SolvingDetector):
         super().__init__(scheme, hard_out=hard_out, **kwargs)
         self._set_solver(_LMMSE, solver, calibrate, tolerance=tolerance, max_steps=max_steps)
 
-    def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Any, solver: Any = None) -> Tensors:
-        return self._solve(received, found, solver)
+    def _detect(
+        self,
+        received: Received,
+        frames: Tensors,
+        shared: Tensors,
+        found: Any,
+        solver: Any = None,
+        is_joint: bool = False,
+    ) -> Tensors:
+        return self._solve(received, frames, shared, found, solver, tf.ones(1, self.rdtype) if is_joint else None)
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, return_unsolved: bool = False) -> Any:
         return _reported(self._detected(y, h, no), return_unsolved)
 
     def _detected(self, y: Any, h: Any, no: Any, prior: Any = None, solver: Solver | None = None) -> Detection:
-        outputs = self._run(y, h, no, {"solver": solver})
+        # The antennas of one subframe are demapped together, as in the first iteration of EP.
+        outputs = self._run(y, h, no, {"solver": solver, "is_joint": self.scheme.num_tx > 1})
         return Detection(self._output(self._llrs(outputs, self._maxlog)), outputs["unsolved"] > 0)
 
     def equalize(self, y: tf.Tensor, h: tf.Tensor, no: Any) -> tf.Tensor:
         """x_hat, of the shape of x, without the pilot."""
         outputs = self._run(y, h, no)
-        frames = self._layout(math.prod(outputs.transmit)).to_frames(tf.complex(outputs["mean_re"], outputs["mean_im"]))
-        return _reported(Detection(outputs.unstacked(frames), outputs["unsolved"] > 0), False)
+        subframes = subframes_of(self.scheme, self.scheme.num_tx * math.prod(outputs.transmit))
+        frames = subframes.to_frames(tf.complex(outputs["mean_re"], outputs["mean_im"]))
+        frames = tf.reshape(frames, [-1, *[subframes.num_tx] * len(outputs.transmit), *self.scheme.grid.shape])
+        return _reported(Detection(frames, outputs["unsolved"] > 0), False)
 
 
 @register

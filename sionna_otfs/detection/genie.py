@@ -7,9 +7,10 @@ import tensorflow as tf
 from ..channel.delay_doppler import couplings, unit_images
 from ..channel.operator import TX, Pairs, TimeChannel, operator_of, to_samples, to_units
 from ..core.chunks import Tensors
-from ..core.layer import Axes, register
+from ..core.layer import register
 from ..core.split import Split
 from ..mapping.alphabet import Likelihood
+from ..mapping.codewords import subframes_of
 from .chunked import ChunkedDetector, Received
 
 
@@ -60,13 +61,14 @@ class GenieDetector(ChunkedDetector):
         energy = Pairs(received.antennas).summed(energy, TX)
         matched = to_units(grid, channel.adjoint(noise)).plus(x.scaled(energy))
         fields = (*matched.scaled(2 / received.no), energy / received.no)
-        return Likelihood(*map(self._layout(received.num_tx).to_blocks, fields))._asdict()
+        return Likelihood(*map(subframes_of(self.scheme, received.num_tx).to_blocks, fields))._asdict()
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, x: tf.Tensor | None = None) -> tf.Tensor:
         if x is None:
             raise ValueError("GenieDetector needs the frame that was sent: call it as detector(y, h, no=no, x=x).")
 
-        def data(antennas: Axes) -> tf.Tensor:
+        def data(h: tf.Tensor) -> tf.Tensor:
+            antennas = [("transmit antennas", size) for size in h.shape[2:-2]]
             return self._frame("x", x, self.scheme.grid.shape, antennas) - self._pilots([size for _, size in antennas])
 
         return self._output(self._llrs(self._run(y, h, no, x=data)))

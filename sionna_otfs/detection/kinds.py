@@ -10,7 +10,8 @@ from ..channel.antennas import described
 from ..core.keys import Count, Range, Share, key, spelling
 from ..core.kind import Kind, Memory, System
 from ..mapping.index.scheme import IndexModulation
-from ..mapping.scheme import Scheme, stacked
+from ..mapping.scheme import Scheme, Stack
+from ..waveform.ofdm import OFDM
 from .complexity import operation_counts
 
 _EP = 'EPDetector (detector.kind = "ep")'  # advice, for a layer and for a scenario alike
@@ -27,6 +28,7 @@ _MAX_SYMBOL_ENTRIES = 2**24  # of the complex matrices of all a frame's symbols.
 # On frames of up to this many units the dense solver makes a sixth fewer errors, and compiles in a third of the time.
 # On 64 units it gains 5%, and takes 5 to 20 times as long.
 _TINY_FRAME = 32
+_SHORT_SYMBOL = 128
 
 
 class DetectorKind(Kind):
@@ -75,7 +77,7 @@ class InChunks(DetectorKind):
 
 
 class Solving(InChunks):
-    solver: Annotated[Literal["auto", "cg", "banded", "dense"], spelling()] = key(
+    solver: Annotated[Literal["auto", "cg", "banded", "dense", "textbook"], spelling()] = key(
         "auto",
         "How the LMMSE equations are solved: by conjugate gradients, a banded factorisation or the full matrix. "
         '`"auto"` tries the first, and uses the second for the frames that need it. On OFDM and on tiny frames '
@@ -88,12 +90,12 @@ class Solving(InChunks):
     def used(self, system: System) -> str:
         """The solver, with "auto" resolved where the frame decides it."""
         tunes_cg = any(getattr(self, name, None) != getattr(self.defaults(), name, None) for name in _OF_CG)
-        return solver_used(self.solver, system.scheme, tunes_cg)
+        return solver_used(self.solver, system.scheme, tunes_cg, system.antenna_counts)
 
     @staticmethod
     def unused(name: str, solver: str) -> str | None:
         """Why a solver has no use for a key."""
-        if solver in ("auto", "cg") or name not in _OF_CG:
+        if solver in ("auto", "cg") or (solver == "windows" and name != "damping") or name not in _OF_CG:
             return None
         return f"it is for conjugate gradients, and the solver is {solver!r}"
 
@@ -116,7 +118,7 @@ class Solving(InChunks):
             block = system.grid.num_delay_bins if system.grid.waveform.keeps_symbols else units
             # H, and some six real matrices of four times the Gram matrix's size, in 64 bits
             size += units * block * (12 + 24 * antennas[1] / antennas[0])
-        elif self.solver != "cg" and fits_banded_solver(stacked(system.scheme, antennas[1]), system.num_taps, antennas):
+        elif self.solver != "cg" and fits_banded_solver(Stack(system.scheme, antennas[1]), system.num_taps, antennas):
             size += units * (40 * max(system.num_taps, 9) * max(antennas) / antennas[0] + 600)  # with the weak modes
         return Memory(per_chunk=size)
 
@@ -314,15 +316,27 @@ def _check_sizes(who: str, scheme: Scheme, advice: str, *sizes: tuple[int, int, 
             raise ValueError(f"{who} takes up to {limit} {what}, and this scheme has {size}. {advice}")
 
 
-def fits_banded_solver(frames: Scheme, num_taps: int, antennas: tuple[int, ...]) -> bool:
-    """For the `stacked` frames of all transmit antennas."""
-    return frames.num_data_units > 1 and frames.grid.num_units * num_taps * max(antennas) <= _MAX_BANDED_ENTRIES
+def fits_banded_solver(frames: Stack, num_taps: int, antennas: tuple[int, ...]) -> bool:
+    return frames.num_data_units > 1 and frames.num_units * num_taps * max(antennas) <= _MAX_BANDED_ENTRIES
 
 
-def solver_used(solver: str, scheme: Scheme, tunes_cg: bool = False) -> str:
+def window_size(scheme: Scheme) -> int:
+    """Of OFDM's windows. At a Doppler shift of a quarter of the spacing, half of it makes several times the errors."""
+    return 8 if scheme.num_bits_per_symbol <= 4 else 16
+
+
+def solver_used(solver: str, scheme: Scheme, tunes_cg: bool = False, antennas: tuple[int, ...] = (1, 1)) -> str:
     """With "auto" resolved, where the frame decides it. A setting of conjugate gradients keeps them on a small one."""
-    is_small = scheme.grid.num_units <= _TINY_FRAME and not tunes_cg
-    return "dense" if solver == "auto" and (scheme.grid.waveform.keeps_symbols or is_small) else solver
+    grid = scheme.grid
+    if solver != "auto":
+        return solver
+    if type(grid.waveform) is OFDM and grid.num_delay_bins >= 2 * window_size(scheme):
+        return "windows"
+    if grid.waveform.keeps_symbols:
+        return (
+            "dense" if grid.num_delay_bins * antennas[1] <= _SHORT_SYMBOL or grid.waveform.has_subcarriers else solver
+        )
+    return "dense" if grid.num_units <= _TINY_FRAME and not tunes_cg else solver
 
 
 def solver_warning(solver: str, scheme: Scheme) -> str | None:
@@ -339,20 +353,20 @@ def solver_warning(solver: str, scheme: Scheme) -> str | None:
 def check_solver(solver: str, scheme: Scheme, num_taps: int, antennas: tuple[int, ...]) -> None:
     """Refuse frames that the chosen solver of EP or LMMSE cannot take."""
     received, sent = (count * scheme.grid.num_units for count in antennas)
-    if solver_used(solver, scheme) == "dense" and scheme.grid.waveform.keeps_symbols:
+    if solver_used(solver, scheme, antennas=antennas) in ("dense", "textbook") and scheme.grid.waveform.keeps_symbols:
         if (entries := max(received, sent) * sent // scheme.grid.num_doppler_bins) > _MAX_SYMBOL_ENTRIES:
             raise ValueError(
                 f"solver={solver!r} solves each symbol of {type(scheme.grid.waveform).__name__} exactly, and takes up "
                 f"to {_MAX_SYMBOL_ENTRIES:,} matrix entries, not {entries:,}. A frame has N M^2 tx max(tx, rx) of "
                 "them. Use fewer symbols, subcarriers or antennas, or the approximate solver='cg'."
             )
-    elif solver == "dense" and (sent > _MAX_DENSE_SENT or received > _MAX_DENSE_RECEIVED):
+    elif solver in ("dense", "textbook") and (sent > _MAX_DENSE_SENT or received > _MAX_DENSE_RECEIVED):
         raise ValueError(
             f"solver='dense' takes up to {_MAX_DENSE_SENT:,} units over all transmit antennas and "
             f"{_MAX_DENSE_RECEIVED:,} over all receive antennas, not {sent:,} and {received:,}. "
             "Use a smaller frame, or 'auto'."
         )
-    if solver == "banded" and not fits_banded_solver(stacked(scheme, antennas[1]), num_taps, antennas):
+    if solver == "banded" and (sent < 2 or sent * num_taps * max(antennas) > _MAX_BANDED_ENTRIES):
         raise ValueError(
             f"solver='banded' needs at least 2 data units, and at most {_MAX_BANDED_ENTRIES:,} for the product of "
             f"units, taps and antennas, which is {sent:,} x {num_taps} x {max(antennas)} here. Use 'auto'."
@@ -362,8 +376,8 @@ def check_solver(solver: str, scheme: Scheme, num_taps: int, antennas: tuple[int
 def check_ml(scheme: Scheme, num_tx: int = 1) -> None:
     """Refuse a frame that is too large to search."""
     who = "MLDetector" + f" with {num_tx} transmit antennas, whose frames count as one," * (num_tx > 1)
-    scheme = stacked(scheme, num_tx)
-    sizes = (scheme.num_bits, 26, "bits per frame"), (scheme.grid.num_units, 128, "units per frame")
+    bits = scheme.num_bits * max(1, num_tx // scheme.num_tx)
+    sizes = (bits, 26, "bits per frame"), (num_tx * scheme.grid.num_units, 128, "units per frame")
     _check_sizes(who, scheme, f"Use {_EP}.", *sizes)
 
 

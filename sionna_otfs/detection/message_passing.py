@@ -13,7 +13,7 @@ from ..core.chunks import Tensors
 from ..core.layer import register
 from ..core.split import Split, select
 from ..mapping.alphabet import Alphabet, Evidence, Likelihood, Moments, softmax
-from ..mapping.codewords import Subframes
+from ..mapping.codewords import Subframes, subframes_of
 from ..mapping.index.codewords import IndexCodewords
 from ..mapping.index.scheme import IndexModulation
 from .chunked import IterativeDetector, Received, damp
@@ -160,15 +160,15 @@ class MessagePassing(IterativeDetector):
         raise NotImplementedError
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Tensors | None) -> Tensors:
-        scheme, subframes = self.scheme, self._layout(received.num_tx)
+        scheme, subframes = self.scheme, subframes_of(self.scheme, received.num_tx)
         alphabet, all_active = (
-            cast(IndexCodewords, self._codewords(shared["points"])).alphabets[0],
+            cast(IndexCodewords, self._codewords(shared["points"], subframes)).alphabets[0],
             scheme.num_blocks == 1,
         )
         graph = factor_graph(scheme, received.taps, self.max_edges, received.antennas)
 
         def running(state: _State) -> tf.Tensor:
-            return state.convergence < subframes.scheme.num_data_units
+            return state.convergence < subframes.num_data_units
 
         def listen(state: _State) -> _State:
             """Steps 1 to 5 and 7 to 9."""

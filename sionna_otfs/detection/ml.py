@@ -20,9 +20,10 @@ from ..core.chunks import Tensors
 from ..core.layer import register
 from ..core.values import instance
 from ..mapping.alphabet import bit_llrs
+from ..mapping.codebook import UserSchemes
 from ..mapping.index import combinations
 from ..mapping.index.scheme import IndexModulation
-from ..mapping.scheme import Scheme, stacked
+from ..mapping.scheme import Scheme, Stack
 from .chunked import ChunkedDetector, Received
 from .kinds import check_ml
 
@@ -48,33 +49,35 @@ def _all_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.hstack([np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1))])
 
 
-def _split_codebook(scheme: Scheme) -> tuple[_Half, _Half, np.ndarray]:
+def _split_codebook(stack: Stack) -> tuple[_Half, _Half, np.ndarray]:
     """Any codebook is cut between two subframes, so there is no head. The points are all its values in turn."""
-    units, width, middle = scheme.unit_indices()[:, 0], scheme.num_bits_per_subframe, scheme.num_subframes // 2
+    scheme = stack.scheme
+    units, width, middle = stack.unit_indices()[:, 0], scheme.num_bits_per_subframe, stack.num_subframes // 2
     words = 1 + np.arange(2**width * units.shape[1]).reshape(2**width, -1)
+    users = np.arange(len(units)) // scheme.num_subframes * isinstance(scheme, UserSchemes)
 
     def half(first: int, last: int) -> _Half:
-        labels = reduce(_all_pairs, [words] * (last - first), np.zeros((1, 0), int))
+        labels = reduce(_all_pairs, [words + user * words.size for user in users[first:last]], np.zeros((1, 0), int))
         return _Half(units[first:last].reshape(1, -1), labels, np.arange(first * width, last * width))
 
     return half(0, middle), half(middle, len(units)), np.zeros(0, int)
 
 
-def _split(scheme: Scheme) -> tuple[_Half, _Half, np.ndarray]:
+def _split(stack: Stack) -> tuple[_Half, _Half, np.ndarray]:
     """The two halves, and the places of the head's bits."""
-    if not isinstance(scheme, IndexModulation):
-        return _split_codebook(scheme)
-    units, orders = scheme.unit_indices(), combinations.slot_orders(scheme.activity())[:, : scheme.num_slots]
+    if not isinstance(scheme := stack.scheme, IndexModulation):
+        return _split_codebook(stack)
+    units, orders = stack.unit_indices(), combinations.slot_orders(scheme.activity())[:, : scheme.num_slots]
     p1, width = scheme.num_index_bits_per_subframe, scheme.num_bits_per_subframe
-    num_symbols, middle = scheme.num_slots * scheme.block_size, scheme.num_subframes // 2
-    cut = num_symbols // 2 if scheme.num_subframes % 2 else 0
+    num_symbols, middle = scheme.num_slots * scheme.block_size, stack.num_subframes // 2
+    cut = num_symbols // 2 if stack.num_subframes % 2 else 0
     before, after = np.zeros((1, 0), int), np.zeros((1, 0), int)
     if middle:
         symbols = _symbol_labels(scheme, 0, num_symbols).reshape(-1, scheme.num_slots, scheme.block_size)
         whole = np.zeros((len(orders), len(symbols), *units.shape[1:]), int)
         for rank, order in enumerate(orders):
             whole[rank][:, order] = symbols
-        for subframe in range(scheme.num_subframes):
+        for subframe in range(stack.num_subframes):
             if subframe < middle:
                 before = _all_pairs(before, whole.reshape(2**width, -1))
             elif subframe > middle:
@@ -91,7 +94,7 @@ def _split(scheme: Scheme) -> tuple[_Half, _Half, np.ndarray]:
     b = _Half(
         np.hstack([placed[:, cut:], late]),
         _all_pairs(_symbol_labels(scheme, cut, num_symbols), after),
-        np.arange(boundary, scheme.num_bits),
+        np.arange(boundary, stack.num_bits),
     )
     return a, b, head
 
@@ -185,8 +188,7 @@ class MLDetector(ChunkedDetector):
         return by_a, by_b
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Any, decides: bool) -> Tensors:
-        scheme = stacked(self.scheme, received.num_tx)
-        a, b, head = _split(scheme)
+        a, b, head = _split(stack := Stack(self.scheme, received.num_tx))
         columns = tf.linalg.matrix_transpose(stacked_matrix(self.scheme.grid, received.taps, received.antennas))
         y = tf.concat([tf.reshape(part, [-1, 1, 1, columns.shape[2]]) for part in received.y], 3)
         columns_b, values_b = _real_system(b, columns, shared["points"])
@@ -194,7 +196,7 @@ class MLDetector(ChunkedDetector):
         if a.units.size:
             columns_a, values_a = _real_system(a, columns, shared["points"])
             images, bounds = values_a @ columns_a, tf.zeros(left.shape[:3], left.dtype)
-            if decides and 2**scheme.num_bits > _TILE:
+            if decides and 2**stack.num_bits > _TILE:
                 basis = tf.linalg.qr(tf.linalg.matrix_transpose(columns_a))[0]
                 targets, images = left @ basis, images @ basis
                 bounds = tf.reduce_sum(tf.square(left - tf.matmul(targets, basis, transpose_b=True)), axis=3)

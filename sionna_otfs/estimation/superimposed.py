@@ -143,7 +143,7 @@ class SampleFit:
         noise = tf.maximum(frames["no"][:, None, None, None] / level + leak, 1e-8)
         loading = _doubled(noise / count / prior)
         diagonal = _doubled(energy) + loading
-        step, _ = conjugate_gradients(
+        step, _, _ = conjugate_gradients(
             lambda x: design.matched(design.apply(x)) + loading * x,
             lambda x: x / diagonal,
             lambda _, smoothed: inner(smoothed, smoothed),

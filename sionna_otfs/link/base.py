@@ -289,6 +289,10 @@ class BaseLink(Layer, keras.Model):
         return Layout(self.grid, self.num_taps, self.rolloff, *ends, *bits)
 
     @property
+    def _stream_axes(self) -> tuple[int, ...]:
+        return (self.layout.num_streams,) if self._axes else ()
+
+    @property
     def num_info_bits(self) -> int:
         """Information bits in a frame, over all transmit antennas."""
         return self.layout.num_info_bits
@@ -422,7 +426,7 @@ class BaseLink(Layer, keras.Model):
 
     def _amplifier_input(self, batch_size: int) -> tf.Tensor:
         """``[batch x tx, time sample]``: random frames as they enter the amplifier, or the channel if there is none."""
-        s = self.transmit(self.payload.draw(batch_size, self._axes[1:])[1])[1]
+        s = self.transmit(self.payload.draw(batch_size, self._stream_axes)[1])[1]
         layers = list(itertools.takewhile(lambda layer: layer is not self.amplifier, self.before_channel))
         return tf.reshape(_through("before_channel", layers, s), [-1, self.grid.num_time_samples])
 
@@ -461,7 +465,7 @@ class BaseLink(Layer, keras.Model):
         )
         fading = self._with_amplifier(self._normalized(fading))
         if fading.bits is None:
-            bits, sent = self.payload.draw(batch_size, self._axes[1:])
+            bits, sent = self.payload.draw(batch_size, self._stream_axes)
         else:
             bits = sent = tf.cast(fading.bits, self.rdtype)
         x, s = self.transmit(sent)

@@ -11,7 +11,7 @@ from .codes import CodeSize
 
 
 class Layout(NamedTuple):
-    """What a link sends in a frame. The bits, the code and the energies are those of one transmit antenna."""
+    """What a link sends in a frame. The bits, the code and the energies are those of one stream."""
 
     grid: DelayDopplerGrid
     num_taps: int
@@ -26,7 +26,7 @@ class Layout(NamedTuple):
     @property
     def num_streams(self) -> int:
         """How many times the frame carries `num_bits`."""
-        return as_array(self.antennas).num_tx
+        return as_array(self.antennas).num_tx // (self.scheme.num_tx if self.scheme else 1)
 
     @property
     def num_info_bits(self) -> int:
@@ -52,7 +52,13 @@ class Layout(NamedTuple):
         """The E of SNR = E / N0, under the definition `snr`."""
         grid, sync = self.grid, self.synchronization
         on_grid, sent = self.scheme.frame_energies() if self.scheme else (grid.num_units, grid.num_time_samples)
-        sent += preamble_length(grid, self.num_taps, sync.preamble_length) if sync else 0
+        sent += (
+            preamble_length(grid, self.num_taps, sync.preamble_length)
+            * as_array(self.antennas).num_tx
+            / self.num_streams
+            if sync
+            else 0
+        )
         return reference_energy(snr, grid, on_grid, sent, self.num_info_bits // self.num_streams)
 
     def costs(self, snr: str) -> tuple[float, float]:

@@ -128,7 +128,7 @@ class Receiver(Layer):
         self.detector, self.code = detector, code
         self.csi = None if csi is None else instance("csi", csi, Estimator)
         self.scheme = instance("scheme", scheme or adapted.scheme or (csi and csi.scheme), Scheme)
-        self.num_tx = integer("num_tx", num_tx)
+        self.num_tx = max(integer("num_tx", num_tx), self.scheme.num_tx)
         count = default_refinements(self.stops_early) if num_refinements is None else num_refinements
         self.num_refinements = _CSI.checked("num_refinements", count)
         self.num_outer_iter = _CODE.checked("num_outer_iter", num_outer_iter)
@@ -183,6 +183,9 @@ class Receiver(Layer):
         """What `IMMapper` must send for this receiver to return `bits`: the interleaved codewords, filled with 0."""
         return self._payload.encode(tf.cast(bits, self.rdtype))
 
+    def _llr_shape(self, num_tx: int) -> list[int]:
+        return [len(self.scheme.streams(num_tx)), self.scheme.num_bits]
+
     def _loop(self, given: Tensors, is_array: bool, wanted: Wanted = "output", solver: Any = None) -> Loop:
         """For frames with an axis of antennas. The detector gets that axis only if the caller had one."""
         y, steps = given["y"], self._steps
@@ -196,7 +199,7 @@ class Receiver(Layer):
             no = estimate.effective_no + given["distortion"] if "distortion" in given else estimate.effective_no
             form = "soft" if wanted == "output" and loop.num_passes > 1 else wanted
             llrs, unsolved = self._adapted._detection(outside(y), outside(h, 2), form, solver, no=no, **more)
-            shape = [None, *[h.shape[2]] * is_array, self.scheme.num_bits]
+            shape = [None, *self._llr_shape(h.shape[2])[not is_array :]]
             llrs = with_antennas(tf.ensure_shape(tf.cast(llrs, self.rdtype), shape), 3)
             return Detection(llrs if prior is None else llrs - prior, unsolved)
 
@@ -217,7 +220,7 @@ class Receiver(Layer):
 
     def _until_settled(self, given: Tensors, is_array: bool) -> Pass:
         def run(chunk: Tensors) -> Pass:
-            shape = [self.num_tx, self.scheme.num_bits]
+            shape = self._llr_shape(self.num_tx)
             return self._loop(chunk, is_array).run_until_settled(self._first_estimate(chunk), shape)
 
         frames = tf.nest.map_structure(tf.stop_gradient, given)
@@ -273,7 +276,7 @@ class Receiver(Layer):
         if self.stops_early and self.num_refinements:
             last = self._until_settled(given, is_array)
         else:
-            shape = [given["h"].shape[2] if "h" in given else self.num_tx, self.scheme.num_bits]
+            shape = self._llr_shape(given["h"].shape[2] if "h" in given else self.num_tx)
             is_trained = not self.hard_out or bool(self.trainable_weights)
             loop = self._loop(given, is_array, "soft" if needs_llrs else "output", solver)
             last = loop.run(self._first_estimate(given), shape, is_trained)

@@ -107,6 +107,7 @@ class Link(BaseLink):
     ) -> None:
         grid, adapted = instance("scheme", scheme, Scheme).grid, as_detector(detector)
         super().__init__(grid, channel, snr, precision=precision or adapted.precision, **kwargs)
+        scheme.streams(self._array.num_tx)
         if not isinstance(csi, DrawnError | Estimator | None):
             raise TypeError(f"csi must be None, a CSIError, a GaussianCSIError or an estimator, not {csi!r}.")
         if isinstance(csi, Estimator) and csi.scheme == scheme:

@@ -1,5 +1,6 @@
 """What mappers and detectors need of a scheme: its subframes, its codewords, and their posterior."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,44 +8,52 @@ import tensorflow as tf
 
 from .alphabet import AxisLikelihood, Likelihood, Moments, below, bit_llrs, bits_to_labels
 from .modulations import label_bits
-from .scheme import Scheme, stacked
+from .scheme import Scheme, Stack
 
 _MOST_VARIANCE = 1e12  # the variance of an observation that carries no information
 # With the variances divided by this and the prior multiplied, exact LLRs are this many times the max-log ones.
 _SHARPENING = 2.0**12
 
 
-class Subframes:
-    """Moves between frames, ``[frame, N, M]``, and blocks, ``[frame, block, unit, subframe]``.
+class Subframes(Stack):
+    """Moves between the stacked frames, ``[frame, tx x N, M]``, and blocks, ``[frame, block, unit, subframe]``."""
 
-    The frames of several antennas are `stacked`. `scheme` is then their layout, and `grid` still that of one.
-    """
-
-    def __init__(self, scheme: Scheme, num_tx: int = 1) -> None:
-        self.grid, scheme = scheme.grid, stacked(scheme, num_tx)
-        self.scheme = scheme
-        self.units = scheme.unit_indices().transpose(1, 2, 0)
-        self._places = np.full(scheme.grid.num_units, self.units.size, np.int32)
+    def __init__(self, scheme: Scheme, num_tx: int | None = None) -> None:
+        super().__init__(scheme, num_tx)
+        self.units = self.unit_indices().transpose(1, 2, 0)
+        self._places = np.full(self.num_units, self.units.size, np.int32)
         self._places[self.units.ravel()] = np.arange(self.units.size)
 
     def to_blocks(self, frames: tf.Tensor) -> tf.Tensor:
-        return tf.gather(tf.reshape(frames, [-1, self.scheme.grid.num_units]), self.units, axis=1)
+        return tf.gather(tf.reshape(frames, [-1, self.num_units]), self.units, axis=1)
 
     def to_frames(self, blocks: tf.Tensor) -> tf.Tensor:
         """Units outside the subframes are 0."""
         flat = tf.reshape(blocks, [-1, self.units.size])
         if self.units.size < self._places.size:
             flat = tf.pad(flat, [[0, 0], [0, 1]])
-        return tf.gather(flat, self._places.reshape(self.scheme.grid.shape), axis=1)
+        return tf.gather(flat, self._places.reshape(self.shape), axis=1)
 
     def by_subframe(self, llrs: tf.Tensor) -> tf.Tensor:
         """From ``[frame, num_bits]`` to ``[frame, bit, subframe]``."""
-        shape = [-1, self.scheme.num_subframes, self.scheme.num_bits_per_subframe]
-        return tf.transpose(tf.reshape(llrs, shape), [0, 2, 1])
+        return tf.transpose(tf.reshape(llrs, [-1, self.num_subframes, self.scheme.num_bits_per_subframe]), [0, 2, 1])
 
     def by_frame(self, llrs: tf.Tensor) -> tf.Tensor:
         """The inverse of `by_subframe`."""
-        return tf.reshape(tf.transpose(llrs, [0, 2, 1]), [-1, self.scheme.num_bits])
+        return tf.reshape(tf.transpose(llrs, [0, 2, 1]), [-1, self.num_bits])
+
+
+subframes_of = functools.lru_cache(maxsize=16)(Subframes)
+
+
+def label_priors(llrs: tf.Tensor) -> tf.Tensor:
+    """From ``[frame, bit, subframe]`` to log-probabilities ``[frame, label, subframe]``.
+
+    The likeliest has 0, so that large LLRs do not round the others away.
+    """
+    bits, for_ones = label_bits(llrs.shape[1]), tf.nn.relu(llrs)
+    table = tf.cast(tf.concat([bits, bits - 1], axis=1), llrs.dtype)
+    return tf.einsum("cb,fbj->fcj", table, tf.concat([llrs - for_ones, for_ones], axis=1))
 
 
 class Codewords:
@@ -56,6 +65,10 @@ class Codewords:
     def frames(self, bits: tf.Tensor) -> tf.Tensor:
         """From integer ``bits[frame, subframe, p]`` to ``[frame, N, M]``."""
         raise NotImplementedError
+
+    def tables(self) -> list[tf.Tensor]:
+        """For each stream, ``[codeword, unit]``: all its codewords, flattened. There must be a codebook."""
+        return [self._points] * len(self._subframes.streams)
 
     def prior(self, llrs: tf.Tensor) -> Any:
         """From ``[frame, num_bits]`` to the tensors that the next two methods take."""
@@ -81,11 +94,7 @@ class ListedCodewords(Codewords):
         return self._placed(tf.gather(self._points, bits_to_labels(bits)))
 
     def prior(self, llrs: tf.Tensor) -> tf.Tensor:
-        """``[frame, codeword, subframe]``. The likeliest has 0, so that large LLRs do not round the others away."""
-        bits, llrs = label_bits(self._scheme.num_bits_per_subframe), self._subframes.by_subframe(llrs)
-        for_ones = tf.nn.relu(llrs)
-        table = tf.cast(tf.concat([bits, bits - 1], axis=1), llrs.dtype)
-        return tf.einsum("cb,fbj->fcj", table, tf.concat([llrs - for_ones, for_ones], axis=1))
+        return label_priors(self._subframes.by_subframe(llrs))
 
     def _scores(self, likelihood: Likelihood | AxisLikelihood, prior: tf.Tensor | None) -> tf.Tensor:
         """``[frame, codeword, subframe]``: the log-posterior, up to a constant."""
@@ -111,6 +120,37 @@ class ListedCodewords(Codewords):
         return self._subframes.by_frame(bit_llrs(self._scores(likelihood, prior), 1, maxlog))
 
 
+class UserCodewords(ListedCodewords):
+    """With `points` for each user, ``[user, codeword, unit]``."""
+
+    def tables(self) -> list[tf.Tensor]:
+        return tf.unstack(self._points)
+
+    def _each(self, method: Any, *arguments: Any) -> Any:
+        """A `method` of `ListedCodewords` on each user's own subframes, which lie along the last axis."""
+        alone, count = subframes_of(self._subframes.streams[0]), self._subframes.num_subframes
+
+        def own(user: int, x: tf.Tensor | None) -> tf.Tensor | None:
+            return x if x is None or x.shape[-1] < count else tf.split(x, self._points.shape[0], axis=-1)[user]
+
+        found = [
+            method(ListedCodewords(alone, points), *tf.nest.map_structure(functools.partial(own, user), arguments))
+            for user, points in enumerate(self.tables())
+        ]
+        return tf.nest.map_structure(lambda *x: tf.concat(x, axis=-1), *found)
+
+    def frames(self, bits: tf.Tensor) -> tf.Tensor:
+        users, size, width = self._points.shape
+        firsts = np.repeat(np.arange(users, dtype=np.int32) * size, self._scheme.num_subframes)
+        return self._placed(tf.gather(tf.reshape(self._points, [-1, width]), bits_to_labels(bits) + firsts))
+
+    def _scores(self, likelihood: Likelihood | AxisLikelihood, prior: tf.Tensor | None) -> tf.Tensor:
+        return self._each(ListedCodewords._scores, likelihood, prior)
+
+    def moments(self, likelihood: Likelihood | AxisLikelihood, prior: tf.Tensor | None = None) -> Moments:
+        return self._each(ListedCodewords.moments, likelihood, prior)
+
+
 class OwnCodewords(ListedCodewords):
     """Calls the scheme's own `posterior`."""
 
@@ -119,7 +159,7 @@ class OwnCodewords(ListedCodewords):
         if scheme.has_codebook:
             return super().frames(bits)
         words = tf.cast(scheme.encode(tf.reshape(bits, [-1, scheme.num_bits_per_subframe])), self._points.dtype)
-        return self._placed(tf.reshape(words, [-1, scheme.num_subframes, scheme.num_subframe_units]))
+        return self._placed(tf.reshape(words, [-1, self._subframes.num_subframes, self._subframes.units.shape[1]]))
 
     def prior(self, llrs: tf.Tensor) -> tf.Tensor:
         """``[frame x subframe, p]``."""
@@ -128,7 +168,7 @@ class OwnCodewords(ListedCodewords):
     def _posterior(self, likelihood: Any, prior: tf.Tensor | None, sharpening: float = 1.0) -> tuple[tf.Tensor, ...]:
         def components(*fields: tf.Tensor) -> tf.Tensor:
             both = tf.stack([x + tf.zeros_like(likelihood.re) for x in fields], axis=-1)
-            return tf.reshape(tf.transpose(both[:, 0], [0, 2, 1, 3]), [-1, *self._scheme.subframe_shape, 2])
+            return tf.reshape(tf.transpose(both[:, 0], [0, 2, 1, 3]), [-1, *self._scheme.codeword_shape, 2])
 
         variance = 1 / tf.maximum(2 * components(likelihood.inv_var, likelihood.im_inv_var), 1 / _MOST_VARIANCE)
         z, width = components(likelihood.re, likelihood.im) * variance, self._scheme.num_bits_per_subframe
@@ -143,7 +183,7 @@ class OwnCodewords(ListedCodewords):
         return found
 
     def moments(self, likelihood: Likelihood | AxisLikelihood, prior: tf.Tensor | None = None) -> Moments:
-        shape = [-1, 1, self._scheme.num_subframes, self._scheme.num_subframe_units, 2]
+        shape = [-1, 1, *self._subframes.units.shape[:0:-1], 2]
         mean, variance = (
             tf.transpose(tf.reshape(x, shape), [4, 0, 1, 3, 2]) for x in self._posterior(likelihood, prior)[:2]
         )
@@ -154,4 +194,6 @@ class OwnCodewords(ListedCodewords):
         self, likelihood: Likelihood | AxisLikelihood, prior: tf.Tensor | None = None, *, maxlog: bool = False
     ) -> tf.Tensor:
         sharpening = _SHARPENING if maxlog else 1.0
-        return tf.reshape(self._posterior(likelihood, prior, sharpening)[2], [-1, self._scheme.num_bits]) / sharpening
+        return (
+            tf.reshape(self._posterior(likelihood, prior, sharpening)[2], [-1, self._subframes.num_bits]) / sharpening
+        )

@@ -10,8 +10,8 @@ import tensorflow as tf
 
 from ..core.layer import Layer, register
 from ..core.values import instance
-from .codebook import CodebookScheme
-from .codewords import Codewords, ListedCodewords, OwnCodewords, Subframes
+from .codebook import CodebookScheme, UserSchemes
+from .codewords import Codewords, ListedCodewords, OwnCodewords, Subframes, UserCodewords, subframes_of
 from .index.codewords import IndexCodewords
 from .index.scheme import SCHEME, IndexModulation
 from .modulations import checked_modulation, is_square, name_of, standard_points
@@ -96,7 +96,7 @@ class TrainableCodebook(Layer):
 
     @property
     def codewords(self) -> tf.Tensor:
-        """``[2^p, Doppler, delay]``, complex."""
+        """Complex, with the shape of the scheme's."""
         energy = 2 * tf.reduce_mean(tf.square(self.coordinates.value))
         scaled = self.coordinates.value * tf.math.rsqrt(energy / self.scheme.mean_energy)
         return tf.complex(scaled[0], scaled[1])
@@ -106,7 +106,7 @@ class TrainableCodebook(Layer):
         return replace(self.scheme, codewords=self.codewords.numpy())
 
     def _table(self) -> tf.Tensor:
-        return tf.reshape(self.codewords, [-1, self.scheme.num_subframe_units])
+        return tf.reshape(self.codewords, [len(self.scheme.codewords), -1])
 
     def _check(self, scheme: Scheme) -> None:
         if not (isinstance(scheme, CodebookScheme) and np.array_equal(scheme.codewords, self.scheme.codewords)):
@@ -122,9 +122,11 @@ class SchemeLayer(Layer):
     def __init__(self, scheme: Scheme, *, constellation: Trainable | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.scheme: Scheme = instance("scheme", scheme, Scheme)
-        self.constellation, self._subframes = constellation, Subframes(scheme)
+        self.constellation = constellation
         if isinstance(scheme, IndexModulation):
             self._standard_points = scheme.points()
+        elif isinstance(scheme, UserSchemes):
+            self._standard_points = np.stack([one._sample[1] for one in scheme.schemes])
         else:
             self._standard_points = scheme._sample[1][: None if scheme.has_codebook else 1]
         if constellation is not None:
@@ -144,8 +146,14 @@ class SchemeLayer(Layer):
         frames = self.scheme.pilot_frames(math.prod(antennas))
         return tf.constant(frames if len(antennas) else frames[0], self.cdtype)
 
+    @property
+    def _subframes(self) -> Subframes:
+        return subframes_of(self.scheme)
+
     def _codewords(self, points: tf.Tensor, subframes: Subframes | None = None) -> Codewords:
         scheme, subframes = self.scheme, subframes or self._subframes
+        if isinstance(scheme, UserSchemes):
+            return UserCodewords(subframes, points)
         if isinstance(scheme, IndexModulation):
             is_standard = self.constellation is None and is_square(scheme.modulation)
             return IndexCodewords(subframes, points, self._standard_points if is_standard else None)

@@ -1,15 +1,17 @@
 """From bits to frames, and from equalised frames back to bits."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
 import tensorflow as tf
 
-from ..core.layer import Axes, cast, fold, has_antennas, register, unfold
+from ..core.layer import Axes, cast, has_antennas, register
 from ..core.values import choice
 from .alphabet import Likelihood
+from .codewords import Subframes, subframes_of
 from .constellation import SchemeLayer, Trainable
 from .scheme import Scheme
 
@@ -33,7 +35,8 @@ class IMMapper(SchemeLayer):
 
     Input
     -----
-    bits : ``[batch, scheme.num_bits]`` or ``[batch, tx, scheme.num_bits]``, 0 or 1.
+    bits : ``[batch, scheme.num_bits]`` or ``[batch, stream, scheme.num_bits]``, 0 or 1. Each stream has the antennas
+        that the scheme spans, which is usually one.
 
     Output
     ------
@@ -62,30 +65,33 @@ class IMMapper(SchemeLayer):
     ) -> None:
         super().__init__(scheme, constellation=constellation, precision=precision, **kwargs)
 
+    def _streams(self, name: str, x: Any, label: str) -> tuple[tf.Tensor, Subframes, list[int]]:
+        """The checked bits or LLRs of all streams in a row, their subframes, and the shape of their frames."""
+        scheme, has_streams = self.scheme, has_antennas(x, 2)
+        x = self._tensor(name, x, self.rdtype, [*[("antennas", None)] * has_streams, (label, scheme.num_bits)])
+        subframes = subframes_of(scheme, scheme.num_tx * math.prod(x.shape[1:-1]))
+        antennas = [subframes.num_tx] if has_streams or scheme.num_tx > 1 else []
+        return tf.reshape(x, [-1, subframes.num_bits]), subframes, [-1, *antennas, *scheme.grid.shape]
+
     def call(self, bits: tf.Tensor) -> tf.Tensor:
-        x = self._each_antenna(self._mapped, "bits", bits, self.rdtype, [("bits", self.scheme.num_bits)])
-        return x if self.scheme.pilot is None else x + self._pilots(x.shape[1:-2])
+        bits, subframes, shape = self._streams("bits", bits, "bits")
+        if tf.executing_eagerly() and (stray := np.setdiff1d(bits, [0, 1])).size:
+            raise ValueError(f"bits must be 0 or 1, but they include {stray[0]}. Threshold LLRs first.")
+        bits = tf.reshape(tf.cast(bits, tf.int32), [-1, subframes.num_subframes, self.scheme.num_bits_per_subframe])
+        x = tf.reshape(self._codewords(self._points(), subframes).frames(bits), shape)
+        return x if self.scheme.pilot is None else x + self._pilots(shape[1:-2])
 
     def moments(self, llrs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The soft frame: each unit's mean and variance, for independent bits with these LLRs."""
-        found = self._each_antenna(self._moments, "llrs", llrs, self.rdtype, [("LLRs", self.scheme.num_bits)])
-        re, im, variance = tf.unstack(found, axis=-3)
-        return tf.complex(re, im) + self._pilots(re.shape[1:-2]), variance
-
-    def _moments(self, llrs: tf.Tensor) -> tf.Tensor:
-        codewords = self._codewords(self._points())
+        llrs, subframes, shape = self._streams("llrs", llrs, "LLRs")
+        codewords = self._codewords(self._points(), subframes)
         prior = codewords.prior(tf.clip_by_value(llrs, -_SURE, _SURE))
-        nothing = tf.zeros([tf.shape(llrs)[0], *self._subframes.units.shape], llrs.dtype)
+        nothing = tf.zeros([tf.shape(llrs)[0], *subframes.units.shape], llrs.dtype)
         moments = codewords.moments(Likelihood(nothing, nothing, nothing), prior)
-        fields = moments.re, moments.im, tf.maximum(moments.variance, 0.0)
-        return tf.stack(list(map(self._subframes.to_frames, fields)), axis=1)
-
-    def _mapped(self, bits: tf.Tensor) -> tf.Tensor:
-        scheme = self.scheme
-        if tf.executing_eagerly() and (stray := np.setdiff1d(bits, [0, 1])).size:
-            raise ValueError(f"bits must be 0 or 1, but they include {stray[0]}. Threshold LLRs first.")
-        bits = tf.reshape(tf.cast(bits, tf.int32), [-1, scheme.num_subframes, scheme.num_bits_per_subframe])
-        return self._codewords(self._points()).frames(bits)
+        re, im, variance = (
+            tf.reshape(subframes.to_frames(x), shape) for x in (moments.re, moments.im, moments.variance)
+        )
+        return tf.complex(re, im) + self._pilots(shape[1:-2]), variance
 
 
 class BitsLayer(SchemeLayer):
@@ -104,22 +110,23 @@ class BitsLayer(SchemeLayer):
         return tf.where(tf.math.is_inf(prior), 1e4 * tf.sign(prior), prior)
 
     def _demapped(self, y: tf.Tensor, no: Any, prior: tf.Tensor | None = None, maxlog: bool = False) -> tf.Tensor:
-        antennas = y.shape[1:-2]
+        subframes = subframes_of(self.scheme, math.prod(y.shape[1:-2]))
+        streams = [len(subframes.streams)] if y.shape.rank > 3 else []
         if no is not None and len(getattr(no, "shape", ())) == y.shape.rank:
             no = cast("no", no, self.rdtype)
         else:
             no = tf.reshape(self._noise(no, y), [-1] + [1] * (y.shape.rank - 1))
         inv_var = tf.broadcast_to(1 / tf.maximum(no, self._noise_floor), tf.shape(y))
         if prior is not None:
-            prior = fold(self._prior(prior, [("antennas", size) for size in antennas]), len(antennas))
+            prior = tf.reshape(self._prior(prior, [("antennas", size) for size in streams]), [-1, subframes.num_bits])
         fields = (2 * inv_var * tf.math.real(y), 2 * inv_var * tf.math.imag(y), inv_var)
-        codewords = self._codewords(self._points())
+        codewords = self._codewords(self._points(), subframes)
         llrs = codewords.llrs(
-            Likelihood(*map(self._subframes.to_blocks, fields)),
+            Likelihood(*map(subframes.to_blocks, fields)),
             None if prior is None else codewords.prior(prior),
             maxlog=maxlog,
         )
-        return unfold(llrs, antennas)
+        return tf.reshape(llrs, [-1, *streams, self.scheme.num_bits])
 
     @contextlib.contextmanager
     def _giving(self, wanted: Wanted) -> Iterator[None]:

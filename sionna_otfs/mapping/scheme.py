@@ -1,12 +1,13 @@
 """The base class of schemes: a set of codewords for a subframe, and the subframes' places in a frame."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from ..core.grid import OTFS, DelayDopplerGrid
+from ..core.grid import DelayDopplerGrid
 from ..core.values import Value, choice, instance, integer
 from . import distances
 from .modulations import label_bits
@@ -14,6 +15,7 @@ from .modulations import label_bits
 SNR_DEFINITIONS = {"symbol": "1/N0", "average": "Average SNR per grid unit", "ebno": "Eb/N0"}
 # Listing a codebook and its distances takes about a second at either limit.
 MAX_CODEBOOK_BITS, MAX_CODEBOOK_VALUES = 14, 2**22
+_JOINT_WORDS, _JOINT_WORDS_A_UNIT = 4096, 1024  # weighing that many takes about as long as the rest of EP
 _SAMPLE = 2**14  # random codewords that represent a larger set. They give its energy to about 0.01 dB
 _FLIPPED = 256  # codewords of that sample whose bits are flipped one by one
 
@@ -45,6 +47,9 @@ class Scheme(Value):
     for up to 14 bits per subframe, because the detectors then compute the probability of every codeword. For more
     bits, or for more speed, define `posterior` too. `check_contract` tests a subclass.
 
+    If it sets `num_tx` above 1, a subframe spans that many transmit antennas, and each codeword has an axis for them
+    ahead of Doppler and delay.
+
     Parameters
     ----------
     grid : The frame geometry.
@@ -69,6 +74,8 @@ class Scheme(Value):
     _: KW_ONLY
     pilot: Pilot | AddedPilot | None = None
     interleaved: bool = False
+
+    num_tx = 1  # the transmit antennas that a subframe spans
 
     @property
     def subframe_shape(self) -> tuple[int, int]:
@@ -111,6 +118,7 @@ class Scheme(Value):
     def __post_init__(self) -> None:
         instance("grid", self.grid, DelayDopplerGrid)
         integer("num_bits_per_subframe", self.num_bits_per_subframe)
+        integer("num_tx", self.num_tx, 1, 64)
         self._check_codewords()
         if not isinstance(self.interleaved, bool):
             raise TypeError(f"interleaved must be True or False, not {self.interleaved!r}.")
@@ -137,32 +145,47 @@ class Scheme(Value):
         if not self.has_posterior:
             self.require_codebook("A scheme without a posterior of its own", "Define posterior()")
 
+    def streams(self, num_tx: int) -> list["Scheme"]:
+        """The scheme of each stream of bits, if the channel has this many transmit antennas."""
+        if num_tx % self.num_tx:
+            raise ValueError(
+                f"The scheme spans {self.num_tx} transmit antennas, and the channel has {num_tx}. Give the channel "
+                f"{self.num_tx}, or that many for each user."
+            )
+        return [self] * (num_tx // self.num_tx)
+
     # The codewords
+
+    @property
+    def codeword_shape(self) -> tuple[int, ...]:
+        """`subframe_shape`, behind `num_tx` if that is above 1."""
+        return (self.num_tx, *self.subframe_shape) if self.num_tx > 1 else tuple(self.subframe_shape)
 
     @property
     def has_codebook(self) -> bool:
         """Whether the codewords are few enough to list."""
         bits = self.num_bits_per_subframe
-        return bits <= MAX_CODEBOOK_BITS and 2**bits * self.num_subframe_units <= MAX_CODEBOOK_VALUES
+        return bits <= MAX_CODEBOOK_BITS and 2**bits * math.prod(self.codeword_shape) <= MAX_CODEBOOK_VALUES
 
     def require_codebook(self, who: str, advice: str) -> None:
         """Raise a `ValueError` if there are too many codewords to list. `who` names the caller in the message."""
         if not self.has_codebook:
             raise ValueError(
                 f"{who} takes up to 2^{MAX_CODEBOOK_BITS} codewords with {MAX_CODEBOOK_VALUES:,} values in all, not "
-                f"2^{self.num_bits_per_subframe} of {self.num_subframe_units} units each. {advice}."
+                f"2^{self.num_bits_per_subframe} of {math.prod(self.codeword_shape)} units each. {advice}."
             )
 
     def codebook(self) -> np.ndarray:
         """``[2^p, Doppler, delay]``: row i is the codeword of the bits of i, most significant first."""
         self.require_codebook("codebook()", "Call encode() on the bits that you need")
-        return self._sample[1].reshape(-1, *self.subframe_shape)
+        return self._sample[1].reshape(-1, *self.codeword_shape)
 
     def _flat(self, bits: np.ndarray) -> np.ndarray:
         """``[subframe, unit]``: what `encode` returns, checked."""
         words, name = np.asarray(self._encoded(bits.astype(np.int32)), complex), f"{type(self).__name__}.encode()"
-        if words.shape != (wanted := (len(bits), *self.subframe_shape)):
-            raise ValueError(f"{name} must return [subframe, Doppler, delay], here {wanted}, and not {words.shape}.")
+        if words.shape != (wanted := (len(bits), *self.codeword_shape)):
+            axes = "tx, Doppler, delay" if self.num_tx > 1 else "Doppler, delay"
+            raise ValueError(f"{name} must return [subframe, {axes}], here {wanted}, and not {words.shape}.")
         return words.reshape(len(bits), -1)
 
     def _encoded(self, bits: np.ndarray) -> Any:
@@ -175,7 +198,7 @@ class Scheme(Value):
     @cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray]:
         """Bits and their flat codewords: all in order, or some at random from a larger set."""
-        width, count = self.num_bits_per_subframe, min(_SAMPLE, MAX_CODEBOOK_VALUES // self.num_subframe_units)
+        width, count = self.num_bits_per_subframe, min(_SAMPLE, MAX_CODEBOOK_VALUES // math.prod(self.codeword_shape))
         bits = label_bits(width) if self.has_codebook else np.random.default_rng(0).integers(2, size=(count, width))
         words = self._flat(bits)
         distances.check_codewords(words, are_all=self.has_codebook)
@@ -191,11 +214,11 @@ class Scheme(Value):
 
     def unit_energies(self) -> np.ndarray:
         """``[Doppler, delay]``: each unit's energy, averaged over the codewords, or over a sample of a large set."""
-        return np.mean(abs(self._sample[1]) ** 2, axis=0).reshape(self.subframe_shape)
+        return np.mean(abs(self._sample[1]) ** 2, axis=0).reshape(self.codeword_shape)
 
     @cached_property
     def mean_energy(self) -> float:
-        """The mean energy of a unit in a subframe."""
+        """The mean energy of a unit in a subframe, on one antenna."""
         return float(self.unit_energies().mean())
 
     @property
@@ -309,20 +332,29 @@ class Scheme(Value):
         return tiles.reshape(-1, rows * columns)
 
     def unit_indices(self) -> np.ndarray:
-        """``[subframe, block, unit]``: each unit's index l + k M in the flattened frame. One block, without IM."""
-        return self._subframe_units()[:, None]
+        """``[subframe, block, unit]``: each unit's index l + k M in the flattened frame. One block, without IM.
+
+        The frames of the antennas that it spans follow each other.
+        """
+        return np.hstack([self._subframe_units() + tx * self.grid.num_units for tx in range(self.num_tx)])[:, None]
 
     def _every_frame(self) -> np.ndarray:
-        """``[message, M N]``, without the pilot."""
-        bits, frames = label_bits(self.num_bits), np.zeros((2**self.num_bits, self.grid.num_units), complex)
-        words = self._flat(bits.reshape(-1, self.num_bits_per_subframe))
-        frames[:, self._subframe_units().ravel()] = words.reshape(len(bits), -1)
-        return frames
+        """``[message, tx x M N]``, without the pilot."""
+        bits = label_bits(self.num_bits)
+        frames, words = (
+            np.zeros((len(bits), self.num_tx, self.grid.num_units), complex),
+            self._flat(bits.reshape(-1, self.num_bits_per_subframe)),
+        )
+        frames[..., self._subframe_units()] = words.reshape(len(bits), self.num_subframes, self.num_tx, -1).swapaxes(
+            1, 2
+        )
+        return frames.reshape(len(bits), -1)
 
     def frame_energies(self) -> tuple[float, float]:
-        """A frame's energy averaged over all messages, pilot included: on the grid, and as sent with prefixes."""
-        grid, energy = self.grid, np.abs(self.pilot_frame().ravel()) ** 2
-        energy[self._subframe_units()] += self.unit_energies().ravel()
+        """A frame's energy averaged over all messages, with the pilot and over the antennas that it spans: on the
+        grid, and as sent with prefixes."""
+        grid, energy = self.grid, self.num_tx * np.abs(self.pilot_frame().ravel()) ** 2
+        energy[self._subframe_units()] += self.unit_energies().reshape(self.num_tx, -1).sum(axis=0)
         by_sample = energy.reshape(grid.shape).mean(axis=0)
         if not grid.waveform.keeps_delay_bins:
             by_sample[:] = by_sample.mean()
@@ -376,12 +408,37 @@ class Scheme(Value):
         return frames
 
 
-def stacked(scheme: Scheme, num_tx: int) -> Scheme:
-    """The layout of `num_tx` frames, one below the other along the Doppler axis. Their bits then follow each other."""
-    if num_tx == 1:
-        return scheme
-    rows = num_tx * scheme.grid.num_doppler_bins
-    return replace(scheme, grid=replace(scheme.grid, num_doppler_bins=rows, waveform=OTFS()))
+class Stack:
+    """The frames of `num_tx` antennas, one below the other along the Doppler axis.
+
+    Each of the `streams` has the antennas that its scheme spans. Their subframes and bits follow each other.
+    """
+
+    def __init__(self, scheme: Scheme, num_tx: int | None = None) -> None:
+        self.scheme, self.grid, self.num_tx = scheme, scheme.grid, num_tx or scheme.num_tx
+        self.streams = scheme.streams(self.num_tx)
+        self.num_subframes, self.num_bits = (len(self.streams) * x for x in (scheme.num_subframes, scheme.num_bits))
+        self.num_units, self.num_data_units = (self.num_tx * x for x in (self.grid.num_units, scheme.num_data_units))
+        self.shape = self.num_tx * self.grid.num_doppler_bins, self.grid.num_delay_bins
+
+    def unit_indices(self) -> np.ndarray:
+        """As those of a scheme."""
+        own, step = self.scheme.unit_indices(), self.num_units // len(self.streams)
+        return np.concatenate([own + start for start in range(0, self.num_units, step)])
+
+    def energies(self) -> np.ndarray:
+        """``[tx, M N]``: the mean energy of the data on each unit."""
+        energies = np.zeros((self.num_tx, self.grid.num_units))
+        own = np.concatenate([one.unit_energies().reshape(one.num_tx, 1, -1) for one in self.streams])
+        energies[:, self.scheme._subframe_units()] = own
+        return energies
+
+    @property
+    def lists_words(self) -> bool:
+        """Whether there are several antennas, and few enough ways for all of them together to fill a subframe."""
+        count, scheme = 2 ** (len(self.streams) * self.scheme.num_bits_per_subframe), self.scheme
+        is_few = count <= min(_JOINT_WORDS, _JOINT_WORDS_A_UNIT * scheme.num_subframe_units)
+        return self.num_tx > 1 and scheme.has_codebook and (is_few or len(self.streams) == 1)
 
 
 def reference_energy(snr: str, grid: DelayDopplerGrid, on_grid: float, sent: float, num_info_bits: int) -> float:

@@ -1,7 +1,6 @@
 """The solvers that EP and LMMSE choose from. Each is a value, and "auto" is one that holds two others."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -9,32 +8,35 @@ import numpy as np
 import tensorflow as tf
 
 from ...channel.operator import frame_mean
+from ...core.dense import diagonal
 from ...core.split import Split, select
-from ...mapping.alphabet import AxisLikelihood, Likelihood, Moments
+from ...mapping.alphabet import Likelihood
 from ...mapping.codewords import Subframes
 from ..chunked import Received
 from .array import ArrayStep
 from .dense import DenseStep, axis_likelihood, component_mean, dense_iterations, first_inv_vars, to_blocks
 from .local import LocalStep
+from .places import DensePlaces, Joint, Posterior, place_iterations
 from .pooled import IterativeStep, pooled_iterations
 from .weak_modes import WeakModeStep, banded_iterations
+from .windows import WindowStep
 
 _STRONG = 300  # the SNR of a frame above which weak modes matter to LMMSE, and a banded factor is the cheaper way
 
 
 class Solved(NamedTuple):
-    """What a solver found. The first two hold blocks, and the others are ``[frame]``."""
+    """What a solver found. The last four are ``[frame]``."""
 
-    likelihood: Likelihood | AxisLikelihood  # of each unit, from the channel and the priors of all other units
-    mean: Split  # the LMMSE estimate. From the banded solver's EP, the mean of its last prior
+    evidence: dict[str, tf.Tensor]  # as `Posterior.evidence` gives it
+    mean: Split  # the LMMSE estimate, as blocks. From the banded solver's EP, the mean of its last prior
     variance: tf.Tensor  # of that prior
-    first_inv_var: tf.Tensor  # the likelihood's mean inverse variance in the first iteration
+    feedback: tf.Tensor  # what the later iterations added to the likelihood's inverse variance, over the first's
     is_banded: tf.Tensor  # 1 where the banded solver found it, and else 0
     unsolved: tf.Tensor  # 1 where the solver gave up
 
 
 class Problem(NamedTuple):
-    """One chunk of frames. Without a `posterior` it asks for the LMMSE estimate, and else for EP.
+    """One chunk of frames. It asks for one iteration of EP for each `damping`, or without any for the LMMSE estimate.
 
     A gradient solves it again, with the first result as `found`. A solver whose own steps have no gradient can then
     take others that end near the same result.
@@ -43,13 +45,19 @@ class Problem(NamedTuple):
     subframes: Subframes
     received: Received
     found: Solved | None
-    posterior: Callable[[Likelihood | AxisLikelihood], Moments] | None = None
-    damping: Any = None  # one for each iteration
+    posterior: Posterior
+    damping: Any
 
-    def solved(self, likelihood: Any, **fields: Any) -> Solved:
-        """With an inverse variance for each unit, and zeros for the fields that are not given."""
-        zeros, zero = tf.zeros_like(likelihood.re), tf.zeros_like(self.received.no[:, 0, 0])
-        solved = Solved(likelihood._replace(inv_var=likelihood.inv_var + zeros), Split(zeros, zeros), *[zero] * 4)
+    def solved(self, likelihood: Any, inv_vars: Any = None, **fields: Any) -> Solved:
+        """With zeros for the fields that are not given. `inv_vars` are the first and the last mean inverse variance."""
+        zero = tf.zeros_like(self.received.no[:, 0, 0])
+        zeros = tf.zeros([zero.shape[0], *self.subframes.units.shape], zero.dtype)
+        if not isinstance(likelihood, Joint):
+            likelihood = likelihood._replace(inv_var=likelihood.inv_var + tf.zeros_like(likelihood.re))
+        if inv_vars is not None:
+            first, last = (tf.reshape(x, [-1]) for x in inv_vars)
+            fields["feedback"] = last / tf.maximum(first, 1e-15) - 1
+        solved = Solved(self.posterior.evidence(likelihood), Split(zeros, zeros), *[zero] * 4)
         by_frame = {name: tf.reshape(x, [-1]) for name, x in fields.items() if name != "mean"}
         return tf.nest.map_structure(lambda x: tf.cast(x, zero.dtype), solved._replace(**fields | by_frame))
 
@@ -82,21 +90,21 @@ class ConjugateGradients:
     def __call__(self, problem: Problem) -> Solved:
         subframes, received, found, posterior, damping = problem
         linear, limits = iterative_step(subframes, received), (self.tolerance, self.max_steps)
-        if posterior is None:
+        if damping is None:
             energy, no = subframes.scheme.mean_energy, received.no[..., None]
             is_hard = energy * linear.energy > _STRONG * no
             is_skipped = is_hard & (self.hands_over and found is None)  # with nothing to solve, it takes no step
             solution = linear.solve(tf.where(is_skipped, 0 * no, linear.samples), energy * linear.ones, *limits)
-            likelihood, converged = linear.likelihood(*linear.extrinsic(linear.zeros, solution)), solution.converged
-            fields = {"mean": linear.frames(energy * solution.correction).map(subframes.to_blocks)}
+            (likelihood, mean), converged = linear.lmmse(energy, solution), solution.converged
+            fields: dict[str, Any] = {"mean": mean}
         else:
             start = found and (found.is_banded > 0, found.mean, found.variance)
             outcome = pooled_iterations(
                 linear, subframes, received, posterior, damping, *limits, self.hands_over, start
             )
-            likelihood, first_inv_var, is_hard, converged = outcome
-            fields = {"first_inv_var": first_inv_var}
-        meets_interference = subframes.scheme.num_data_units > 1
+            likelihood, *inv_vars, is_hard, converged = outcome
+            fields = {"inv_vars": inv_vars}
+        meets_interference = subframes.num_data_units > 1
         unsolved = (is_hard | ~converged) & meets_interference if self.is_strict else ~converged
         return problem.solved(likelihood, unsolved=unsolved, **fields)
 
@@ -118,14 +126,20 @@ class Banded:
             return self.gradient(problem)
         step, no = WeakModeStep(subframes, received), received.no
         prior, is_banded = first_inv_vars(subframes, no.shape[0], no.dtype), tf.ones_like(no)
-        if posterior is None:
+        if damping is None:
             last = step.extrinsic(step.fit(0 * prior, subframes.scheme.mean_energy + 0 * no), 0 * prior, prior)
-            fields = {"mean": to_blocks(subframes, last.estimate * last.inv_var / (last.inv_var + prior))}
+            fields: dict[str, Any] = {
+                "mean": to_blocks(subframes, last.estimate * last.inv_var / (last.inv_var + prior))
+            }
         else:
             live = tf.reshape(live, [-1, 1, 1]) & (is_banded > 0)
             last, first = banded_iterations(subframes, step, posterior, prior, live, damping.shape[0])
             mean, variance = to_blocks(subframes, last.mean), component_mean(last.variance)
-            fields = {"mean": mean, "variance": variance, "first_inv_var": first}
+            fields = {
+                "mean": mean,
+                "variance": variance,
+                "inv_vars": (first, frame_mean(step.likelihood(last).inv_var)),
+            }
         return problem.solved(step.likelihood(last), is_banded=is_banded, **fields)
 
 
@@ -144,13 +158,14 @@ class Auto:
 
         def solve() -> Solved:
             exact = self.second(problem, needed)
-            return select(needed & tf.math.is_finite(frame_mean(exact.likelihood.re))[:, 0, 0, 0], exact, quick)
+            is_finite = tf.math.is_finite(frame_mean(next(iter(exact.evidence.values()))))[:, 0, 0, 0]
+            return select(needed & is_finite, exact, quick)
 
         return tf.cond(tf.reduce_any(needed), solve, lambda: quick)
 
 
 @dataclass(frozen=True)
-class Dense:
+class Textbook:
     """The textbook algorithms on the full matrix, in double precision. Their gradient is exact."""
 
     stops_settled: bool = False
@@ -158,14 +173,53 @@ class Dense:
     def __call__(self, problem: Problem) -> Solved:
         subframes, received, _, posterior, damping = problem
         step, prior = DenseStep(subframes, received), first_inv_vars(subframes, received.no.shape[0], tf.float64)
-        if posterior is None:
+        if damping is None:
             estimate, inv_var = step.extrinsic(0 * prior, prior)
-            fields = {"mean": to_blocks(subframes, estimate * inv_var / (inv_var + prior))}
+            fields: dict[str, Any] = {"mean": to_blocks(subframes, estimate * inv_var / (inv_var + prior))}
         else:
             stops = damping.shape[0], self.stops_settled
             estimate, inv_var, first = dense_iterations(subframes, step, posterior, prior, *stops)
-            fields = {"first_inv_var": first}
+            fields = {"inv_vars": (first, component_mean(inv_var))}
         return problem.solved(axis_likelihood(subframes, estimate, inv_var), **fields)
+
+
+@dataclass(frozen=True)
+class Dense:
+    """EP on the full matrix, with a covariance for each place. Without joint words to list, that is the `Textbook`."""
+
+    stops_settled: bool = False
+
+    def __call__(self, problem: Problem) -> Solved:
+        subframes, received, _, posterior, damping = problem
+        if damping is None or not posterior.is_listed:
+            return Textbook(self.stops_settled)(problem)
+        prior = posterior.first_prior(received.no.shape[0], tf.float64)
+        joint, inv_vars = place_iterations(DensePlaces(subframes, received), posterior, prior, damping.shape[0])
+        return problem.solved(joint, tf.unstack(inv_vars, axis=1))
+
+
+@dataclass(frozen=True)
+class Windows:
+    """For OFDM: a covariance for each place, at a cost of M N times the square of the windows' `size`."""
+
+    size: int
+    tolerance: float
+    max_steps: int
+
+    def __call__(self, problem: Problem) -> Solved:
+        subframes, received, _, posterior, damping = problem
+        step = WindowStep(subframes, received, self.size, self.tolerance, self.max_steps)
+        prior = posterior.first_prior(received.no.shape[0], received.no.dtype)
+        if damping is not None:
+            likelihood, inv_vars = place_iterations(step, posterior, prior, damping.shape[0])
+            return problem.solved(likelihood, tf.unstack(inv_vars, axis=1))
+        # Each round tells the windows how well the last one knew the subcarriers outside them.
+        own = diagonal(prior.inv_cov.re)
+        mean, variance = tf.while_loop(
+            lambda *_: True, lambda *before: step(prior, *before)[1:], (prior.weighted, 0 * own), maximum_iterations=2
+        )
+        fields = *mean.scaled(2 / variance), tf.maximum(1 / variance - own, 1e-6 * own)
+        return problem.solved(Likelihood(*map(subframes.to_blocks, fields)), mean=mean.map(subframes.to_blocks))
 
 
 def warn_of_unsolved(unsolved: tf.Tensor) -> None:

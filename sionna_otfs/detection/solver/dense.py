@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from ...channel.delay_doppler import stacked_matrix, symbol_matrices
 from ...core.dense import large_inverse_factor
+from ...core.grid import DelayDopplerGrid
 from ...core.layer import fold
 from ...core.split import Split, select
 from ...mapping.alphabet import AxisLikelihood, Moments
@@ -55,25 +56,27 @@ def inner_products(first: tf.Tensor, second: tf.Tensor) -> Split:
     return Split(real[0] + imaginary[1], real[1] - imaginary[0])
 
 
-def _blocks(subframes: Subframes, received: Received) -> tuple[Split, Split, np.ndarray, np.ndarray]:
-    """H as ``[frame x block, row, column]``, y as ``[frame x block, row]``, and each data unit's block and column."""
-    grid, units, (num_rx, _) = subframes.grid, subframes.units.ravel(), received.antennas
+def block_system(grid: DelayDopplerGrid, received: Received) -> tuple[Split, Split]:
+    """H as ``[frame x block, row, column]`` and y as ``[frame x block, row]``. A block is a symbol, or else the frame."""
     taps, y = tf.nest.map_structure(lambda x: tf.cast(x, tf.float64), (received.taps, received.y))
     if not grid.waveform.keeps_symbols:
         matrix = Split.of(stacked_matrix(grid, taps, received.antennas))
-        return matrix, y.map(lambda x: tf.reshape(x, matrix.re.shape[:2])), 0 * units, units
+        return matrix, y.map(lambda x: tf.reshape(x, matrix.re.shape[:2]))
     matrix = symbol_matrices(grid, taps, received.antennas).map(fold)
-    samples = modulated(grid, y.map(lambda x: tf.reshape(x, [-1, num_rx, *grid.shape])))
-    samples = samples.map(lambda x: tf.reshape(tf.transpose(x, [0, 2, 1, 3]), matrix.re.shape[:2]))
-    antenna, symbol, within = np.unravel_index(units, (received.num_tx, *grid.shape))
-    return matrix, samples, symbol, antenna * grid.num_delay_bins + within
+    samples = modulated(grid, y.map(lambda x: tf.reshape(x, [-1, received.antennas[0], *grid.shape])))
+    return matrix, samples.map(lambda x: tf.reshape(tf.transpose(x, [0, 2, 1, 3]), matrix.re.shape[:2]))
 
 
 class DenseStep:
     """The LMMSE step at a cost of (M N)^3, or of N M^3 if the waveform `keeps_symbols`, since H then has N blocks."""
 
     def __init__(self, subframes: Subframes, received: Received) -> None:
-        matrix, y, blocks, columns = _blocks(subframes, received)
+        (matrix, y), grid = block_system(subframes.grid, received), subframes.grid
+        size = grid.num_delay_bins if grid.waveform.keeps_symbols else grid.num_units
+        antenna, blocks, within = np.unravel_index(
+            subframes.units.ravel(), (received.num_tx, grid.num_units // size, size)
+        )
+        columns = antenna * size + within
         order = np.lexsort((columns, blocks)).reshape(blocks.max() + 1, -1)  # every block has the same data columns
         self._order = np.hstack([order, order + order.size])  # [block, component]
         no = tf.repeat(tf.cast(received.no, tf.float64), len(order), axis=0)

@@ -137,7 +137,7 @@ class LocalStep(IterativeStep):
         unknown = tf.reshape(variances @ self._to_spectrum, spectrum.power.shape)
         one_tap = spectrum.filter(1 / (unknown * (spectrum.power + spectrum.leakage) + self._no))
         target, covariance = tolerance**2 * self.overall(kept), self._covariance(variance)
-        solution, error = conjugate_gradients(
+        solution, error, _ = conjugate_gradients(
             lambda direction: self._channel.apply(covariance(self._channel.adjoint(direction))) + self._no * direction,
             one_tap,
             inner,

@@ -14,18 +14,17 @@ import tensorflow as tf
 from ...channel.operator import TimeChannel, frame_mean, inner, to_samples, to_units
 from ...core.grid import DelayDopplerGrid
 from ...core.split import Split, select
-from ...mapping.alphabet import Likelihood, Moments
+from ...mapping.alphabet import Likelihood
 from ...mapping.codewords import Subframes
 from ..chunked import Received, damp
+from .places import MAX_SHARE, Posterior
 
 _TIGHTENING, _TIGHTEST = 0.6, 1 / 8  # of the tolerance, from one iteration to the next and in all
 _STRONG, _MOST_CAUTION = 12, 1 / 3  # the SNR of a frame above which the tolerance tightens further, and by how much
-_MAX_SHARE = 0.7  # of the extrinsic variance that the posterior may keep; at 1 the division fails
 _UNDAMPED = 1e-7  # a variance so small that damping could only slow things down
 _STANDARD_ERRORS = 3.0  # of the residual's power, that may be chance
 _SETTLED = 0.02  # a move of the prior, relative to the noise at the demapper, that changes nothing
 _SETBACK = 8.0  # noise variances by which an iteration may explain the frame worse than the best before it
-_UNCERTAIN = 0.01  # a frame's summed posterior variances, over the extrinsic one. An undecided unit adds about 1
 _PROGRESS = 0.5  # iterations that are on their way to certainty shrink the prior's variance by more than this
 TINY = 1e-18  # its square is still a normal number, which keeps the gradients of quotients finite
 ERROR_MARGIN = 2.0  # the one-tap filter misses the slowest modes, so it understates the solver's error
@@ -124,6 +123,13 @@ class Spectrum:
         return partial(self.basis.filter, function=lambda waves: even * waves + odd * tf.reverse(waves, [1, 3]))
 
 
+class Gaussian(NamedTuple):
+    """A belief about what was sent."""
+
+    mean: tf.Tensor
+    variance: tf.Tensor  # for each pool
+
+
 class Solution(NamedTuple):
     """For a prior of mean m and variance v, the LMMSE estimate is ``m + v correction``.
 
@@ -131,10 +137,9 @@ class Solution(NamedTuple):
     """
 
     correction: tf.Tensor  # as time samples
-    gain: tf.Tensor
+    gain: Any
     spread: tf.Tensor
     converged: tf.Tensor
-    coupling: Any = ()  # with several transmit antennas, what `ArrayStep.joint` needs
 
 
 class _Iterate(NamedTuple):
@@ -150,10 +155,10 @@ def conjugate_gradients(
     preconditioner: Callable[[tf.Tensor], tf.Tensor],
     error_of: Callable[[tf.Tensor, tf.Tensor], tf.Tensor],
     residual: tf.Tensor,
-    target: tf.Tensor,
+    target: tf.Tensor | float,
     max_steps: int,
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """The solution and its error. Each frame stops once ``error_of(residual, preconditioned)`` meets its `target`."""
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """The solution, its error and its residual. A frame stops once ``error_of(residual, preconditioned)`` is `target`."""
 
     def advanced(state: _Iterate) -> tuple[tf.Tensor, tf.Tensor]:
         image = system(state.direction)
@@ -176,11 +181,11 @@ def conjugate_gradients(
         (0, _Iterate(zeros, residual, zeros, ones, ones)),
         maximum_iterations=max_steps + 1,
     )
-    return last.solution, last.error
+    return last.solution, last.error, last.residual
 
 
 def most_interference_of(subframes: Subframes, no: tf.Tensor) -> tf.Tensor:
-    return tf.cast(tf.minimum(_MOST_INTERFERENCE, subframes.scheme.num_data_units / _UNITS_PER_INTERFERENCE), no.dtype)
+    return tf.cast(tf.minimum(_MOST_INTERFERENCE, subframes.num_data_units / _UNITS_PER_INTERFERENCE), no.dtype)
 
 
 class IterativeStep:
@@ -225,6 +230,10 @@ class IterativeStep:
         """The mean over each pool."""
         return frame_mean(blocks)
 
+    def sizes(self, variance: tf.Tensor) -> tf.Tensor:
+        """That of each pool."""
+        return variance
+
     def overall(self, by_pool: tf.Tensor) -> tf.Tensor:
         """The mean over the pools."""
         return by_pool
@@ -255,7 +264,7 @@ class IterativeStep:
         gain, spread = self._statistics(variance)
         one_tap = spectrum.filter(1 / (variance * (spectrum.power + spectrum.leakage) + self._no))
         target = tolerance**2 * spread
-        correction, error = conjugate_gradients(
+        correction, error, _ = conjugate_gradients(
             lambda direction: (
                 variance * self._on_data(channel.adjoint(channel.apply(direction))) + self._no * direction
             ),
@@ -276,19 +285,36 @@ class IterativeStep:
         """The output of `extrinsic` for each unit, as blocks."""
         return Likelihood(*self.frames(2 * weighted).map(self._subframes.to_blocks), inv_var)
 
+    def lmmse(self, energy: float, solution: Solution) -> tuple[Likelihood, Split]:
+        """Each unit's likelihood and estimate, from the `solution` for a prior of no mean and this `energy`."""
+        estimate = self.frames(energy * solution.correction).map(self._subframes.to_blocks)
+        return self.likelihood(*self.extrinsic(self.zeros, solution)), estimate
 
-class _Gaussian(NamedTuple):
-    """A belief about what was sent."""
+    def nothing(self, posterior: Posterior) -> tuple[Any, Any]:
+        """A likelihood and sites of the shapes that `divided` gives, for a loop to start with."""
+        return self.likelihood(self.zeros, self.ones), ()
 
-    mean: tf.Tensor
-    variance: tf.Tensor  # for each pool
+    def divided(self, old: Gaussian, solution: Solution, posterior: Posterior, sites: Any) -> tuple[Any, ...]:
+        """Steps 2 to 4: the likelihood, its mean inverse variance, the new prior before damping, and the sites."""
+        weighted, inv_var = self.extrinsic(old.mean, solution)
+        moments = posterior(likelihood := self.likelihood(weighted, inv_var))
+        mean = self.belief(Split(moments.re, moments.im))
+        variance = tf.minimum(self.pooled(moments.variance), MAX_SHARE / tf.maximum(inv_var, 1e-15))
+        scale = 1 / (1 - variance * inv_var)
+        return (
+            likelihood,
+            self.overall(inv_var),
+            Gaussian(scale * (mean - variance * weighted), scale * variance),
+            sites,
+        )
 
 
 class Outcome(NamedTuple):
     """What the iterations have found. All but the likelihood are ``[frame, 1, 1, 1]``."""
 
-    likelihood: Likelihood
-    first_inv_var: tf.Tensor  # the likelihood's, after one iteration
+    likelihood: Any
+    first_inv_var: tf.Tensor  # the likelihood's mean, after one iteration
+    inv_var: tf.Tensor  # and in the end
     is_interfered: tf.Tensor  # weak modes leave more interference than a variance for each pool can describe
     converged: tf.Tensor  # conjugate gradients met their tolerance
 
@@ -296,26 +322,18 @@ class Outcome(NamedTuple):
 class _State(NamedTuple):
     iteration: tf.Tensor
     live: tf.Tensor  # [frame, 1, 1, 1]
-    prior: _Gaussian
+    prior: Gaussian
     residual: tf.Tensor  # r - G prior.mean
     outcome: Outcome
     least_residual: tf.Tensor  # its mean power, in the iteration that had the least
-    streams: Any  # with several of them, the outcome's uncertainty, and the arguments of `ArrayStep.joint`
-
-
-def _divided(linear: IterativeStep, moments: Moments, weighted: tf.Tensor, inv_var: tf.Tensor) -> _Gaussian:
-    """Step 4: the Gaussian that has the posterior's moments once multiplied by the extrinsic message."""
-    mean = linear.belief(Split(moments.re, moments.im))
-    variance = tf.minimum(linear.pooled(moments.variance), _MAX_SHARE / tf.maximum(inv_var, 1e-15))
-    scale = 1 / (1 - variance * inv_var)
-    return _Gaussian(scale * (mean - variance * weighted), scale * variance)
+    sites: Any  # as in `Belief`
 
 
 def pooled_iterations(
-    linear: Any,
+    linear: IterativeStep,
     subframes: Subframes,
     received: Received,
-    posterior: Callable[[Likelihood], Moments],
+    posterior: Posterior,
     damping: tf.Tensor,
     tolerance: float,
     max_steps: int,
@@ -329,7 +347,7 @@ def pooled_iterations(
     ``[frame]``, that get just one iteration, from a prior of the given mean and variance.
     """
     scheme = subframes.scheme
-    no, energy, has_streams = received.no[..., None], linear.energy, received.num_tx > 1
+    no, energy = received.no[..., None], linear.energy
     # The solver's error gathers in the delay bins at the ends of its segments. In a frame too strong for
     # noise to cause errors, that would be their main source.
     caution = tf.clip_by_value(tf.math.rsqrt(tf.maximum(energy / (_STRONG * no), 1.0)), _MOST_CAUTION, 1.0)
@@ -344,22 +362,18 @@ def pooled_iterations(
         return tf.minimum(excess / tf.maximum(energy, 1e-15), scheme.mean_energy)
 
     def iterate(state: _State) -> tuple[_State]:
-        # Steps 1 and 2
+        # Steps 1 to 5
         old, tightening = state.prior, _TIGHTENING ** tf.cast(state.iteration, no.dtype)
         allowed = tolerance * tf.maximum(caution * tightening, _TIGHTEST)
         solution = linear.solve(state.residual, old.variance, allowed, max_steps)
-        weighted, inv_var = linear.extrinsic(old.mean, solution)
-        likelihood = linear.likelihood(weighted, inv_var)
-
-        # Steps 3 to 5
-        moments = posterior(likelihood)
-        new = _divided(linear, moments, weighted, inv_var)
-        mean, variance = damp(new, old, tf.where(new.variance > _UNDAMPED, linear.step * damping[state.iteration], 1.0))
+        likelihood, inv_var, new, sites = linear.divided(old, solution, posterior, state.sites)
+        weight = tf.where(linear.sizes(new.variance) > _UNDAMPED, linear.step * damping[state.iteration], 1.0)
+        mean, variance = damp(new, old, weight)
         residual = linear.residual(mean)
         residual_power = inner(residual, residual)
         implied, expected = implied_variance(residual_power), linear.overall(variance)
-        prior = _Gaussian(mean, tf.maximum(variance, implied + (variance - expected)))
-        left, inv_var = linear.overall(prior.variance), linear.overall(inv_var)
+        prior = Gaussian(mean, variance + tf.nn.relu(implied - expected) * linear.ones)
+        left = linear.overall(prior.variance)
 
         # Step 6. Even certain symbols get one more iteration, which checks each with the others removed.
         moving = inner(mean - old.mean, mean - old.mean) * inv_var > _SETTLED
@@ -370,35 +384,24 @@ def pooled_iterations(
             live &= ~(is_strong & is_stalled & (is_interfered | ~solution.converged))
         # A few units can swing ever wider while the frame's variance stays small. Such an iteration is not kept.
         is_kept = ~(residual_power > state.least_residual + _SETBACK * no / num_samples)
-        likelihood = select(is_kept, likelihood, state.outcome.likelihood)
-        first = tf.where(state.iteration == 0, frame_mean(likelihood.inv_var), state.outcome.first_inv_var)
-        outcome = select(state.live, Outcome(likelihood, first, is_interfered, solution.converged), state.outcome)
+        likelihood, inv_var = select(is_kept, (likelihood, inv_var), (state.outcome.likelihood, state.outcome.inv_var))
+        first = tf.where(state.iteration == 0, inv_var, state.outcome.first_inv_var)
+        outcome = select(
+            state.live, Outcome(likelihood, first, inv_var, is_interfered, solution.converged), state.outcome
+        )
         least = tf.minimum(residual_power, state.least_residual)
-        streams = state.streams
-        if has_streams:
-            uncertainty = frame_mean(moments.variance) * inv_var * subframes.units.size
-            latest = uncertainty, old.mean, solution.correction, solution.coupling
-            streams = select(state.live & is_kept, latest, streams)
-        return (_State(state.iteration + 1, live, prior, residual, outcome, least, streams),)
+        return (_State(state.iteration + 1, live, prior, residual, outcome, least, sites),)
 
     ones = tf.ones_like(no)
-    prior, residual, runs_once = _Gaussian(linear.zeros, linear.ones * scheme.mean_energy), linear.samples, ones < 0
+    prior, residual, runs_once = Gaussian(linear.zeros, linear.ones * scheme.mean_energy), linear.samples, ones < 0
     if start is not None:
         runs_once, variance = (tf.reshape(x, no.shape) for x in (start[0], start[2]))
-        prior = select(runs_once, _Gaussian(linear.belief(start[1]), linear.ones * variance), prior)
+        prior = select(runs_once, Gaussian(linear.belief(start[1]), linear.ones * variance), prior)
         residual = linear.residual(prior.mean)
-    nothing = Outcome(linear.likelihood(linear.zeros, linear.ones), ones, ones < 0, ones > 0)
-    streams = (ones, linear.zeros, linear.zeros, linear.no_coupling()) if has_streams else ()
-    first = _State(tf.constant(0), ones > 0, prior, residual, nothing, 1e30 * ones, streams)
+    likelihood, sites = linear.nothing(posterior)
+    nothing = Outcome(likelihood, ones, ones, ones < 0, ones > 0)
+    first = _State(tf.constant(0), ones > 0, prior, residual, nothing, 1e30 * ones, sites)
     (end,) = tf.while_loop(
         lambda state: tf.reduce_any(state.live), iterate, (first,), maximum_iterations=damping.shape[0]
     )
-    if not has_streams:
-        return end.outcome
-    pooled, is_uncertain = end.outcome.likelihood, end.streams[0] > _UNCERTAIN
-    pooled = pooled._replace(inv_var=pooled.inv_var + tf.zeros_like(pooled.re))
-
-    def by_place() -> Likelihood:
-        return select(is_uncertain, linear.separated(posterior, *end.streams[1:]), pooled)
-
-    return end.outcome._replace(likelihood=tf.cond(tf.reduce_any(is_uncertain), by_place, lambda: pooled))
+    return end.outcome

@@ -19,7 +19,6 @@ from ...core.grid import DelayDopplerGrid
 from ...core.split import Split, select
 from ...mapping.alphabet import Likelihood
 from ...mapping.codewords import Subframes
-from ...mapping.scheme import Scheme
 from ...waveform.modem import demodulated
 from ..chunked import Received
 from .banded import BandedChannel
@@ -62,16 +61,16 @@ def orthonormal(columns: tf.Tensor) -> tf.Tensor:
     return combine(columns, Split(factor.re, -factor.im).map(tf.linalg.matrix_transpose))
 
 
-def _num_modes(scheme: Scheme, num_taps: int, num_tx: int) -> int:
+def _num_modes(subframes: Subframes, num_taps: int) -> int:
     """The response has about one zero for each cell of delay spread times Doppler spread.
 
     This allows for paths over half the taps, and Doppler shifts of up to an eighth of the symbol rate.
     Between arrays the determinant has more zeros, and the modes around them are weak too.
     """
-    wanted = np.clip(scheme.grid.num_doppler_bins * (num_taps - 1) // 8, 8, 64)
-    if num_tx > 1:
-        wanted = min(ARRAY_MODES, max(num_tx * wanted // 2, _ARRAY_MODE_ENTRIES // scheme.grid.num_units))
-    return int(min(wanted, scheme.num_data_units // 2, max(8, _MAX_MODE_ENTRIES // scheme.grid.num_units)))
+    wanted = np.clip(subframes.shape[0] * (num_taps - 1) // 8, 8, 64)
+    if subframes.num_tx > 1:
+        wanted = min(ARRAY_MODES, max(subframes.num_tx * wanted // 2, _ARRAY_MODE_ENTRIES // subframes.num_units))
+    return int(min(wanted, subframes.num_data_units // 2, max(8, _MAX_MODE_ENTRIES // subframes.num_units)))
 
 
 def _row(components: tf.Tensor) -> tf.Tensor:
@@ -127,6 +126,7 @@ class WeakModeStep:
     def __init__(self, subframes: Subframes, received: Received) -> None:
         scheme, dtype = subframes.scheme, received.no.dtype
         self._subframes, self._grid, self._no, self.num_tx = subframes, subframes.grid, received.no, received.num_tx
+        self._antennas = np.tile(subframes.units.ravel() // self._grid.num_units, 2)  # of each component
         self._levels, taps = _levelled(received)
         self._channel = operator_of(self._grid, taps, received.antennas)
         self._samples = to_samples(self._grid, received.y)
@@ -135,8 +135,8 @@ class WeakModeStep:
         last_place = np.finfo(dtype.name).eps * (received.energy + received.no)
         self._least_shift = (_LEAST_SHIFT if self.num_tx == 1 else _NULL_SPACE_SHIFT) * last_place
 
-        generator, units = np.random.default_rng(0), scheme.grid.num_units
-        modes = self._weak_modes(generator.normal(size=(units, 2 * _num_modes(scheme, taps.re.shape[1], self.num_tx))))
+        generator, units = np.random.default_rng(0), subframes.num_units
+        modes = self._weak_modes(generator.normal(size=(units, 2 * _num_modes(subframes, taps.re.shape[1]))))
         images = self._banded.apply(modes)
         gram = inner_products(images, images)
         if self.num_tx > 1:  # a needless shift leaves 256-QAM errors at 60 dB, so it is only for many null modes
@@ -185,16 +185,11 @@ class WeakModeStep:
         """``[frame, tx, 1]``: the mean for each transmit antenna."""
         if self.num_tx == 1:
             return component_mean(components)
-        each = self._subframes.scheme.num_subframes // self.num_tx
-        return tf.reduce_mean(tf.reshape(components, [components.shape[0], -1, self.num_tx, each]), axis=[1, 3])[
-            ..., None
-        ]
+        shares = np.eye(self.num_tx)[self._antennas] * self.num_tx / self._antennas.size
+        return (components[..., 0] @ tf.constant(shares, components.dtype))[..., None]
 
     def _by_component(self, pooled: tf.Tensor) -> tf.Tensor:
-        if self.num_tx == 1:
-            return pooled
-        blocks, units, subframes = self._subframes.units.shape
-        return tf.tile(tf.repeat(pooled, subframes // self.num_tx, axis=1), [1, 2 * blocks * units, 1])
+        return pooled if self.num_tx == 1 else tf.gather(pooled, self._antennas, axis=1)
 
     def likelihood(self, extrinsic: Extrinsic) -> Likelihood:
         """For the demapper, which takes one variance for both components of a unit."""

@@ -35,7 +35,7 @@ class IndexCodewords(Codewords):
 
     def frames(self, bits: tf.Tensor) -> tf.Tensor:
         scheme, p1 = self._scheme, self._scheme.num_index_bits_per_subframe
-        shape = [-1, scheme.num_subframes, scheme.num_slots, scheme.block_size, scheme.num_bits_per_symbol]
+        shape = [-1, self._subframes.num_subframes, scheme.num_slots, scheme.block_size, scheme.num_bits_per_symbol]
         # Labels count through [0, first constellation, second constellation].
         second_mode = np.arange(scheme.num_slots)[:, None] >= scheme.num_active
         labels = bits_to_labels(tf.reshape(bits[..., p1:], shape)) + 1 + second_mode * 2**scheme.num_bits_per_symbol
@@ -45,9 +45,23 @@ class IndexCodewords(Codewords):
         labels = self._subframes.to_frames(tf.transpose(labels, [0, 2, 3, 1]))
         return tf.gather(tf.pad(tf.reshape(self._points, [-1]), [[1, 0]]), labels)
 
+    def tables(self) -> list[tf.Tensor]:
+        values = np.append(0, self._scheme.points())
+        labels = np.argmin(np.abs(self._scheme._sample[1][..., None] - values[::-1]), axis=2)
+        points = tf.pad(tf.reshape(self._points, [-1]), [[1, 0]])[::-1]  # a point at 0 is found before the empty unit
+        return [tf.gather(points, labels)] * len(self._subframes.streams)
+
     def prior(self, llrs: tf.Tensor) -> Prior:
         scheme, p1, llrs = self._scheme, self._scheme.num_index_bits_per_subframe, self._subframes.by_subframe(llrs)
-        shape = [-1, scheme.num_slots, 1, scheme.block_size, 1, scheme.num_bits_per_symbol, scheme.num_subframes]
+        shape = [
+            -1,
+            scheme.num_slots,
+            1,
+            scheme.block_size,
+            1,
+            scheme.num_bits_per_symbol,
+            self._subframes.num_subframes,
+        ]
         bits = tf.constant(label_bits(scheme.num_bits_per_symbol)[..., None], llrs.dtype)
         return Prior(llrs[:, :p1], tf.reduce_sum(tf.reshape(llrs[:, p1:], shape) * bits, axis=5))
 
@@ -116,7 +130,7 @@ class IndexCodewords(Codewords):
         num_symbol_bits = scheme.num_bits_per_subframe - scheme.num_index_bits_per_subframe
         symbol_llrs = bit_llrs(tf.concat(placed, axis=1), 3, maxlog)
         if by_axis:  # the two axes' bits alternate
-            by_unit = tf.reshape(symbol_llrs, [-1, 2, scheme.num_bits_per_symbol // 2, scheme.num_subframes])
+            by_unit = tf.reshape(symbol_llrs, [-1, 2, scheme.num_bits_per_symbol // 2, self._subframes.num_subframes])
             symbol_llrs = tf.transpose(by_unit, [0, 2, 1, 3])
-        llrs.append(tf.reshape(symbol_llrs, [-1, num_symbol_bits, scheme.num_subframes]))
+        llrs.append(tf.reshape(symbol_llrs, [-1, num_symbol_bits, self._subframes.num_subframes]))
         return self._subframes.by_frame(tf.concat(llrs, axis=1))
