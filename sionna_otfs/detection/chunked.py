@@ -48,7 +48,7 @@ class Outputs(dict[str, tf.Tensor]):
 
 
 class ChunkedDetector(Detector):
-    """Its work is compiled with XLA even when it is called eagerly, once for each batch size."""
+    """Its work is compiled with XLA even when it is called eagerly."""
 
     def __init__(self, scheme: Scheme, *, hard_out: bool = False, chunk_size: int | None = None, **kwargs: Any) -> None:
         super().__init__(scheme, hard_out=hard_out, chunk_size=chunk_size, **kwargs)

@@ -30,6 +30,7 @@ class Attempt(NamedTuple):
 
     solver: Any = None  # in place of the detector's own
     num_frames: int = 1  # that a later attempt takes at once
+    is_coded: bool = False  # a decoder follows, which the detector's own choice of a solver depends on
 
 
 def has_argument(function: Callable[..., Any], name: str) -> bool:
@@ -128,12 +129,12 @@ class Detector(BitsLayer):
     def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         """Refuse an (rx, tx) or a number of taps that the detector cannot take."""
 
-    def _attempts(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
+    def _attempts(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> list[Attempt]:
         """Together they give the result of one call."""
         return [Attempt()]
 
-    def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, solver: Any = None, **more: Any) -> Detection:
-        """A receiver's call. `solver` is that of one of the `_attempts`."""
+    def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, attempt: Attempt, **more: Any) -> Detection:
+        """A receiver's call."""
         with self._giving(wanted):
             if self.reports_unsolved:
                 return Detection(*self(y, h, return_unsolved=True, **more))
@@ -182,10 +183,10 @@ class CallableDetector:
     def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         """It finds out when it is called."""
 
-    def _attempts(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
+    def _attempts(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> list[Attempt]:
         return [Attempt()]
 
-    def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, solver: Any = None, **more: Any) -> Detection:
+    def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, attempt: Attempt, **more: Any) -> Detection:
         if self.reports_unsolved:
             output, unsolved = self._function(y, h, return_unsolved=True, **more)
         else:

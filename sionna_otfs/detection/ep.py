@@ -16,7 +16,17 @@ from ..mapping.scheme import Scheme, Stack
 from .calibration import calibrated, own_share
 from .chunked import ChunkedDetector, IterativeDetector, Received
 from .detector import Attempt, Detection
-from .kinds import EP, LMMSE, Solving, check_solver, fits_banded_solver, solver_used, solver_warning, window_size
+from .kinds import (
+    EP,
+    LMMSE,
+    Solving,
+    check_solver,
+    fits_banded_solver,
+    gains_from_banded,
+    solver_used,
+    solver_warning,
+    window_size,
+)
 from .solver.choice import (
     Auto,
     Banded,
@@ -31,7 +41,9 @@ from .solver.choice import (
 )
 from .solver.places import Posterior
 
-_WINDOWS_TOLERANCE = 0.5
+# OFDM's conjugate gradients have a weaker preconditioner, which understates their error and takes more steps.
+_WINDOWS_TOLERANCE, _WINDOWS_STEPS = 0.1, 4
+_LONG_SYMBOL, _WIDE_WINDOW = 256, 32  # units, up to which a frame that needs wider windows gets whole symbols
 _BY_FRAME = Solved._fields[2:]
 _EP = EP.defaults()
 _LMMSE = LMMSE.defaults()
@@ -62,19 +74,22 @@ class SolvingDetector(ChunkedDetector):
     def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         check_solver(self.solver, self.scheme, num_taps, antennas)
 
-    def _solver(self, antennas: tuple[int, ...], num_taps: int) -> Solver:
+    def _solver(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> Solver:
         scheme, plain = self.scheme, ConjugateGradients(self.tolerance, self.max_steps)
-        match solver_used(self.solver, scheme, self._tunes_cg, antennas):
-            case "cg":
-                return plain
-            case "banded":
-                return Banded(plain)
-            case "textbook":
-                return Textbook()
-            case "dense":
-                return Dense(self.solver == "auto" and scheme.grid.waveform.keeps_symbols)
-            case "windows":
-                return Windows(window_size(scheme), self.tolerance * _WINDOWS_TOLERANCE, 4 * self.max_steps)
+        named: dict[str, Solver] = {"cg": plain, "banded": Banded(plain), "textbook": Textbook()}
+        named["dense"] = Dense(stops_settled=self.solver == "auto" and scheme.grid.waveform.keeps_symbols)
+        if (name := solver_used(self.solver, scheme, self._tunes_cg, antennas)) in named:
+            return named[name]
+        if name == "windows":
+            tolerance = self.tolerance * (_WINDOWS_TOLERANCE if self.takes_priors else 1)
+            windows = Windows(window_size(scheme), tolerance, _WINDOWS_STEPS * self.max_steps)
+            if is_coded or not self.takes_priors:
+                return windows
+            is_short = scheme.grid.num_delay_bins * antennas[1] <= _LONG_SYMBOL
+            wider = named["dense"] if is_short else replace(windows, size=_WIDE_WINDOW)
+            return Auto(replace(windows, is_strict=True), wider)
+        if not gains_from_banded(Stack(scheme, antennas[1]), num_taps, is_coded):
+            return plain
         if not fits_banded_solver(Stack(scheme, antennas[1]), num_taps, antennas):
             return replace(plain, is_strict=True)
         return Auto(replace(plain, is_strict=True, hands_over=True), Banded(plain))
@@ -84,14 +99,15 @@ class SolvingDetector(ChunkedDetector):
         """A user's subclass may do more with the result, so it must be called as a whole."""
         return type(self).__module__.startswith("sionna_otfs.")
 
-    def _attempts(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
-        if isinstance(solver := self._solver(antennas, num_taps), Auto) and self._is_built_in:
-            return [Attempt(solver.first), Attempt(solver.second, self._frames_per_chunk)]
-        return super()._attempts(antennas, num_taps)
+    def _attempts(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> list[Attempt]:
+        solver = self._solver(antennas, num_taps, is_coded) if self._is_built_in else None
+        steps = [solver.first, solver.second] if isinstance(solver, Auto) else [solver]
+        return [Attempt(step, self._frames_per_chunk) for step in steps]
 
-    def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, solver: Any = None, **more: Any) -> Detection:
-        if solver is None:
-            return super()._detection(y, h, wanted, **more)
+    def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, attempt: Attempt, **more: Any) -> Detection:
+        if not self._is_built_in:
+            return super()._detection(y, h, wanted, attempt, **more)
+        solver = attempt.solver or self._solver(tuple(h.shape[1:-2]) or (1, 1), h.shape[-1], attempt.is_coded)
         with self._giving(wanted):
             return self._detected(y, h, solver=solver, **more)
 

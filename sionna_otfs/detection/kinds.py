@@ -28,7 +28,9 @@ _MAX_SYMBOL_ENTRIES = 2**24  # of the complex matrices of all a frame's symbols.
 # On frames of up to this many units the dense solver makes a sixth fewer errors, and compiles in a third of the time.
 # On 64 units it gains 5%, and takes 5 to 20 times as long.
 _TINY_FRAME = 32
-_SHORT_SYMBOL = 128
+_SHORT_SYMBOL = 128  # units of DFT-spread OFDM, up to which they fade too unevenly to share a variance
+WINDOW_VALUES = 1500  # that OFDM's windows hold for each unit and pair of antennas
+_FEW_TAPS = 16  # the banded solver then takes about ten times as long as conjugate gradients
 
 
 class DetectorKind(Kind):
@@ -114,7 +116,9 @@ class Solving(InChunks):
 
     def memory(self, system: System) -> Memory:
         size, units, antennas = super().memory(system).per_chunk, system.grid.num_units, system.antenna_counts
-        if self.used(system) == "dense":
+        if self.used(system) == "windows":
+            size += WINDOW_VALUES * units * antennas[1]
+        elif self.used(system) in ("dense", "textbook"):
             block = system.grid.num_delay_bins if system.grid.waveform.keeps_symbols else units
             # H, and some six real matrices of four times the Gram matrix's size, in 64 bits
             size += units * block * (12 + 24 * antennas[1] / antennas[0])
@@ -318,6 +322,14 @@ def _check_sizes(who: str, scheme: Scheme, advice: str, *sizes: tuple[int, int, 
 
 def fits_banded_solver(frames: Stack, num_taps: int, antennas: tuple[int, ...]) -> bool:
     return frames.num_data_units > 1 and frames.num_units * num_taps * max(antennas) <= _MAX_BANDED_ENTRIES
+
+
+def gains_from_banded(frames: Stack, num_taps: int, is_coded: bool) -> bool:
+    """Its cost grows with the square of the taps. It removes a floor of rare errors, which a decoder corrects anyway.
+
+    It also keeps no covariance across the antennas, which a subframe that spans them needs.
+    """
+    return frames.scheme.num_tx == 1 and not (is_coded and num_taps > _FEW_TAPS)
 
 
 def window_size(scheme: Scheme) -> int:

@@ -31,11 +31,16 @@ class _Stopping(LDPC5GDecoder):
         """A codeword that is done keeps its decisions, so that they do not depend on the others of its chunk."""
         *messages, new, it, num_iter = super()._bp_iter(msg_v2c, msg_c2v, llr_ch, x_hat, it, num_iter)
         new = tf.where(self._checks_hold(x_hat), x_hat, new)
-        return *messages, new, tf.where(tf.reduce_all(self._checks_hold(new)), num_iter, it), num_iter
+        holds = self._checks_hold(new)
+        marked = tf.clip_by_value(new, -1.0, 1.0) + tf.sign(new) * tf.cast(holds, new.dtype)
+        return *messages, marked, tf.where(tf.reduce_all(holds), num_iter, it), num_iter
 
 
 class StoppingDecoder:
-    """From ``[codeword, n]`` LLRs to ``[codeword, k]``. Their signs are the decisions, and their sizes mean little."""
+    """From ``[codeword, n]`` LLRs to ``[codeword, k]``. Their signs are the decisions.
+
+    Their sizes say only whether the codeword's checks hold: they are above 1 if so.
+    """
 
     def __init__(self, encoder: Any, num_iter: int, precision: str) -> None:
         self._decoder = _Stopping(encoder, num_iter=num_iter, hard_out=False, precision=precision)

@@ -9,15 +9,19 @@ Each pass has three steps:
 Step 3 runs `num_refinements` times. The detector gets the prior only if `num_outer_iter` is above 1.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from ..core.chunks import frames_per_chunk, in_chunks
 from ..core.layer import with_antennas
 from ..core.split import select
 from ..detection.detector import Detection
 from ..estimation.estimator import Estimate
+
+_CHUNK_BITS = 2**13  # few frames need a second pass, and a larger chunk would be mostly padding
 
 
 def has_nan(x: tf.Tensor) -> tf.Tensor:
@@ -33,6 +37,7 @@ class Pass(NamedTuple):
     prior: Any = None  # the decoder's
     unsolved: Any = False  # [batch]: the detector's solver gave up
     broken: Any = False  # [batch]: a step gave a NaN, which a later one may have turned into a number
+    decoded: Any = ()  # the decoder's output, if the loop has needed it
 
 
 def _before_first(estimate: Estimate, llr_shape: list[int]) -> Pass:
@@ -77,6 +82,13 @@ class Loop(NamedTuple):
         assert self.refine is not None
         return old._replace(estimate=self.refine(old.estimate, old.llrs + (0.0 if old.prior is None else old.prior)))
 
+    def fed_back(self, number: tf.Tensor, old: Pass) -> Pass:
+        """Steps 2 and 3 after the pass of this `number`, counted from 1."""
+        new = self._decoded(old)
+        if 0 < self.num_refinements < self.num_passes - 1:
+            return tf.cond(number <= self.num_refinements, lambda: self._refined(new), lambda: new)
+        return self._refined(new) if self.num_refinements else new
+
     def _unrolled(self, estimate: Estimate) -> Pass:
         state = self.detected(Pass(estimate))
         for number in range(1, self.num_passes):
@@ -92,14 +104,8 @@ class Loop(NamedTuple):
         if is_trained or self.num_passes == 1:
             return self._unrolled(estimate)
 
-        def fed_back(number: tf.Tensor, old: Pass) -> Pass:
-            new = self._decoded(old)
-            if 0 < self.num_refinements < self.num_passes - 1:
-                return tf.cond(number <= self.num_refinements, lambda: self._refined(new), lambda: new)
-            return self._refined(new) if self.num_refinements else new
-
         def next_pass(number: tf.Tensor, old: Pass) -> tuple[tf.Tensor, Pass]:
-            new = self.detected(tf.cond(number > 0, lambda: _like(fed_back(number, old), old), lambda: old))
+            new = self.detected(tf.cond(number > 0, lambda: _like(self.fed_back(number, old), old), lambda: old))
             return number + 1, _like(new, old)
 
         start = tf.constant(0), _before_first(estimate, llr_shape)
@@ -118,3 +124,41 @@ class Loop(NamedTuple):
         return tf.while_loop(
             lambda _, live, __: tf.reduce_any(live), next_pass, start, maximum_iterations=self.num_passes
         )[2]
+
+
+def run_until_decoded(
+    loop_of: Callable[[Any], Loop], given: Any, estimate: Estimate, decode: Callable[..., Any]
+) -> Pass:
+    """A frame leaves the loop once its checks hold, which `decode` shows as a `StoppingDecoder` does.
+
+    `loop_of` makes the loop for any selection of the frames that are `given`. There is no gradient.
+    """
+
+    def checked(state: Pass) -> Pass:
+        return state._replace(decoded=decode(state.llrs))
+
+    def is_open(state: Pass) -> tf.Tensor:
+        return tf.reduce_min(tf.abs(state.decoded[..., 0]), axis=list(range(1, state.decoded.shape.rank - 1))) <= 1
+
+    def next_pass(number: tf.Tensor, old: Pass) -> tuple[tf.Tensor, Pass]:
+        def of_chunk(chunk: tuple[Any, Pass]) -> Pass:
+            loop = loop_of(chunk[0])
+            return _like(checked(loop.detected(loop.fed_back(number, chunk[1]))), chunk[1])
+
+        live = is_open(old)
+        if tf.executing_eagerly():
+            order = tf.where(live)[:, 0]
+            new = of_chunk(tf.nest.map_structure(lambda x: tf.gather(x, order), (given, old)))
+        else:
+            order, count = tf.argsort(tf.cast(~live, tf.int32), stable=True), tf.reduce_sum(tf.cast(live, tf.int32))
+            size = frames_per_chunk(_CHUNK_BITS, math.prod(old.llrs.shape[1:]), 8)
+            new = in_chunks(of_chunk, tf.nest.map_structure(lambda x: tf.gather(x, order), (given, old)), size, count)
+        places = tf.maximum(tf.cumsum(tf.cast(live, tf.int32)) - 1, 0)
+        return number + 1, _like(select(live, tf.nest.map_structure(lambda x: tf.gather(x, places), new), old), old)
+
+    loop = loop_of(given)
+    first = checked(loop.detected(Pass(estimate)))
+    start = tf.constant(1), first._replace(prior=tf.zeros_like(first.llrs))
+    return tf.while_loop(
+        lambda number, state: (number < loop.num_passes) & tf.reduce_any(is_open(state)), next_pass, start
+    )[1]

@@ -9,23 +9,22 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config, mapping, mimo, ofdm
 
-from ..core.chunks import Chunked, Tensors
-from ..core.dense import ridge
 from ..core.grid import DelayDopplerGrid
 from ..core.layer import fold, register, unfold
-from ..core.split import Split, dft, power
+from ..core.split import Split, power
 from ..core.values import real
 from ..detection.detector import Detection
+from ..detection.ep import LMMSEDetector
 from ..estimation.csi_errors import GaussianCSIError
 from ..estimation.estimator import Estimate
 from ..estimation.ofdm import OFDMEstimator
-from ..mapping.index.scheme import SCHEME
+from ..mapping.index.scheme import SCHEME, IndexModulation
 from ..mapping.modulations import bits_per_symbol, checked_modulation, is_square, min_distance, standard_points
 from ..waveform.modem import strip_prefixes
 from .base import BaseLink, Decided, Frames, Known
 from .codes import Coded, CustomCode, LDPCCode
 from .importance.sampler import ErrorModel
-from .loop import Loop, has_nan
+from .loop import Loop, has_nan, run_until_decoded
 from .ofdm_layout import (
     OFDM,
     check_turbo,
@@ -129,7 +128,8 @@ class OFDMLink(BaseLink):
         symbols = Symbols.of(modulation, np.zeros(num_bits, bool))
         self.payload = payload_of(num_bits, self.precision, code, self.hard_out, self.num_outer_iter, symbols)
         self._floor = 1e-12 if self.precision == "double" else 1e-6
-        self._full_lmmse = Chunked(whole_symbols, 1)
+        if receiver == "lmmse":
+            self._lmmse = LMMSEDetector(IndexModulation(grid, "none", modulation=modulation), precision=self.precision)
         with _sionna_precision(self.precision):
             self._make_blocks(pilots)
 
@@ -198,55 +198,58 @@ class OFDMLink(BaseLink):
         with _sionna_precision(self.precision):
             return tf.reshape(self._demodulator(r), [-1, *self._axes[:1], *self.grid.shape])
 
-    def _by_subcarrier(self, y: tf.Tensor, taps: tf.Tensor, no: tf.Tensor) -> tuple[Any, ...]:
-        """From y and taps with their antenna axes.
-
-        It returns x_hat, its variance, the estimate's error, the broken frames, and what the equaliser was given.
-        """
-        pairs, error = taps.shape[1:3], tf.zeros_like(no)
-        response, err_var = self._response(fold(taps, 2))
+    def _by_subcarrier(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[Any, ...]:
+        """The LLRs, the estimate's error, the broken frames, and what the equaliser was given."""
+        pairs, error = self._array.shape, tf.zeros_like(no)
+        response, err_var = self._response(strip_prefixes(self.grid, fold(h, len(self._axes))))
         if self._reads_pilots:
             estimate, err_var = map(fold, self._estimator(fold(y)[:, None, None], tf.repeat(no, pairs[0])))
             error = tf.reduce_mean(unfold(power(estimate - response), pairs), axis=[1, 2, 3, 4])
             response = estimate
         noise = no[:, None, None, None] + tf.reduce_sum(unfold(err_var, pairs), axis=2)
         fields = [tf.gather(x, self._data_symbols, axis=-2) for x in (y, unfold(response, pairs), noise)]
-        return *across_antennas(*fields), error, has_nan(unfold(err_var, pairs)), fields
+        x, no_eff = (tf.reshape(x, [-1, self.resource_grid.num_data_symbols]) for x in across_antennas(*fields))
+        # A subcarrier with no gain at all is an erasure, not a division by zero.
+        heard = tf.math.is_finite(no_eff) & tf.math.is_finite(power(x))
+        llrs = self._demapper(
+            tf.where(heard, x, tf.zeros_like(x)), tf.where(heard, tf.maximum(no_eff, self._floor), 1e6)
+        )
+        return llrs, error, has_nan(unfold(err_var, pairs)), fields
 
-    def decide(self, frames: Frames, known: Known, needs_llrs: bool = False, solver: Any = None) -> Decided:
-        pairs = self._array.shape
-        y = tf.reshape(frames.y, [-1, pairs[0], *self.grid.shape])
-        h, no = frames.h if self._reads_pilots else known.h, known.no
-        taps = unfold(strip_prefixes(self.grid, fold(h, len(self._axes))), pairs)
-        no = tf.maximum(no, self._floor * tf.reduce_mean(power(y), axis=[1, 2, 3]) + 1e-30)
-        with _sionna_precision(self.precision):
-            if self.receiver == "lmmse":
-                data = {
-                    "y": tf.gather(y, self._data_symbols, axis=2),
-                    "taps": tf.gather(taps, self._data_symbols, axis=3),
-                }
-                solved = self._full_lmmse(data | {"no": no}, {})
-                x, no_eff, error, broken = solved["x"], solved["no"], tf.zeros_like(no), has_nan(solved["no"])
-            else:
-                x, no_eff, error, broken, fields = self._by_subcarrier(y, taps, no)
-            x, no_eff = (tf.reshape(field, [-1, self.resource_grid.num_data_symbols]) for field in (x, no_eff))
-            # A subcarrier with no gain at all is an erasure, not a division by zero.
-            heard = tf.math.is_finite(no_eff) & tf.math.is_finite(power(x))
-            llrs = self._demapper(
-                tf.where(heard, x, tf.zeros_like(x)), tf.where(heard, tf.maximum(no_eff, self._floor), 1e6)
-            )
-        error = error if self._reads_pilots else self._csi_error(h, frames)
-        llrs = unfold(tf.ensure_shape(llrs, [None, self.payload.num_bits]), self._axes[1:])
+    def _loop(self, given: tuple[tf.Tensor, list[tf.Tensor]]) -> Loop:
+        """From the first pass's LLRs, and what the equaliser was given."""
 
         def detect(_: Estimate, prior: tf.Tensor | None) -> Detection:
             if prior is None:
-                return Detection(llrs, False)
-            is_first = tf.reduce_all(prior == 0)
-            return Detection(tf.cond(is_first, lambda: llrs, lambda: self._cancel(*fields, prior)), False)
+                return Detection(given[0], False)
+            return Detection(
+                tf.cond(tf.reduce_all(prior == 0), lambda: given[0], lambda: self._cancel(*given[1], prior)), False
+            )
 
-        loop = Loop(detect, self.payload.feedback, None, 0, self.num_outer_iter)
-        last = loop.run(Estimate.known(taps, no), llrs.shape[1:], is_trained=not self.hard_out)
-        return Decided(self.payload.output(last.llrs, last.broken | broken), error, last.unsolved, last.llrs)
+        return Loop(detect, self.payload.feedback, None, 0, self.num_outer_iter)
+
+    def decide(self, frames: Frames, known: Known, needs_llrs: bool = False, solver: Any = None) -> Decided:
+        y, h = (
+            tf.reshape(frames.y, [-1, self._array.num_rx, *self.grid.shape]),
+            frames.h if self._reads_pilots else known.h,
+        )
+        no = tf.maximum(known.no, self._floor * tf.reduce_mean(power(y), axis=[1, 2, 3]) + 1e-30)
+        if self.receiver == "lmmse":
+            by_symbol = tf.reshape(
+                self._lmmse(frames.y, h, no=no),
+                [-1, self.grid.num_doppler_bins, self.payload.num_bits // self._data_symbols.size],
+            )
+            llrs, error, broken, fields = tf.gather(by_symbol, self._data_symbols, axis=1), None, False, []
+        else:
+            with _sionna_precision(self.precision):
+                llrs, error, broken, fields = self._by_subcarrier(y, h, no)
+        given = tf.reshape(llrs, [-1, *self._axes[1:], self.payload.num_bits]), fields
+        if self.num_outer_iter > 1 and self.payload.has_checks:
+            last = run_until_decoded(self._loop, given, Estimate.known((), no), self.payload.decode)
+        else:
+            last = self._loop(given).run(Estimate.known((), no), given[0].shape[1:], is_trained=not self.hard_out)
+        error = error if self._reads_pilots else self._csi_error(h, frames)
+        return Decided(self.payload.output(last._replace(broken=last.broken | broken)), error, last.unsolved, last.llrs)
 
 
 def _whitened(y: tf.Tensor, response: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, ...]:
@@ -278,28 +281,3 @@ def canceller(points: np.ndarray) -> Callable[..., tf.Tensor]:
         return tf.reshape(tf.cast(tf.transpose(llrs, [0, 3, 1, 2, 4]), prior.dtype), [-1, *prior.shape[1:]])
 
     return cancel
-
-
-def whole_symbols(frames: Tensors, shared: Tensors) -> Tensors:
-    """LMMSE over all subcarriers and antennas of each symbol, which removes the interference between subcarriers.
-
-    It takes ``y[frame, rx, N, M]``, ``taps[frame, rx, tx, N, M, P]`` and ``no[frame]``.
-    """
-    taps = frames["taps"]
-    _, num_rx, num_tx, symbols, size, num_taps = taps.shape
-    subcarriers = np.arange(size) - size // 2
-    # The samples that each subcarrier leaves in the FFT window, then their DFT.
-    delays = np.exp(-2j * np.pi * np.outer(subcarriers, np.arange(num_taps)) / size)
-    tones = np.exp(2j * np.pi * np.outer(subcarriers, np.arange(size)) / size) / np.sqrt(size)
-    columns = tf.matmul(tf.constant(delays, taps.dtype), tf.reshape(taps, [-1, size, num_taps]), transpose_b=True)
-    columns = tf.roll(dft(Split.of(columns * tf.constant(tones, taps.dtype))).joined(), size // 2, axis=-1)
-    matrix = tf.transpose(tf.reshape(columns, [-1, num_rx, num_tx, symbols, size, size]), [0, 3, 1, 5, 2, 4])
-    scale = tf.cast(tf.math.rsqrt(tf.repeat(frames["no"], symbols)), taps.dtype)[:, None]
-    x, errors = ridge(
-        tf.reshape(matrix, [-1, num_rx * size, num_tx * size]) * scale[..., None],
-        tf.reshape(tf.transpose(frames["y"], [0, 2, 1, 3]), [-1, num_rx * size]) * scale,
-    )
-    unbiased = {"x": x / tf.cast(1 - errors, x.dtype), "no": errors / (1 - errors)}
-    return {
-        name: tf.transpose(tf.reshape(x, [-1, symbols, num_tx, size]), [0, 2, 1, 3]) for name, x in unbiased.items()
-    }

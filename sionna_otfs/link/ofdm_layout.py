@@ -13,6 +13,7 @@ from ..core.grid import DelayDopplerGrid
 from ..core.keys import Ranges, Whole, key, spelling
 from ..core.kind import Memory, System
 from ..core.values import choice, instance, integer
+from ..detection.kinds import WINDOW_VALUES
 from ..estimation.kinds import Smoothed
 from ..mapping.index.scheme import SCHEME
 from ..mapping.modulations import bits_per_symbol, in_words
@@ -182,7 +183,7 @@ class OFDM(WaveformKind):
 
     def memory(self, system: System) -> Memory:
         grid, points = system.grid, 2 ** bits_per_symbol(system.settings["scheme"]["modulation"])
-        matrices = 16 * grid.num_units * grid.num_delay_bins * (self.receiver == "lmmse") * system.num_tx
+        matrices = WINDOW_VALUES * grid.num_units * system.num_tx if self.receiver == "lmmse" else 0
         return Memory(super().memory(system).per_frame + 2 * grid.num_units * points, matrices)
 
     def build(self, system: System) -> Any:

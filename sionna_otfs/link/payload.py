@@ -15,7 +15,7 @@ from ..mapping.index.scheme import IndexModulation
 from ..mapping.modulations import label_bits, min_distance, standard_points
 from ..mapping.scheme import Scheme
 from .codes import CodeSize, CustomCode, LDPCCode
-from .loop import has_nan
+from .loop import Pass, has_nan
 
 
 def nan_where(broken: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -68,7 +68,7 @@ class Payload:
     feedback_decoder: Any = None
     size: Any = None  # the `CodeSize`
     num_codewords = 0
-    has_bit_interleaver = False
+    has_bit_interleaver = has_checks = False
 
     def __init__(self, num_bits: int, precision: str, hard_out: bool) -> None:
         self.num_bits = self.num_info_bits = num_bits
@@ -86,17 +86,19 @@ class Payload:
         """The bits to send."""
         return bits
 
-    def _decode(self, llrs: tf.Tensor) -> tf.Tensor:
+    def decode(self, llrs: tf.Tensor) -> tf.Tensor:
         return llrs
 
     def feedback(self, llrs: tf.Tensor) -> tf.Tensor:
         """What the code adds to `llrs`, in the order of the frame."""
         return tf.zeros_like(llrs)
 
-    def output(self, llrs: tf.Tensor, broken: tf.Tensor) -> tf.Tensor:
+    def output(self, last: Pass) -> tf.Tensor:
         """The information bits or their LLRs. Clipping, decoding and thresholding would each hide a NaN."""
-        decoded = self._decode(llrs)
-        return nan_where(broken | has_nan(decoded), tf.cast(decoded > 0, llrs.dtype) if self._hard_out else decoded)
+        decoded = self.decode(last.llrs) if isinstance(last.decoded, tuple) else last.decoded
+        return nan_where(
+            last.broken | has_nan(decoded), tf.cast(decoded > 0, decoded.dtype) if self._hard_out else decoded
+        )
 
 
 class CodedPayload(Payload):
@@ -111,7 +113,8 @@ class CodedPayload(Payload):
         self.size = code.size(num_bits)
         self.num_codewords = self.size.num_codewords
         self.num_info_bits, self._num_coded = self.num_codewords * self.size.k, self.num_codewords * self.size.n
-        options = {"hard_out": True} if hard_out and type(code) is LDPCCode else {}
+        self.has_checks = hard_out and type(code) is LDPCCode
+        options = {"hard_out": True} if self.has_checks else {}
         self._encoder, self._decoder, self.feedback_decoder = code.blocks(self.size, precision, **options)
         if (length := self._encoder(tf.zeros([1, self.size.k])).shape[-1]) != self.size.n:
             raise ValueError(f"The encoder turns k={self.size.k} bits into {length}, not n={self.size.n}. Correct n.")
@@ -156,7 +159,7 @@ class CodedPayload(Payload):
         filler = tf.zeros([tf.shape(bits)[0], *bits.shape[1:-2], self.num_bits - self._num_coded], bits.dtype)
         return self._interleave(self._encoder(tf.reshape(bits, [-1, self.size.k])), filler)
 
-    def _decode(self, llrs: tf.Tensor) -> tf.Tensor:
+    def decode(self, llrs: tf.Tensor) -> tf.Tensor:
         decoded = tf.cast(self._decoder(self._codewords(llrs)), llrs.dtype)
         return tf.reshape(decoded, [-1, *llrs.shape[1:-1], self.num_codewords, self.size.k])
 

@@ -1,5 +1,6 @@
 """A receiver that works without a transmitter or a channel."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ..core.chunks import Tensors, frames_per_chunk, in_chunks
 from ..core.layer import Layer, has_antennas, register, with_antennas, without_antennas
 from ..core.split import power
 from ..core.values import instance, integer
-from ..detection.detector import LLR_LIMIT, CallableDetector, Detection, Detector, as_detector
+from ..detection.detector import LLR_LIMIT, Attempt, CallableDetector, Detection, Detector, as_detector
 from ..detection.solver.choice import warn_of_unsolved
 from ..estimation.estimator import Estimate, Estimator, EstimatorSteps
 from ..estimation.kinds import Smoothed, default_refinements
@@ -21,7 +22,7 @@ from ..mapping.mapper import IMMapper, Wanted
 from ..mapping.scheme import Scheme
 from ..waveform.modem import Demodulator, Modulator
 from .codes import Coded, CustomCode, LDPCCode
-from .loop import Loop, Pass
+from .loop import Loop, Pass, run_until_decoded
 from .payload import payload_of, symbols_of
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
@@ -198,7 +199,9 @@ class Receiver(Layer):
             more = {name: outside(x) for name, x in (("prior", prior), ("x", given.get("x"))) if x is not None}
             no = estimate.effective_no + given["distortion"] if "distortion" in given else estimate.effective_no
             form = "soft" if wanted == "output" and loop.num_passes > 1 else wanted
-            llrs, unsolved = self._adapted._detection(outside(y), outside(h, 2), form, solver, no=no, **more)
+            llrs, unsolved = self._adapted._detection(
+                outside(y), outside(h, 2), form, Attempt(solver, is_coded=bool(self.code)), no=no, **more
+            )
             shape = [None, *self._llr_shape(h.shape[2])[not is_array :]]
             llrs = with_antennas(tf.ensure_shape(tf.cast(llrs, self.rdtype), shape), 3)
             return Detection(llrs if prior is None else llrs - prior, unsolved)
@@ -275,6 +278,9 @@ class Receiver(Layer):
         given = self._given(y, h, no, x, is_array) | ({} if distortion is None else {"distortion": distortion})
         if self.stops_early and self.num_refinements:
             last = self._until_settled(given, is_array)
+        elif self.num_outer_iter > 1 and self._payload.has_checks and not self.trainable_weights:
+            loop_of = functools.partial(self._loop, is_array=is_array)
+            last = run_until_decoded(loop_of, given, self._first_estimate(given), self._payload.decode)
         else:
             shape = self._llr_shape(given["h"].shape[2] if "h" in given else self.num_tx)
             is_trained = not self.hard_out or bool(self.trainable_weights)
@@ -283,12 +289,11 @@ class Receiver(Layer):
         warn_of_unsolved(last.unsolved)
         h = given["h"] if self._steps is None else self._steps.taps(last.estimate)
         ratio = residual_ratio(self.mapper, given["y"], h, last) if with_residual else None
-        llrs, h = without_antennas(last.llrs, not is_array), without_antennas(h, 2 * (not is_array))
-        bits = self._payload.output(llrs, last.broken)
+        outside = functools.partial(without_antennas, count=not is_array)
+        llrs, h = outside(last.llrs), outside(outside(h))
+        bits = self._payload.output(last._replace(llrs=llrs, decoded=tf.nest.map_structure(outside, last.decoded)))
         if needs_llrs and self._adapted.hard_out and self._adapted.decides_apart:
-            llrs = without_antennas(
-                self._loop(given, is_array, "exact").detected(Pass(last.estimate)).llrs, not is_array
-            )
+            llrs = outside(self._loop(given, is_array, "exact").detected(Pass(last.estimate)).llrs)
         return Reception(bits, llrs, h, last.estimate.no, last.unsolved, ratio)
 
     def call(self, y: Any, h: Any = None, no: Any = None, x: Any = None) -> tf.Tensor:

@@ -16,6 +16,7 @@ from sionna.phy import config
 
 from ..channel.antennas import Antennas
 from ..channel.base import PowerWarning
+from ..core.programs import Program
 from ..detection.detector import LLR_LIMIT
 from ..link.base import BaseLink, Decided, Fading, Frames, Trial
 from ..link.loop import has_nan
@@ -24,7 +25,6 @@ from ..scenario.system import System
 from .counting import Outcome, counted
 from .metrics import Batch, Metric, metrics_of
 from .own.calling import runner
-from .programs.sharing import Program
 from .programs.stages import StagedLink
 from .shipping.seeding import batch_streams, numpy_states, reset_generator, seeded
 from .statistics import Sums, Tally

@@ -14,11 +14,11 @@ import pytest
 import tensorflow as tf
 
 import sionna_otfs as so
+from sionna_otfs.core.programs import program
 from sionna_otfs.sweep import batches, pools
 from sionna_otfs.sweep.batches import built
 from sionna_otfs.sweep.programs.cache import VARIABLE, Cache
 from sionna_otfs.sweep.programs.forecast import Forecast
-from sionna_otfs.sweep.programs.sharing import program
 from sionna_otfs.sweep.programs.stages import StagedLink
 from sionna_otfs.sweep.shipping.seeding import reset_generator
 from sionna_otfs.sweep.tasks import Task

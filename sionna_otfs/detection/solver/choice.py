@@ -47,6 +47,7 @@ class Problem(NamedTuple):
     found: Solved | None
     posterior: Posterior
     damping: Any
+    live: Any = True  # [frame]: those whose result is needed
 
     def solved(self, likelihood: Any, inv_vars: Any = None, **fields: Any) -> Solved:
         """With zeros for the fields that are not given. `inv_vars` are the first and the last mean inverse variance."""
@@ -88,7 +89,7 @@ class ConjugateGradients:
     hands_over: bool = False
 
     def __call__(self, problem: Problem) -> Solved:
-        subframes, received, found, posterior, damping = problem
+        subframes, received, found, posterior, damping, _ = problem
         linear, limits = iterative_step(subframes, received), (self.tolerance, self.max_steps)
         if damping is None:
             energy, no = subframes.scheme.mean_energy, received.no[..., None]
@@ -119,9 +120,8 @@ class Banded:
 
     gradient: ConjugateGradients
 
-    def __call__(self, problem: Problem, live: Any = True) -> Solved:
-        """EP iterates only on the frames that are `live`."""
-        subframes, received, found, posterior, damping = problem
+    def __call__(self, problem: Problem) -> Solved:
+        subframes, received, found, posterior, damping, live = problem
         if found is not None:
             return self.gradient(problem)
         step, no = WeakModeStep(subframes, received), received.no
@@ -147,8 +147,8 @@ class Banded:
 class Auto:
     """The `first` solver, and then the `second` for the frames that it leaves unsolved."""
 
-    first: ConjugateGradients
-    second: Banded
+    first: Solver
+    second: Solver
 
     def __call__(self, problem: Problem) -> Solved:
         quick = self.first(problem)
@@ -157,7 +157,7 @@ class Auto:
         needed = quick.unsolved > 0
 
         def solve() -> Solved:
-            exact = self.second(problem, needed)
+            exact = self.second(problem._replace(live=needed))
             is_finite = tf.math.is_finite(frame_mean(next(iter(exact.evidence.values()))))[:, 0, 0, 0]
             return select(needed & is_finite, exact, quick)
 
@@ -171,7 +171,7 @@ class Textbook:
     stops_settled: bool = False
 
     def __call__(self, problem: Problem) -> Solved:
-        subframes, received, _, posterior, damping = problem
+        subframes, received, _, posterior, damping, _ = problem
         step, prior = DenseStep(subframes, received), first_inv_vars(subframes, received.no.shape[0], tf.float64)
         if damping is None:
             estimate, inv_var = step.extrinsic(0 * prior, prior)
@@ -190,33 +190,37 @@ class Dense:
     stops_settled: bool = False
 
     def __call__(self, problem: Problem) -> Solved:
-        subframes, received, _, posterior, damping = problem
+        subframes, received, _, posterior, damping, _ = problem
         if damping is None or not posterior.is_listed:
             return Textbook(self.stops_settled)(problem)
         prior = posterior.first_prior(received.no.shape[0], tf.float64)
-        joint, inv_vars = place_iterations(DensePlaces(subframes, received), posterior, prior, damping.shape[0])
-        return problem.solved(joint, tf.unstack(inv_vars, axis=1))
+        joint, *inv_vars, _ = place_iterations(DensePlaces(subframes, received), posterior, prior, damping.shape[0])
+        return problem.solved(joint, inv_vars)
 
 
 @dataclass(frozen=True)
 class Windows:
-    """For OFDM: a covariance for each place, at a cost of M N times the square of the windows' `size`."""
+    """For OFDM: a covariance for each place, at a cost of M N times the square of the windows' `size`.
+
+    With `is_strict`, a frame on which EP needs wider windows is unsolved.
+    """
 
     size: int
     tolerance: float
     max_steps: int
+    is_strict: bool = False
 
     def __call__(self, problem: Problem) -> Solved:
-        subframes, received, _, posterior, damping = problem
+        subframes, received, _, posterior, damping, _ = problem
         step = WindowStep(subframes, received, self.size, self.tolerance, self.max_steps)
         prior = posterior.first_prior(received.no.shape[0], received.no.dtype)
         if damping is not None:
-            likelihood, inv_vars = place_iterations(step, posterior, prior, damping.shape[0])
-            return problem.solved(likelihood, tf.unstack(inv_vars, axis=1))
+            likelihood, *inv_vars, is_rough = place_iterations(step, posterior, prior, damping.shape[0])
+            return problem.solved(likelihood, inv_vars, unsolved=is_rough & self.is_strict)
         # Each round tells the windows how well the last one knew the subcarriers outside them.
         own = diagonal(prior.inv_cov.re)
         mean, variance = tf.while_loop(
-            lambda *_: True, lambda *before: step(prior, *before)[1:], (prior.weighted, 0 * own), maximum_iterations=2
+            lambda *_: True, lambda *before: step(prior, *before)[1:3], (prior.weighted, 0 * own), maximum_iterations=2
         )
         fields = *mean.scaled(2 / variance), tf.maximum(1 / variance - own, 1e-6 * own)
         return problem.solved(Likelihood(*map(subframes.to_blocks, fields)), mean=mean.map(subframes.to_blocks))

@@ -6,7 +6,8 @@ Gaussian belief about a place therefore has a covariance across the antennas. Wi
 Vectors are ``[frame, tx, place]``, and matrices ``[frame, tx, tx, place]``, where all places may share one.
 """
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -21,7 +22,7 @@ from .dense import block_system, inner_products, real_form
 
 MAX_SHARE = 0.7  # of the extrinsic variance that the posterior may keep; at 1 the division fails
 _FLOOR = 0.01  # the least that it keeps. A lower floor would slow the undoing of an error
-_DAMPING = 0.3
+_DAMPING = 0.25
 _SILENT = 1e-3  # of the mean energy: the first variance of a unit that is always empty. Less would lose digits
 _CERTAIN, _LITTLE_MOVE = 1e-4, 0.01  # the posterior's variance over the extrinsic one, and its squared move over that
 
@@ -171,11 +172,22 @@ def capped(covariance: Split, inv_cov: Split) -> Split:
     return covariance.scaled(MAX_SHARE / tf.maximum(largest, MAX_SHARE)[:, None, None])
 
 
-class PlaceStep(Protocol):
-    """Steps 1 and 2 of `EPDetector`, for a prior of each place."""
+class Step(NamedTuple):
+    """What steps 1 and 2 of `EPDetector` make of a prior for each place."""
 
-    def __call__(self, prior: Joint, start: Split, variance: tf.Tensor) -> tuple[Joint, Split, tf.Tensor]:
-        """The likelihood, the LMMSE estimate and its variance. It may use those of the posterior before."""
+    likelihood: Joint
+    mean: Split  # the LMMSE estimate
+    variance: tf.Tensor  # that of each unit's estimate
+    is_rough: tf.Tensor  # [frame]: an exact step would do better
+
+    @classmethod
+    def of(cls, prior: Joint, mean: Split, covariance: Split, is_rough: tf.Tensor) -> "Step":
+        total = inverse(covariance)
+        likelihood = Joint(product(total, mean).minus(prior.weighted), total.minus(prior.inv_cov))
+        return cls(likelihood, mean, diagonal(covariance.re), is_rough)
+
+
+PlaceStep = Callable[[Joint, Split, tf.Tensor], Step]  # it also gets the last estimate, and the last posterior variance
 
 
 class DensePlaces:
@@ -195,7 +207,7 @@ class DensePlaces:
     def _by_frame(self, x: tf.Tensor) -> tf.Tensor:
         return tf.concat(tf.unstack(tf.reshape(x, [-1, self._blocks, *x.shape[1:]]), axis=1), axis=-1)
 
-    def __call__(self, prior: Joint, start: Split, variance: tf.Tensor) -> tuple[Joint, Split, tf.Tensor]:
+    def __call__(self, prior: Joint, start: Split, variance: tf.Tensor) -> Step:
         weighted, inv_cov = tf.nest.map_structure(self._by_block, prior)
         (_, num_tx, size), units = weighted.re.shape, self._gram.shape[1] // 2
         inv_cov = inv_cov.map(lambda x: tf.reshape(x[:, :, None] * np.eye(size)[:, None], [-1, units, units]))
@@ -205,24 +217,18 @@ class DensePlaces:
         columns = tf.reshape(factor, [-1, 2 * units, 2, num_tx, size])
         covariance = tf.einsum("frcap,frbp->fcabp", columns, columns[:, :, 0])
         mean, covariance = (Split(*tf.unstack(self._by_frame(x), axis=1)) for x in (mean, covariance))
-        return without_prior(prior, mean, covariance), mean, diagonal(covariance.re)
+        return Step.of(prior, mean, covariance, tf.zeros(mean.re.shape[0], tf.bool))
 
 
-def without_prior(prior: Joint, mean: Split, covariance: Split) -> Joint:
-    """Step 2: the likelihood that turns the `prior` into a posterior of this mean and covariance."""
-    total = inverse(covariance)
-    return Joint(product(total, mean).minus(prior.weighted), total.minus(prior.inv_cov))
-
-
-def place_iterations(step: PlaceStep, posterior: Posterior, prior: Joint, num_iter: int) -> tuple[Any, tf.Tensor]:
-    """EP from this first `prior`: the last likelihood, and the mean inverse variance of the first and the last."""
+def place_iterations(step: PlaceStep, posterior: Posterior, prior: Joint, num_iter: int) -> tuple[Any, ...]:
+    """EP from this first `prior`: the last likelihood, the mean inverse variance of the first and last, and `is_rough`."""
     dtype, mean_energy = prior.weighted.re.dtype, posterior._subframes.scheme.mean_energy
 
     def total(x: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(x, axis=[1, 2])
 
     def iterate(live: tf.Tensor, prior: Joint, start: Split, before: Any, old: Any) -> tuple[Any, ...]:
-        joint, estimate, _ = step(prior, start, before[1])
+        joint, estimate, _, is_rough = step(prior, start, before[1])
         belief = posterior.of_places(joint, prior)
         mean, covariance = _cast(belief[:2], dtype)
         variance, new = tf.nn.relu(diagonal(covariance.re)), belief.sites
@@ -233,15 +239,16 @@ def place_iterations(step: PlaceStep, posterior: Posterior, prior: Joint, num_it
         is_done = tf.reduce_max(variance * joint.inv_var, axis=[1, 2]) < _CERTAIN
         is_done |= total(mean.minus(before[0]).power()) < _LITTLE_MOVE * total(variance)
         inv_var = tf.reduce_mean(joint.inv_var, axis=[1, 2])
-        found = (
-            _cast(belief.likelihood, dtype),
-            tf.stack([tf.where(old[1][:, 0] > 0, old[1][:, 0], inv_var), inv_var], 1),
-        )
+        found = _cast(belief.likelihood, dtype), tf.where(old[1] > 0, old[1], inv_var), inv_var, is_rough
         return live & ~is_done, select(live, new, prior), estimate, (mean, variance), select(live, found, old)
 
     nothing, count = prior.weighted, prior.weighted.re.shape[0]
     first = nothing, 1 / diagonal(prior.inv_cov.re)
     blocks = [posterior._subframes.to_blocks(nothing.re)] * 3
-    unknown = prior if posterior.is_listed else Likelihood(*blocks), tf.zeros([count, 2], dtype)
+    unknown = (
+        prior if posterior.is_listed else Likelihood(*blocks),
+        *[tf.zeros(count, dtype)] * 2,
+        tf.zeros(count, tf.bool),
+    )
     start = tf.ones(count, tf.bool), prior, nothing, first, unknown
     return tf.while_loop(lambda live, *_: tf.reduce_any(live), iterate, start, maximum_iterations=num_iter)[4]

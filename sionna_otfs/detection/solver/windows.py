@@ -12,12 +12,15 @@ import numpy as np
 import tensorflow as tf
 
 from ...channel.operator import inner, operator_of, to_samples, to_units
-from ...core.dense import diagonal, gram, inverse, inverse_factor, product
+from ...core.dense import gram, inverse, inverse_factor, product
 from ...core.split import Split
 from ...mapping.codewords import Subframes
 from ..chunked import Received
-from .places import Joint, without_prior
+from .places import Joint, Step
 from .pooled import conjugate_gradients
+
+_MOST_OUTSIDE = 1.0  # interference from outside a window over the noise, above which a frame needs wider windows
+_STANDARD_ERRORS = 6  # of a symbol's residual. Noise alone passes that in under one symbol of 100,000
 
 
 class WindowStep:
@@ -84,8 +87,8 @@ class WindowStep:
         rank = found.shape.rank
         return tf.transpose(found, [0, rank - 2, *range(1, rank - 2), rank - 1])
 
-    def _covariance(self, inv_cov: Split, variance: tf.Tensor) -> Split:
-        """Of each place, if the units outside its window are unknown to within this `variance`."""
+    def _covariance(self, inv_cov: Split, variance: tf.Tensor) -> tuple[Split, tf.Tensor]:
+        """Of each place, if the units outside its window have this `variance`; and the most interference of those."""
         frames, size, num_rx, _, num_tx, symbols, _ = self._windows.re.shape
         by_symbol = tf.reshape(variance, [frames, 1, num_tx, symbols, 1, -1])
         sent = tf.reshape(tf.reduce_sum(self._near * by_symbol, axis=2), [frames, num_rx, symbols, -1])
@@ -108,10 +111,10 @@ class WindowStep:
             x = tf.reshape(x, [frames, num_tx, num_tx, symbols, -1])[..., : self._grid.num_delay_bins]
             return tf.reshape(x, [frames, num_tx, num_tx, -1])
 
-        return gram(factor).map(by_place)
+        return gram(factor).map(by_place), tf.reduce_max(outside, axis=[1, 2, 3, 4])
 
-    def __call__(self, prior: Joint, start: Split, variance: tf.Tensor) -> tuple[Joint, Split, tf.Tensor]:
-        covariance, grid, channel = self._covariance(prior.inv_cov, variance), self._grid, self._channel
+    def __call__(self, prior: Joint, start: Split, variance: tf.Tensor) -> Step:
+        (covariance, outside), grid, channel = self._covariance(prior.inv_cov, variance), self._grid, self._channel
         no = tf.repeat(self._no, self._symbols, axis=0)[..., None]
 
         def vector(x: Split) -> tf.Tensor:
@@ -140,8 +143,13 @@ class WindowStep:
             *self._limits,
         )
         # A last step on the diagonal spares the nearly certain units, whose small errors step 2 would magnify.
-        mean = Split(*tf.unstack(first + step + jacobi(left), axis=1)).map(self._by_frame)
-        return without_prior(prior, mean, covariance), mean, diagonal(covariance.re)
+        mean = first + step + jacobi(left)
+        # Decisions that are sure and wrong have no variance, but they leave a residual in their symbol.
+        unexplained = self._y - sent(mean)
+        excess = tf.reshape(inner(unexplained, unexplained) / no - 1, [self._frames, -1])
+        is_rough = tf.reduce_max(excess, axis=1) > _STANDARD_ERRORS / np.sqrt(self._y.shape[2] * self._y.shape[3])
+        is_rough |= outside > _MOST_OUTSIDE * self._no[:, 0, 0]
+        return Step.of(prior, Split(*tf.unstack(mean, axis=1)).map(self._by_frame), covariance, is_rough)
 
 
 def _times(rows: Split, matrix: Split) -> Split:

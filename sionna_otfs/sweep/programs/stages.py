@@ -13,8 +13,8 @@ import numpy as np
 import tensorflow as tf
 
 from ...channel.taps import by_sample, by_tap
+from ...core.programs import Program, program
 from ...link.base import BaseLink, Decided, Fading, Frames
-from .sharing import Program, program
 
 Sent = tuple[Any, ...]  # the `Frames`, the `Known` and, for the comparison, the `Fading`
 
