@@ -77,7 +77,8 @@ class SolvingDetector(ChunkedDetector):
     def _solver(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> Solver:
         scheme, plain = self.scheme, ConjugateGradients(self.tolerance, self.max_steps)
         named: dict[str, Solver] = {"cg": plain, "banded": Banded(plain), "textbook": Textbook()}
-        named["dense"] = Dense(stops_settled=self.solver == "auto" and scheme.grid.waveform.keeps_symbols)
+        stack, is_by_symbol = Stack(scheme, antennas[1]), self.solver == "auto" and scheme.grid.waveform.keeps_symbols
+        named["dense"] = Dense() if stack.lists_words else Textbook(stops_settled=is_by_symbol)
         if (name := solver_used(self.solver, scheme, self._tunes_cg, antennas)) in named:
             return named[name]
         if name == "windows":
@@ -86,11 +87,11 @@ class SolvingDetector(ChunkedDetector):
             if is_coded or not self.takes_priors:
                 return windows
             is_short = scheme.grid.num_delay_bins * antennas[1] <= _LONG_SYMBOL
-            wider = named["dense"] if is_short else replace(windows, size=_WIDE_WINDOW)
+            wider = Dense() if is_short else replace(windows, size=_WIDE_WINDOW)
             return Auto(replace(windows, is_strict=True), wider)
-        if not gains_from_banded(Stack(scheme, antennas[1]), num_taps, is_coded):
+        if not gains_from_banded(stack, num_taps, is_coded):
             return plain
-        if not fits_banded_solver(Stack(scheme, antennas[1]), num_taps, antennas):
+        if not fits_banded_solver(stack, num_taps, antennas):
             return replace(plain, is_strict=True)
         return Auto(replace(plain, is_strict=True, hands_over=True), Banded(plain))
 

@@ -185,14 +185,12 @@ class Textbook:
 
 @dataclass(frozen=True)
 class Dense:
-    """EP on the full matrix, with a covariance for each place. Without joint words to list, that is the `Textbook`."""
-
-    stops_settled: bool = False
+    """EP on the full matrix, with a covariance for each place."""
 
     def __call__(self, problem: Problem) -> Solved:
         subframes, received, _, posterior, damping, _ = problem
-        if damping is None or not posterior.is_listed:
-            return Textbook(self.stops_settled)(problem)
+        if damping is None:
+            return Textbook()(problem)
         prior = posterior.first_prior(received.no.shape[0], tf.float64)
         joint, *inv_vars, _ = place_iterations(DensePlaces(subframes, received), posterior, prior, damping.shape[0])
         return problem.solved(joint, inv_vars)

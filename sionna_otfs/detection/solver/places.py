@@ -122,8 +122,8 @@ class Posterior:
 
     def of_places(self, joint: Joint, sites: Any) -> Belief:
         """Exact if the joint words are listed. Otherwise it is one more iteration of EP within each place."""
-        joint, num_tx = _cast(joint, self._dtype), self._subframes.num_tx
         if self.is_listed:
+            joint, num_tx = _cast(joint, self._dtype), self._subframes.num_tx
             weights = softmax(self._scores(joint), 1)
             means = self._by_place(tf.einsum("cu,fcj->fuj", self._values, weights), 2 * num_tx)
             products = tf.einsum("cu,fcj->fuj", tf.reshape(self._products, [weights.shape[1], -1]), weights)
