@@ -1,5 +1,6 @@
 """Small systems and frames for the tests."""
 
+import tomllib
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ import sionna_otfs as so
 from tests import reference
 
 DATA = Path(__file__).parent / "data"
+RUNS = sorted(path.parent for path in DATA.glob("runs-0.1/*/scenario.toml"))
 ROOT = Path(__file__).parent.parent
 VECTORS = ("deim_qpsk", "deim_16qam", "doim_bpsk", "unit_qpsk_4x4")
 DOUBLE = {"precision": "double"}
@@ -114,4 +116,13 @@ def damaged(content, chance):
             weights=[1, 2, 2, 3, 6, 6],
         )[0]
         content = content[:start] + middle + content[end:]
+    return content
+
+
+def longer(run, **sweep):
+    """The run's scenario with twice the frames."""
+    content = tomllib.loads((run / "scenario.toml").read_text())
+    content["sweep"] |= {"max_frames": 80} | sweep
+    if run.name == "file":
+        content["channel"]["file"] = str(run / "paths.csv")
     return content

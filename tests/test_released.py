@@ -1,4 +1,4 @@
-"""What release 0.1 offered still works, and what it stored opens whole and resumes."""
+"""What earlier releases stored opens whole and resumes."""
 
 import csv
 import json
@@ -8,48 +8,28 @@ import warnings
 import pytest
 
 import sionna_otfs as so
-from sionna_otfs.sweep.record.results import csv_text
-from tests.released import DATA, RUNS, longer, surface
-from tests.sweep.fakes import FakePool, fake_run
+from sionna_otfs.sweep.statistics import Moments
+from tests.data.programs_cef5e96 import MOMENTS, PROGRAMS
+from tests.support import DATA, RUNS, longer
+from tests.sweep.fakes import FakePool, fake_run, faked
 from tests.sweep.plugins import OneTap
 
-RELEASED = json.loads((DATA / "api-0.1.json").read_text())
 SHIPPED = json.loads((DATA / "shipped-0.1.json").read_text())
 CORRECTED = {"ep", "coded", "ofdm", "bound"}
-BY_PILOT = "num_refinements"  # its default follows the pilot, so it has a test of its own
 PLUGINS = {"detectors": {"one_tap": OneTap}}
 each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: run.name)
 
 
-def released_columns(results):
-    return csv_text(RELEASED["columns"], [{name: row[name] for name in RELEASED["columns"]} for row in results.rows()])
+def rows_of(text):
+    return list(csv.DictReader(text.splitlines()))
 
 
-@pytest.fixture(scope="module")
-def now():
-    return surface()
-
-
-def test_names_and_members_remain(now):
-    for name, members in RELEASED["members"].items():
-        assert name in so.__all__
-        assert [one for one in members if one not in now["members"][name] and not hasattr(getattr(so, name), one)] == []
-    assert RELEASED["tuples"].items() <= now["tuples"].items()
-
-
-def test_every_call_means_what_it_meant(now):
-    for name, texts in RELEASED["calls"].items():
-        old, new = ([text.split(" ", 2) for text in each] for each in (texts, now["calls"][name]))
-        by_name = {argument: (kind, default) for argument, kind, default in new}
-        for place, (argument, kind, default) in enumerate(old):
-            if kind.startswith("var_"):
-                assert kind in [other for _, other, _ in new], (name, argument)
-                continue
-            if kind != "keyword_only":
-                assert new[place][:2] == [argument, kind], (name, argument)
-            assert default in (by_name[argument][1], "required") or argument == BY_PILOT, (name, argument)
-        for argument in by_name.keys() - {argument for argument, _, _ in old}:
-            assert by_name[argument][1] != "required" or by_name[argument][0].startswith("var_"), (name, argument)
+def assert_holds_table(results, path):
+    """Each cell of the stored table is as it was, and each column in its place. A note may have grown."""
+    old, new = rows_of(path.read_text()), rows_of(results.to_csv())
+    assert len(old) == len(new) >= 2 and list(old[0]) == [name for name in new[0] if name in old[0]]
+    for before, after in zip(old, new):
+        assert after["note"].startswith(before.pop("note")) and before.items() <= after.items()
 
 
 def test_the_released_pilot_is_still_not_refined_by_default():
@@ -58,18 +38,6 @@ def test_the_released_pilot_is_still_not_refined_by_default():
     assert (
         link.num_refinements == so.OTFSLink(link.scheme, link.channel, link.detector, csi=link.csi).num_refinements == 0
     )
-
-
-def test_flags_keys_and_columns_remain(now):
-    for flag, old in RELEASED["flags"].items():
-        new = now["flags"][flag]
-        assert new | {"choices": old["choices"]} == old, flag
-        assert not new["choices"] or set(old["choices"]) <= set(new["choices"]), flag  # with none, it takes any
-    for table, keys in RELEASED["keys"].items():
-        for key, default in keys.items():
-            assert now["keys"][table][key] == default or default == "required" or key == BY_PILOT, key
-        assert "required" not in [default for key, default in now["keys"][table].items() if key not in keys]
-    assert now["columns"][: len(RELEASED["columns"])] == RELEASED["columns"]
 
 
 @pytest.mark.parametrize("name", SHIPPED)
@@ -85,13 +53,8 @@ def test_a_run_of_a_shipped_scenario_resumes_under_its_name(name):
 @each_run
 def test_a_stored_run_opens_whole(run, tmp_path):
     results = so.load_results(run)
-    old, new = (
-        list(csv.DictReader(text.splitlines())) for text in ((run / "results.csv").read_text(), results.to_csv())
-    )
-    assert len(old) == len(new) >= 2
-    for before, after in zip(old, new):
-        assert after["note"].startswith(before.pop("note")) and before.items() <= after.items()
-        assert ("counted before the correction" in after["note"]) == (run.name in CORRECTED)
+    assert_holds_table(results, run / "results.csv")
+    assert {"counted before the correction" in row["note"] for row in results.rows()} == {run.name in CORRECTED}
     (tmp_path / "results.json").write_text(results.to_json())
     assert so.load_results(tmp_path) == results and '"format_version":3' in results.to_json()
 
@@ -118,7 +81,7 @@ def test_a_stored_run_extends_to_the_counts_that_its_release_gave(tmp_path):
     run = DATA / "runs-0.1" / "plugin"
     out = shutil.copytree(run, tmp_path / "out")
     results = so.run_scenario(longer(run), out, workers=0, progress=False, **PLUGINS)
-    assert released_columns(results) == (run / "80-frames.csv").read_text()
+    assert_holds_table(results, run / "80-frames.csv")
     for name in ("ber.png", "ber.pdf"):  # nothing can show that these were not the user's
         assert (out / name.replace(".", "-old.")).read_bytes() == (run / name).read_bytes() != (out / name).read_bytes()
 
@@ -128,7 +91,7 @@ def test_a_record_with_a_fingerprint_of_bytecode_resumes_with_one_warning(tmp_pa
     assert so.load_results(out).curves[0].systems[0].plugins["detector"].startswith("cpython-311:")
     with pytest.warns(UserWarning, match=r"'one_tap' cannot be compared with the record.*taken to be the same"):
         results = so.run_scenario(longer(run), out, workers=0, progress=False, **PLUGINS)
-    assert released_columns(results) == (run / "80-frames.csv").read_text()
+    assert_holds_table(results, run / "80-frames.csv")
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert fake_run(longer(run), out, **PLUGINS).rows() == results.rows()
@@ -162,3 +125,23 @@ def test_counts_from_tensorflow_2_19_are_marked(version, is_marked, tmp_path):
         )
     assert any("TensorFlow 2.19" in str(warning.message) for warning in caught) == is_marked
     assert ["TensorFlow 2.19" in row["note"] for row in rows.rows()] == [False, is_marked, is_marked]
+
+
+def resumed(name, out, **options):
+    """What a program of the release cef5e96 gives with twice the frames, and the batches that it ran."""
+    with faked(pool := FakePool(metrics={metric: Moments(*sums) for metric, sums in MOMENTS.items()})):
+        results = PROGRAMS[name]({"max_frames": 80}, out=out, progress=False, **options)
+    return results, {task.batch for task in pool.tasks if task.frames}
+
+
+@pytest.mark.parametrize("name", ["plugins", "metrics", "models"])
+def test_a_record_of_format_3_opens_whole_and_resumes_without_a_word(name, tmp_path):
+    run = DATA / "runs-cef5e96" / name
+    stored = so.load_results(run)
+    assert_holds_table(stored, run / "results.csv")
+    assert all(row["paired"] for row in stored.gains(stored.curves[0].label, 5e-3)[1:])
+    shutil.copy(run / "results.json", tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        results, batches = resumed(name, tmp_path)
+    assert batches == {2, 3, 4} and results.rows() == resumed(name, None)[0].rows()

@@ -21,7 +21,7 @@ from sionna_otfs.report.tables import show_results
 from sionna_otfs.sweep.groups import fitted, groups_of, unpacked
 from sionna_otfs.sweep.record.crossing import Point, crossing, gain
 from sionna_otfs.sweep.statistics import Sums, Tally
-from tests.released import DATA, RUNS, longer
+from tests.support import DATA, RUNS, longer
 from tests.sweep.fakes import FakePool, fake_run
 from tests.sweep.latex import LABELS, typeset
 
