@@ -12,8 +12,8 @@ import numpy as np
 import tensorflow as tf
 
 import sionna_otfs as so
+from sionna_otfs.core.state import reset_generator
 from sionna_otfs.sweep.programs import cache
-from sionna_otfs.sweep.shipping.seeding import reset_generator
 
 PAPER = so.DelayDopplerGrid(64, 16)
 

@@ -22,7 +22,7 @@ import numpy as np
 import tensorflow as tf
 
 import sionna_otfs as so
-from sionna_otfs.sweep.shipping.seeding import reset_generator
+from sionna_otfs.core.state import reset_generator
 from tests import reference
 from tests.support import frames
 

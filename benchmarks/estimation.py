@@ -9,7 +9,7 @@ import tensorflow as tf
 from sionna.phy import config
 
 import sionna_otfs as so
-from sionna_otfs.sweep.shipping.seeding import reset_generator
+from sionna_otfs.core.state import reset_generator
 from tests import reference
 
 from .common import PAPER, paths, run_sections, table

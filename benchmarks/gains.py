@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 import sionna_otfs as so
-from sionna_otfs.report.progress import Progress
+from sionna_otfs.core.state import reset_generator
+from sionna_otfs.report.terminal import Progress
+from sionna_otfs.results.record import stream_of
 from sionna_otfs.run import run_on
 from sionna_otfs.sweep.batches import _new_simulator
 from sionna_otfs.sweep.pools import Pool
-from sionna_otfs.sweep.shipping.seeding import reset_generator
-from sionna_otfs.sweep.tasks import Task, stream_of
+from sionna_otfs.sweep.schedule import Task
 
 from .common import run_sections, table
 

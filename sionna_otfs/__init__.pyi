@@ -75,10 +75,13 @@ from .mapping.index.scheme import IndexModulation as IndexModulation
 from .mapping.kinds import SchemeKind as SchemeKind
 from .mapping.mapper import IMMapper as IMMapper
 from .mapping.scheme import Scheme as Scheme
-from .report.codewords import describe_scheme as describe_scheme
-from .report.codewords import plot_codewords as plot_codewords
+from .report.info import describe_scheme as describe_scheme
+from .report.info import plot_codewords as plot_codewords
 from .report.plots import plot_results as plot_results
-from .report.transmitter.spectrum import plot_spectrum as plot_spectrum
+from .report.spectrum import plot_spectrum as plot_spectrum
+from .results.metrics import Metric as Metric
+from .results.record import Results as Results
+from .results.record import load_results as load_results
 from .run import run_scenario as run_scenario
 from .run import run_sweep as run_sweep
 from .scenario.curves import Scenario as Scenario
@@ -88,9 +91,6 @@ from .scenario.system import System as System
 from .sensing.radar import Echoes as Echoes
 from .sensing.radar import Radar as Radar
 from .sensing.targets import Targets as Targets
-from .sweep.metrics import Metric as Metric
-from .sweep.record.results import Results as Results
-from .sweep.record.results import load_results as load_results
 from .waveform.afdm import AFDM as AFDM
 from .waveform.kinds import PilotKind as PilotKind
 from .waveform.modem import Demodulator as Demodulator

@@ -1,4 +1,4 @@
-"""The ``sionna-otfs`` command. Each subcommand imports what it needs, so that help and errors come at once."""
+"""The ``sionna-otfs`` command. Only a command that needs TensorFlow, Matplotlib or SciPy waits for them to load."""
 
 import argparse
 import contextlib
@@ -9,12 +9,25 @@ import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-from . import __version__
+from . import __version__, run, verify
+from .core.text import warning_line
+from .report.info import TOP, describe, table_rows
+from .report.plots import IEEE_INCHES, SUFFIXES, plot_results, rendered, save_figure
+from .report.tables import FORMATS, GainTable, show_results
+from .report.terminal import Progress, show
+from .results.folder import stored_results, write_atomically, write_own
+from .results.gains import target_of
+from .results.record import RECORD_NAME, TABLE_NAME, Results, load_results
+from .scenario.curves import Scenario
 from .scenario.errors import CurveError, ScenarioError
+from .scenario.reader import load_scenario
+from .scenario.registry import TABLE_NAMES, Registry
+from .scenario.text.source import locate, parse, shipped
+from .sweep.frames import save_frames
 
 
 def _count(text: str) -> int:
@@ -23,124 +36,89 @@ def _count(text: str) -> int:
     return int(text)
 
 
+# The arguments that several commands have
+_SHARED: dict[str, dict[str, Any]] = {
+    "scenario": {"metavar": "SCENARIO", "help": "a TOML file or a shipped scenario's name"},
+    "scenarios": {"nargs": "+", "metavar": "SCENARIO", "help": "a file, a shipped name, or its first word, as paper"},
+    "--curve": {"metavar": "LABEL", "help": "one of the scenario's curves"},
+    "--value": {"type": float, "metavar": "X", "help": "one of the values of sweep.over"},
+    "--snr-db": {"type": float, "nargs": "+", "metavar": "DB", "help": "default: from the curve's own"},
+    "--workers": {"type": _count, "metavar": "N", "help": "processes (default: one a core, up to 8; 0 debugs here)"},
+    "--quiet": {"action": "store_true", "help": "report no progress"},
+    "--sample-rate": {"type": float, "metavar": "HZ", "help": "default: as recorded, or else the link's"},
+    "--datatype": {"metavar": "TYPE", "help": "such as ci16_le or cu8 (default: by the file, or cf32_le)"},
+}
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="sionna-otfs", description="BER sweeps of OTFS with index modulation.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    scenarios_help = "a TOML file, a shipped scenario's name, or the first word of several, such as paper"
 
-    run = commands.add_parser("run", help="run scenarios, or continue them")
-    run.add_argument("scenarios", nargs="+", metavar="SCENARIO", help=scenarios_help)
-    run.add_argument("--out", type=Path, metavar="DIR", help="default: results/NAME; several scenarios go to DIR/NAME")
-    run.add_argument("--quick", action="store_true", help="stop each point after two batches; a full run extends it")
-    run.add_argument("--fresh", action="store_true", help="start again; earlier results move to DIR/results-old")
-    run.add_argument("--quiet", action="store_true", help="report no progress")
-    where = run.add_mutually_exclusive_group()
-    where.add_argument(
-        "--workers",
-        type=_count,
-        metavar="N",
-        help="processes on this machine (default: one a core, up to 8; 0 debugs in this one)",
-    )
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    run.set_defaults(command=_run)
+    def command(function: Callable[..., int | None], *shared: str) -> Callable[..., Any]:
+        """It has the function's name and docstring. Returns what adds its own arguments."""
+        own = commands.add_parser(function.__name__[1:], help=function.__doc__, description=function.__doc__)
+        own.set_defaults(command=function)
+        for name in shared:
+            own.add_argument(name, **_SHARED[name])
+        return own.add_argument
 
-    commands.add_parser("list", help="name the shipped scenarios").set_defaults(command=_list)
+    add = command(_run, "scenarios", "--workers", "--quiet")
+    add("--out", type=Path, metavar="DIR", help="default: results/NAME; several scenarios go to DIR/NAME")
+    add("--quick", action="store_true", help="stop each point after two batches; a full run extends it")
+    add("--fresh", action="store_true", help="start again; earlier results move to DIR/results-old")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, in place of --workers")
 
-    info = commands.add_parser("info", help="check scenarios and show their bits, resolutions, taps and memory")
-    info.add_argument("scenarios", nargs="+", metavar="SCENARIO", help=scenarios_help)
-    info.set_defaults(command=_info)
+    command(_list)
+    command(_info, "scenarios")
+    command(_kinds)("tables", nargs="*", metavar="TABLE", help="such as detector; default: all")
 
-    kinds = commands.add_parser("kinds", help="show the keys of a scenario's tables, and their kinds, plugins too")
-    kinds.add_argument("tables", nargs="*", metavar="TABLE", help="such as detector; default: all")
-    kinds.set_defaults(command=_kinds)
+    add = command(_frames, "scenario", "--curve", "--value", "--snr-db")
+    add("--out", type=Path, required=True, metavar="FILE", help="a new .npz or .mat file")
+    add("--frames", type=_count, default=100, metavar="N", help="at each SNR (default: %(default)s)")
 
-    frames = commands.add_parser("frames", help="write a curve's bits, x, y, h and no to a file for other tools")
-    frames.add_argument("scenario", metavar="SCENARIO", help="a TOML file or a shipped scenario's name")
-    frames.add_argument("--out", type=Path, required=True, metavar="FILE", help="a new .npz or .mat file")
-    frames.add_argument("--frames", type=_count, default=100, metavar="N", help="at each SNR (default: %(default)s)")
-    frames.add_argument("--curve", metavar="LABEL", help="needed if the scenario has several")
-    frames.add_argument("--value", type=float, metavar="X", help="of sweep.over, if the scenario has several")
-    frames.add_argument("--snr-db", type=float, nargs="+", metavar="DB", help="default: the curve's own")
-    frames.set_defaults(command=_frames)
+    add = command(_spectrum, "scenario", "--value")
+    add("--out", type=Path, metavar="DIR", help="default: results/NAME-spectrum")
+    add("--frames", type=_count, metavar="N", help="default: a million samples' worth, up to 2,000")
+    add("--oversampling", type=_count, default=8, metavar="N", help="default: %(default)s")
+    add("--channel-width", type=float, metavar="X", help="for the ACLR, over the sample rate (default: 1 + roll-off)")
 
-    spectrum = commands.add_parser("spectrum", help="plot and list each curve's spectrum, PAPR, ACLR and EVM")
-    spectrum.add_argument("scenario", metavar="SCENARIO", help="a TOML file or a shipped scenario's name")
-    spectrum.add_argument("--out", type=Path, metavar="DIR", help="default: results/NAME-spectrum")
-    spectrum.add_argument("--frames", type=_count, metavar="N", help="default: a million samples' worth, up to 2,000")
-    spectrum.add_argument("--oversampling", type=_count, default=8, metavar="N", help="default: %(default)s")
-    spectrum.add_argument(
-        "--channel-width", type=float, metavar="X", help="for the ACLR, over the sample rate (default: 1 + roll-off)"
-    )
-    spectrum.add_argument("--value", type=float, metavar="X", help="of sweep.over, for the spectrum (default: first)")
-    spectrum.set_defaults(command=_spectrum)
-    recordings = ".sigmf-meta, .sigmf, .npy or raw"
-    transmit = commands.add_parser("transmit", help="turn a file into the samples of a scenario's link, for a radio")
-    receive = commands.add_parser("receive", help="find the frames in a recording, and decode the file that they carry")
-    for end, command, source, out in (
-        (transmit, _transmit, ("FILE", "any file"), ("RECORDING", f"a new {recordings} file")),
-        (receive, _receive, ("RECORDING", f"a {recordings} file"), ("FILE", "a new file")),
-    ):
-        end.add_argument("scenario", metavar="SCENARIO", help="a TOML file or a shipped scenario's name, such as radio")
-        end.add_argument("source", type=Path, metavar=source[0], help=source[1])
-        end.add_argument("--out", type=Path, required=True, metavar=out[0], help=out[1])
-        end.add_argument("--sample-rate", type=float, metavar="HZ", help="default: as recorded, or else the link's")
-        end.add_argument("--datatype", metavar="TYPE", help="such as ci16_le or cu8 (default: by the file, or cf32_le)")
-        end.add_argument("--curve", metavar="LABEL", help="needed if the scenario has several")
-        end.add_argument("--value", type=float, metavar="X", help="of sweep.over, if the scenario has several")
-        end.set_defaults(command=command)
+    add = command(_transmit, "scenario", "--curve", "--value", "--sample-rate", "--datatype")
+    add("source", type=Path, metavar="FILE", help="any file")
+    add("--out", type=Path, required=True, metavar="RECORDING", help="a new .sigmf-meta, .sigmf, .npy or raw file")
 
-    plot = commands.add_parser("plot", help="redraw saved results, or overlay several")
-    plot.add_argument("results", nargs="+", type=Path, metavar="DIR", help="the folder of a run")
-    plot.add_argument(
-        "--out",
-        type=Path,
-        metavar="PATH",
-        help="a .png, .pdf, .svg or .eps file, a .tex file for pgfplots, or a folder; default: DIR, or overlay.png",
-    )
-    plot.add_argument("--metric", default="ber", help="ber, bler, nmse, rate, throughput, time, or one of your own")
-    plot.add_argument("--select", default="", metavar="TEXT", help="only the curves whose label contains this")
-    plot.add_argument("--title")
+    add = command(_receive, "scenario", "--curve", "--value", "--sample-rate", "--datatype")
+    add("source", type=Path, metavar="RECORDING", help="a .sigmf-meta, .sigmf, .npy or raw file")
+    add("--out", type=Path, required=True, metavar="FILE", help="a new file")
+
+    add = command(_plot)
+    add("results", nargs="+", type=Path, metavar="DIR", help="the folder of a run")
+    add("--out", type=Path, help="a .png, .pdf, .svg, .eps or .tex file, or a folder; default: DIR, or overlay.png")
+    add("--metric", default="ber", help="ber, bler, nmse, rate, throughput, time, or one of your own")
+    add("--select", default="", metavar="TEXT", help="only the curves whose label contains this")
+    add("--title")
     for axis in "xy":
-        plot.add_argument(f"--{axis}lim", type=float, nargs=2, metavar=("LOW", "HIGH"), help=f"of the {axis} axis")
-    plot.add_argument("--one-panel", dest="panels", action="store_false", help="however many curves there are")
-    plot.add_argument("--size", choices=["one-column", "two-column"], help="of an IEEE page")
-    plot.add_argument(
-        "--published",
-        action="append",
-        default=[],
-        metavar="[LABEL=]CSV",
-        help="also draw the curves of this file, such as another paper's; may be repeated",
-    )
-    plot.set_defaults(command=_plot)
+        add(f"--{axis}lim", type=float, nargs=2, metavar=("LOW", "HIGH"), help=f"of the {axis} axis")
+    add("--one-panel", dest="panels", action="store_false", help="however many curves there are")
+    add("--size", choices=IEEE_INCHES, help="of an IEEE page")
+    add("--published", action="append", metavar="[LABEL=]CSV", help="also draw another paper's curves; may be repeated")
 
-    verify = commands.add_parser("verify", help="check a scenario's detector, sampling and LLRs against references")
-    verify.add_argument("scenario", metavar="SCENARIO", help="a TOML file or a shipped scenario's name")
-    verify.add_argument("--curve", metavar="LABEL", help="default: each")
-    verify.add_argument("--value", type=float, metavar="X", help="of sweep.over (default: the last)")
-    verify.add_argument("--snr-db", type=float, nargs="+", metavar="DB", help="default: up to four of the curve's own")
-    verify.add_argument("--frames", type=_count, metavar="N", help="at each SNR (default: 512 for 64 x 16)")
-    verify.add_argument("--units", type=_count, metavar="N", help="of the dense reference's frame (default: 128)")
-    verify.add_argument("--workers", type=_count, metavar="N", help="as for run")
-    verify.add_argument("--quiet", action="store_true", help="report no progress")
-    verify.set_defaults(command=_verify)
+    add = command(_verify, "scenario", "--curve", "--value", "--snr-db", "--workers", "--quiet")
+    add("--frames", type=_count, metavar="N", help="at each SNR (default: 512 for 64 x 16)")
+    add("--units", type=_count, default=verify.MOST_UNITS, metavar="N", help="for the reference (default: %(default)s)")
 
-    table = commands.add_parser("table", help="show the SNR at a target error rate, and the gains over one curve")
-    table.add_argument("results", type=Path, metavar="DIR", help="the folder of a run")
-    target = table.add_mutually_exclusive_group()
-    target.add_argument("--ber", type=float, metavar="RATE", help="the target (default: 1e-3)")
-    target.add_argument("--bler", type=float, metavar="RATE", help="a target for the block error rate")
-    table.add_argument("--against", metavar="LABEL", help="a positive gain needs less SNR than this curve")
-    table.add_argument("--unpaired", dest="paired", action="store_false", help="treat the curves as independent")
-    table.add_argument("--out", type=Path, metavar="FILE", help="also write a .csv, .md or .tex file")
-    table.set_defaults(command=_table)
+    add = command(_table)
+    add("results", type=Path, metavar="DIR", help="the folder of a run")
+    add("--ber", type=float, metavar="RATE", help="the target (default: 1e-3)")
+    add("--bler", type=float, metavar="RATE", help="a target for the block error rate, in place of --ber")
+    add("--against", metavar="LABEL", help="a positive gain needs less SNR than this curve")
+    add("--unpaired", dest="paired", action="store_false", help="treat the curves as independent")
+    add("--out", type=Path, metavar="FILE", help="also write a .csv, .md or .tex file")
     return parser
 
 
-def _files(sources: list[str]) -> list[Path]:
-    from .scenario.text.source import locate
-
-    return list(dict.fromkeys(path for source in sources for path in locate(source)))
+def _scenarios(sources: list[str]) -> list[Scenario]:
+    return [load_scenario(path) for path in dict.fromkeys(path for source in sources for path in locate(source))]
 
 
 @contextlib.contextmanager
@@ -165,22 +143,13 @@ def _interruptible() -> Iterator[None]:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from . import run
-    from .report.progress import Progress
-    from .scenario.reader import load_scenario
-    from .sweep.record import folder
-    from .sweep.record.results import load_results
-
-    scenarios = [load_scenario(path) for path in _files(arguments.scenarios)]
+    """Run scenarios, or continue them."""
+    scenarios = _scenarios(arguments.scenarios)
     names = [scenario.name for scenario in scenarios]
     if len(set(names)) < len(names):
         raise ScenarioError(f"Two of {', '.join(names)} have one name, and would share a folder. Rename one.")
-    folders = (
-        [arguments.out]
-        if arguments.out and len(names) == 1
-        else [(arguments.out or Path("results")) / name for name in names]
-    )
-    stream, failures = None if arguments.quiet else sys.stderr, []
+    home, stream, failures = arguments.out or Path("results"), None if arguments.quiet else sys.stderr, []
+    folders = [home] if arguments.out and len(names) == 1 else [home / name for name in names]
     with _interruptible(), run.open_pool(scenarios, arguments.workers, arguments.scheduler) as pool:
         for scenario, out in zip(scenarios, folders):  # every refusal comes before any work
             run.check_folder(scenario, out, arguments.fresh)
@@ -190,40 +159,33 @@ def _run(arguments: argparse.Namespace) -> None:
             try:
                 results = run.run_on(pool, scenario.quick() if arguments.quick else scenario, out, Progress(stream))
             except KeyboardInterrupt:
-                if folder.stored_results(out):
-                    _show(load_results(out))
+                if stored := stored_results(out):
+                    _show(stored)
                 raise
             except CurveError as error:
                 if arguments.workers == 0 and error.__cause__:
                     traceback.print_exception(error.__cause__)
                 results = error.results
-                failures.append(f"{scenario.name}: " * (len(scenarios) > 1) + str(error))
+                failures.append(f"{scenario.name}: {error}" if len(scenarios) > 1 else str(error))
             _show(results, f"Saved in {out}")
     if failures:
         raise ScenarioError("\n".join(failures))
 
 
 def _list(arguments: argparse.Namespace) -> None:
-    from .report.terminal import show
-    from .scenario.text.source import parse, shipped
-
+    """Name the shipped scenarios."""
     files = shipped()
     show(sys.stdout, [[name, parse(path)[0].get("title", "")] for name, path in files.items()])
     print(f"\nThe files are in {next(iter(files.values())).parent}")
 
 
 def _info(arguments: argparse.Namespace) -> None:
-    from .report.info import describe
-    from .scenario.reader import load_scenario
-
-    print("\n\n".join([describe(load_scenario(path)) for path in _files(arguments.scenarios)]))
+    """Check scenarios and show their bits, resolutions, taps and memory."""
+    print("\n\n".join(map(describe, _scenarios(arguments.scenarios))))
 
 
 def _kinds(arguments: argparse.Namespace) -> None:
-    from .report.keys import TOP, table_rows
-    from .report.terminal import show
-    from .scenario.registry import TABLE_NAMES, Registry
-
+    """Show the keys of a scenario's tables, and their kinds, plugins too."""
     names = TOP, *TABLE_NAMES
     for table in sorted(set(arguments.tables) - set(names)):
         raise ScenarioError(f"[{table}] is no table of a scenario. Those are {', '.join(names)}.")
@@ -235,9 +197,7 @@ def _kinds(arguments: argparse.Namespace) -> None:
 
 
 def _frames(arguments: argparse.Namespace) -> None:
-    from .scenario.reader import load_scenario
-    from .sweep.frames import save_frames
-
+    """Write a curve's bits, x, y, h and no to a file for other tools."""
     choices = arguments.frames, arguments.curve, arguments.value, arguments.snr_db
     content = save_frames(load_scenario(arguments.scenario), arguments.out, *choices)
     shapes = [f"{name} {list(values.shape)}" for name, values in content.items() if hasattr(values, "shape")]
@@ -245,8 +205,8 @@ def _frames(arguments: argparse.Namespace) -> None:
 
 
 def _spectrum(arguments: argparse.Namespace) -> None:
-    from .report.transmitter.spectrum import save_spectrum
-    from .scenario.reader import load_scenario
+    """Plot and list each curve's spectrum, PAPR, ACLR and EVM."""
+    from .report.spectrum import save_spectrum
 
     scenario = load_scenario(arguments.scenario)
     options = {name: getattr(arguments, name) for name in ("oversampling", "channel_width", "value")}
@@ -254,27 +214,26 @@ def _spectrum(arguments: argparse.Namespace) -> None:
     save_spectrum(scenario, out, sys.stdout, num_frames=arguments.frames, **options)
 
 
-def _radio_system(arguments: argparse.Namespace) -> Any:
+def _over_the_radio(end: Callable[..., Any], arguments: argparse.Namespace) -> Any:
     from .radio.link import radio_system
-    from .scenario.reader import load_scenario
 
-    return radio_system(load_scenario(arguments.scenario), arguments.curve, arguments.value)
+    with _interruptible():
+        system = radio_system(load_scenario(arguments.scenario), arguments.curve, arguments.value)
+        return end(system, arguments.source, arguments.out, arguments.sample_rate, arguments.datatype)
 
 
 def _transmit(arguments: argparse.Namespace) -> None:
+    """Turn a file into the samples of a scenario's link, for a radio."""
     from .radio.transmit import transmit
 
-    with _interruptible():
-        files = arguments.source, arguments.out
-        print(transmit(_radio_system(arguments), *files, arguments.sample_rate, arguments.datatype))
+    print(_over_the_radio(transmit, arguments))
 
 
 def _receive(arguments: argparse.Namespace) -> int:
+    """Find the frames in a recording, and decode the file that they carry."""
     from .radio.receive import receive
 
-    with _interruptible():
-        files = arguments.source, arguments.out
-        report, is_whole = receive(_radio_system(arguments), *files, arguments.sample_rate, arguments.datatype)
+    report, is_whole = _over_the_radio(receive, arguments)
     print(report)
     return int(not is_whole)
 
@@ -290,53 +249,40 @@ def _labelled(files: list[str]) -> dict[str, str]:
 
 
 def _plot(arguments: argparse.Namespace) -> None:
-    from .report.figures import SUFFIXES, save_sealed
-    from .report.plots import plot_results, save_figure
-    from .sweep.record.results import load_results
-
+    """Redraw saved results, or overlay several."""
     results, first = [load_results(path) for path in arguments.results], arguments.results[0]
-    home = first if first.is_dir() else first.parent
-    out = arguments.out or (Path("overlay.png") if len(results) > 1 else home)
+    out = arguments.out or (Path("overlay.png") if len(results) > 1 else first if first.is_dir() else first.parent)
     is_folder = out.is_dir() or not out.suffix
     if not is_folder and out.suffix.lower() not in (*SUFFIXES, ".eps", ".tex"):
         raise ScenarioError(f"Cannot draw a {out.suffix} file. Use .png, .pdf, .svg, .eps or .tex.")
     paths = [out / f"{arguments.metric}{suffix}" for suffix in SUFFIXES] if is_folder else [out]
     options = {name: getattr(arguments, name) for name in ("metric", "select", "title", "xlim", "ylim", "panels")}
-    figure = plot_results(*results, **options, size=arguments.size, published=_labelled(arguments.published))
+    figure = plot_results(*results, **options, size=arguments.size, published=_labelled(arguments.published or []))
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     if paths == [arguments.out]:
-        save_figure(figure, *paths)
+        save_figure(figure, out)
     else:
-        paths = [save_sealed(figure, path, results[0] if path.parent.samefile(home) else None) for path in paths]
+        write_own(paths[0].parent, {path.name: rendered(figure, path.name) for path in paths})
     print("Saved " + ", ".join(map(str, paths)))
 
 
 def _verify(arguments: argparse.Namespace) -> int:
-    from .report.progress import Progress
-    from .scenario.reader import load_scenario
-    from .sweep.runner import open_pool
-    from .verify import checks
-
-    choices = arguments.curve, arguments.value, arguments.snr_db, arguments.frames
-    units = checks.MOST_UNITS if arguments.units is None else arguments.units
-    plans, words = checks.plans(load_scenario(arguments.scenario), *choices, units), []
+    """Check a scenario's detector, sampling and LLRs against references."""
+    choices = arguments.curve, arguments.value, arguments.snr_db, arguments.frames, arguments.units
+    plans, words = verify.plans(load_scenario(arguments.scenario), *choices), []
     scenarios = [plan.scenario() for plan in plans if plan.runs]
-    with _interruptible(), open_pool(scenarios, arguments.workers if scenarios else 0, None) as pool:
+    with _interruptible(), run.open_pool(scenarios, arguments.workers if scenarios else 0, None) as pool:
         for plan in plans:
             progress = Progress(None if arguments.quiet else sys.stderr)
-            for name, (word, evidence) in checks.verdicts(pool, plan, progress):
+            for name, (word, evidence) in verify.verdicts(pool, plan, progress):
                 print(f"{plan.label}: {name}: {word}; {evidence}.", flush=True)
                 words.append(word)
-    print(checks.summary(words))
-    return int(checks.DISAGREE in words)
+    print(verify.summary(words))
+    return int(verify.DISAGREE in words)
 
 
 def _table(arguments: argparse.Namespace) -> None:
-    from .report.paper.gains import FORMATS, GainTable
-    from .sweep.record.folder import RECORD_NAME, TABLE_NAME, write_atomically
-    from .sweep.record.gains import target_of
-    from .sweep.record.results import load_results
-
+    """Show the SNR at a target error rate, and the gains over one curve."""
     out = arguments.out
     if out and out.suffix.lower() not in FORMATS:
         raise ScenarioError(f"Cannot write {out}: its name must end in .csv, .md or .tex.")
@@ -361,10 +307,8 @@ def _discard(stream: TextIO) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def _show(results: Any, *lines: str) -> None:
+def _show(results: Results, *lines: str) -> None:
     """Print what a run has also saved. It goes on if nobody is reading."""
-    from .report.tables import show_results
-
     try:
         show_results(sys.stdout, results)
         sys.stdout.writelines(f"{line}\n" for line in lines)
@@ -373,42 +317,31 @@ def _show(results: Any, *lines: str) -> None:
         _discard(sys.stdout)
 
 
-def _tell(text: str) -> None:
-    from .report.progress import Progress
-
-    Progress(sys.stderr).note(text)
-
-
-def _show_warning(message: object, *_: object, **__: object) -> None:
-    from .core.text import warning_line
-
-    _tell(warning_line(message))
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, 2 for what the user can fix, or 130 after Ctrl-C, SIGTERM or SIGHUP.
 
     It returns 1 if `verify` disagrees, or if `receive` gets only a part of a file.
     """
     arguments = _parser().parse_args(argv)
+    tell = Progress(sys.stderr).note
     is_debugging = getattr(arguments, "workers", None) == 0
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "0" if is_debugging else "3")  # a plugin may import TensorFlow
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # labels may hold what the terminal cannot show
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda message, *_, **__: tell(warning_line(message))
             code = arguments.command(arguments) or 0
         sys.stdout.flush()
     except BrokenPipeError:
         _discard(sys.stdout)
         return 141
     except (ScenarioError, OSError) as error:
-        _tell(f"sionna-otfs: {error}")
+        tell(f"sionna-otfs: {error}")
         return 2
     except KeyboardInterrupt:
         again = "again without --fresh" if getattr(arguments, "fresh", False) else "again"
-        _tell("Interrupted." + f" Run the same command {again} to continue." * (arguments.command is _run))
+        tell(f"Interrupted. Run the same command {again} to continue." if arguments.command is _run else "Interrupted.")
         return 130
     finally:
         try:

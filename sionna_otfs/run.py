@@ -1,131 +1,174 @@
 """Whole runs: a sweep with its folder, its progress and its plots."""
 
 import contextlib
-import copy
+import queue
 import sys
+import time
+import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .report.figures import own_plots, save_methods, save_plots
-from .report.progress import Progress
+from .report.paper.methods import METHODS_NAMES, save_methods
+from .report.plots import SUFFIXES, save_plots
+from .report.terminal import Progress
+from .results import folder
+from .results.metrics import Metric, quantities, with_metrics
+from .results.record import COLUMNS, RECORD_NAME, Results
 from .scenario.curves import Scenario
-from .scenario.errors import CurveError, ScenarioError
+from .scenario.errors import CurveError
 from .scenario.reader import load_scenario
 from .scenario.registry import Factories
 from .scenario.tables import Top
-from .sweep.metrics import Metric, with_metrics
-from .sweep.pools import Pool
-from .sweep.record import folder
-from .sweep.record.results import COLUMNS, RECORD_NAME, Results, SystemResult, load_results
-from .sweep.record.resume import as_begun, resume
-from .sweep.runner import open_pool, work
-from .sweep.schedule import Job
-from .sweep.shipping.fingerprint import Fingerprints
-from .sweep.stopping import sought
+from .sweep.plugins import Fingerprints
+from .sweep.pools import Pool, open_pool
+from .sweep.resume import resume
+from .sweep.schedule import Job, Schedule, Task, sought
+
+_SAVE_SECONDS = 1.0
+_WAIT_SECONDS = 0.25  # between two checks for new workers
 
 
-def _with_x(settings: dict[str, Any], over: str | None) -> str:
+def _work(jobs: list[Job], pool: Pool, progress: Progress, save: Callable[[], None]) -> dict[str, CurveError]:
+    """Run the jobs, and `save` now and then. Returns the error of each system that failed, by its key."""
+    run_id, schedule, saved = uuid.uuid4().hex, Schedule(jobs), -_SAVE_SECONDS
+    finished: queue.SimpleQueue[str] = queue.SimpleQueue()
+    running: dict[str, tuple[Any, Job, Task]] = {}
+    # Only building a user's own class shows whether it takes its options, so that comes first.
+    unchecked = list({job.system.key: job for job in jobs if job.system.plugins and not job.done}.values())
+    unchecked = unchecked if len({job.system.key for job in jobs}) > 1 else []
+    packed = pool.pack(list({job.system.key: job.system for job in jobs if not job.done}.values()))
+    compiled: dict[str, str] = {}  # the system of each worker's last batch
+    failures: dict[str, CurveError] = {}
+    first = True
+    while not all(job.done for job in jobs):
+        workers = pool.workers()
+        for worker in [name for name in workers if name not in running]:
+            if unchecked:
+                job, batch, frames = unchecked.pop(), -1, 0
+            elif assigned := schedule.assign(worker, workers):
+                (job, batch), frames = assigned, assigned[0].frames_in(assigned[1])
+            else:
+                continue
+            is_repeat = compiled.pop(worker, None) == job.system.key
+            system = replace(job.system, file=None, plugins={}, codebook=None) if is_repeat else packed[job.system.key]
+            task = Task(
+                run_id, job.label, system, job.point.snr_db, batch, frames, is_repeat=is_repeat, is_plain=job.is_plain
+            )
+            if not is_repeat:
+                progress.forecast.compiling(worker, job.system.key, time.monotonic())
+            running[worker] = pool.submit(worker, task), job, task
+            running[worker][0].add_done_callback(lambda _, worker=worker: finished.put(worker))
+        progress.update(jobs, len(workers))
+        try:
+            worker = finished.get(timeout=_WAIT_SECONDS)
+        except queue.Empty:
+            continue
+        future, job, task = running.pop(worker)
+        try:
+            tally = pool.result(worker, future)
+        except CurveError as error:
+            # A batch that ran ahead of earlier ones may never count. If it comes to count, it is run again.
+            is_due = not (job.done or job.waiting) and task.batch * job.system.batch_size <= job.point.whole.frames
+            if is_due and job.system.key not in failures:
+                failures[job.system.key] = error
+                jobs = [other for other in jobs if other.system.key != job.system.key]
+                schedule.drop(job.system.key)
+                if not all(other.done for other in jobs):
+                    progress.note(f"Curve {job.label!r} has failed, and the others go on. {error}")
+            tally = None
+        progress.forecast.returned(worker, tally.seconds if tally and task.frames else None, time.monotonic())
+        if task.frames and tally is not None and job.system.key not in failures:
+            compiled[worker] = job.system.key
+            job.finish(task.batch, tally)
+            progress.update(jobs, len(workers), force=first)
+            first = False
+        else:
+            job.finish(task.batch, None)
+        if time.monotonic() - saved > _SAVE_SECONDS:
+            save()
+            saved = time.monotonic()
+    return failures
+
+
+def _with_x(job: Job, over: str | None) -> str:
     table, _, key = (over or "").partition(".")
-    return f" with {over} = {settings[table][key]}" if over else ""
+    return f" with {over} = {job.system.settings[table][key]}" if over else ""
 
 
 def _failure(failures: dict[str, CurveError], jobs: list[Job], results: Results) -> CurveError:
     """One error that names each curve that failed."""
     failed = [job for job in jobs if job.system.key in failures and not job.done]
-    have_others = any(job.system.key not in failures for job in jobs)
-    lines = [
-        f"curve {job.label!r}{_with_x(job.system.settings, results.over)}: {failures[job.system.key]}" for job in failed
-    ]
-    error = CurveError("\n".join([*dict.fromkeys(lines), *["All other curves are finished."] * have_others]))
+    lines = [f"curve {job.label!r}{_with_x(job, results.over)}: {failures[job.system.key]}" for job in failed]
+    if any(job.system.key not in failures for job in jobs):
+        lines.append("All other curves are finished.")
+    error = CurveError("\n".join(dict.fromkeys(lines)))
     error.results, error.__cause__ = results, next(filter(None, (one.__cause__ for one in failures.values())), None)
     return error
 
 
-def _by_system(jobs: list[Job], results: Results) -> Iterator[tuple[SystemResult, list[Job]]]:
-    """Each stored system that the scenario still has, with its jobs."""
-    by_point = {id(job.point): job for job in jobs}
-    for system in (system for curve in results.curves for system in curve.systems):
-        if own := [by_point[id(point)] for point in system.points if id(point) in by_point]:
-            yield system, own
+def _skipped(jobs: list[Job], over: str | None) -> Iterator[str]:
+    """For each curve that has met its target, the points that it has not run."""
+    skipped = [job for job in jobs if job.skipped and not sought(job.budget)]
+    for label in dict.fromkeys(job.label for job in skipped):
+        own = [job for job in skipped if job.label == label]
+        places = ", ".join(f"{job.point.snr_db:g} dB{_with_x(job, over)}" for job in own)
+        yield f"Curve {label!r} has met sweep.{own[0].point.stopped_by}. Skipped: {places}."
 
 
-def _report(jobs: list[Job], results: Results, progress: Progress) -> None:
-    """Name the skipped points, and warn once of each thing that is wrong on a curve."""
-
-    def place(job: Job) -> str:
-        return f"{job.point.snr_db:g} dB{_with_x(job.system.settings, results.over)}"
-
-    skipped: dict[str, list[Job]] = {}
-    problems: dict[tuple[str, str], list[tuple[Job, str]]] = {}
-    for system, own in _by_system(jobs, results):
-        notes = {point.snr_db: found for point, _, found in system.noted_points()}
-        for job in own:
-            if job.skipped:
-                skipped.setdefault(job.label, []).append(job)
-            for note in notes.get(job.point.snr_db, []):
-                if note.advice:
-                    problems.setdefault((job.label, note.advice), []).append((job, note.text))
-    for label, own in skipped.items():
-        if not sought(own[0].budget):
-            progress.note(
-                f"Curve {label!r} has met sweep.{own[0].point.stopped_by}. Skipped: {', '.join(map(place, own))}."
-            )
-    for (label, advice), ((job, text), *others) in problems.items():
-        more = f" (and alike at {len(others)} more)" * bool(others)
-        _warn(f"Curve {label!r} at {place(job)}{more}: {text}. {advice}")
+def _problems(jobs: list[Job], results: Results) -> Iterator[str]:
+    """Each thing that is wrong on a curve, once."""
+    notes = {id(point): own for _, system in results.systems() for point, _, own in system.noted_points()}
+    found: dict[tuple[str, str], list[tuple[Job, str]]] = {}
+    for job in jobs:
+        for note in notes.get(id(job.point), []):
+            if note.advice:
+                found.setdefault((job.label, note.advice), []).append((job, note.text))
+    for (label, advice), ((job, text), *others) in found.items():
+        more = f" (and alike at {len(others)} more)" if others else ""
+        yield f"Curve {label!r} at {job.point.snr_db:g} dB{_with_x(job, results.over)}{more}: {text}. {advice}"
 
 
-def _report_searches(results: Results, scenario: Scenario) -> None:
-    """Warn of each curve that has not found the error rate which it was told to find."""
-    for curve in scenario.curves:
+def _not_found(scenario: Scenario, results: Results) -> Iterator[str]:
+    """Each curve that has not found the error rate which it was told to find."""
+    for curve, counts in zip(scenario.curves, results.curves):
         if found := sought(curve.budget):
-            own = replace(results, curves=[one for one in results.curves if one.label == curve.label])
-            for row in own.gains(ber=curve.budget.find_ber, bler=curve.budget.find_bler):
+            for row in replace(results, curves=[counts]).gains(ber=curve.budget.find_ber, bler=curve.budget.find_bler):
                 if row["snr_db"] is None:
                     place = f" with {results.over} = {row[results.over]:g}" if results.over else ""
-                    _warn(f"Curve {curve.label!r}{place} has not found sweep.{found[0]}: {row['note']}.")
+                    yield f"Curve {curve.label!r}{place} has not found sweep.{found[0]}: {row['note']}."
 
 
-def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=2)
+def _tell(progress: Progress, notes: Iterable[str], cautions: Iterable[str]) -> None:
+    for text in notes:
+        progress.note(text)
+    for text in cautions:
+        warnings.warn(text, stacklevel=2)
 
 
 def check_folder(scenario: Scenario, out: Path, fresh: bool) -> None:
     """Raise what a run in `out` would raise before its first batch."""
     with folder.locked(out):
         if not (fresh and (out / RECORD_NAME).exists()):
-            stored, prints = folder.stored_results(out), Fingerprints()
-            resume(stored, as_begun(scenario, stored, prints, lambda _: None), prints, lambda _: None, lambda _: None)
+            resume(folder.stored_results(out), scenario, Fingerprints())
 
 
 def start_afresh(out: Path, progress: Progress) -> None:
     """Move the run that `out` holds, even a damaged one, into a subfolder."""
     with folder.locked(out):
         if (out / RECORD_NAME).exists():
-            try:
-                stored = load_results(out)
-            except ScenarioError:
-                stored = None
-            progress.note(f"The earlier results are now in {folder.set_aside(out, own_plots(out, stored))}")
+            plots = [name + suffix for name in quantities() for suffix in SUFFIXES]
+            progress.note(f"The earlier results are now in {folder.set_aside(out, [*plots, *METHODS_NAMES])}")
 
 
 def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress) -> Results:
     """`run_scenario` on a pool that is already open."""
     with contextlib.nullcontext(lambda: None) if out is None else folder.locked(out) as check_lock:
         stored, prints = None if out is None else folder.stored_results(out), Fingerprints(needed=out is not None)
-        before = copy.deepcopy(stored)
-        scenario = as_begun(scenario, stored, prints, _warn)
-        results, jobs = resume(stored, scenario, prints, progress.note, _warn)
-        results.chose_snr = scenario.chose_snr
-        for system, own in _by_system(jobs, results):
-            system.band_factor, system.ebno_offset_db = own[0].system.costs()
-        if out is not None and before is not None:
-            folder.keep_edited_table(out, before)
-        for text in prints.warnings():
-            _warn(text)
+        scenario, results, jobs, notes, cautions = resume(stored, scenario, prints)
+        _tell(progress, notes, cautions)
 
         def save(last: bool = True) -> None:
             if out is not None:
@@ -137,7 +180,7 @@ def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress)
         points = f"{len(jobs)} points" if len(jobs) != 1 else "1 point"
         progress.note(f"{scenario.name}: {points}" + (f", resuming from {begun:,} frames" if begun else ""))
         try:
-            failures = work(jobs, pool, progress, lambda: save(last=False))
+            failures = _work(jobs, pool, progress, lambda: save(last=False))
         finally:
             progress.clear()
             save()
@@ -145,10 +188,10 @@ def run_on(pool: Pool, scenario: Scenario, out: Path | None, progress: Progress)
                 prints.excuse_own_changes()
                 save_plots(results, out)
                 save_methods(scenario, results, out)
-    _report(jobs, results, progress)
+    _tell(progress, _skipped(jobs, results.over), _problems(jobs, results))
     if failures:
         raise _failure(failures, jobs, results)
-    _report_searches(results, scenario)
+    _tell(progress, [], _not_found(scenario, results))
     return results
 
 
@@ -245,18 +288,12 @@ def run_sweep(
     sweep : Other keys of a scenario's ``[sweep]``, such as `batch_size`, `max_frames`, `relative_precision`,
         `target_ber` and `importance_sampling`.
     """
-    from .sweep.own.curves import model_scenario  # imports TensorFlow
+    from .sweep.own.models import model_scenario  # imports TensorFlow
 
     given: list[Any] = list(metrics) if isinstance(metrics, list | tuple) else [metrics]
     sweep |= {"snr_db": snr_db, "snr": snr, "metrics": [one for one in given if isinstance(one, str)]}
     scenario = model_scenario(models, {"title": title, "seed": seed}, sweep, custom_objects)
+    own = [one for one in given if not isinstance(one, str)]
     return run_scenario(
-        scenario,
-        out,
-        workers=workers,
-        scheduler=scheduler,
-        quick=quick,
-        progress=progress,
-        fresh=fresh,
-        metrics=[one for one in given if not isinstance(one, str)],
+        scenario, out, workers=workers, scheduler=scheduler, quick=quick, progress=progress, fresh=fresh, metrics=own
     )

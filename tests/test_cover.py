@@ -5,7 +5,7 @@ import warnings
 from benchmarks.cover import Cover, faults, label, system_of
 from sionna_otfs.scenario.registry import FAMILIES, Registry
 from sionna_otfs.sweep.batches import simulate
-from sionna_otfs.sweep.tasks import Task
+from sionna_otfs.sweep.schedule import Task
 
 
 def test_every_registered_class_is_built_and_traced_in_some_system(tmp_path):

@@ -11,8 +11,8 @@ import pytest
 import sionna_otfs as so
 from docs.tools import keys
 from sionna_otfs.cli import _parser
+from sionna_otfs.results.migrations import differences
 from sionna_otfs.scenario.text.source import locate
-from sionna_otfs.sweep.record.changes import differences
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -66,9 +66,9 @@ def test_a_stored_result_is_that_of_its_scenario_and_of_current_algorithms(folde
     assert stored.keys() == {curve.label for curve in curves}
     for curve in curves:
         for settings, system in zip(stored[curve.label], curve.systems.values(), strict=True):
-            assert not any(differences(settings, system.settings, None))
+            assert not any(differences(settings, system.settings))
     assert (folder / "results.csv").read_text() == results.to_csv()
-    assert all(row["stopped_by"] and "correction" not in (row["note"] or "") for row in results.rows())
+    assert all(row["stopped_by"] != "unfinished" and "correction" not in row["note"] for row in results.rows())
 
 
 @each_result

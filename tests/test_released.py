@@ -1,6 +1,9 @@
 """What earlier releases stored opens whole and resumes."""
 
 import csv
+import dataclasses
+import functools
+import inspect
 import json
 import shutil
 import warnings
@@ -8,7 +11,7 @@ import warnings
 import pytest
 
 import sionna_otfs as so
-from sionna_otfs.sweep.statistics import Moments
+from sionna_otfs.results.statistics import Moments
 from tests.data.programs_cef5e96 import MOMENTS, PROGRAMS
 from tests.support import DATA, RUNS, longer
 from tests.sweep.fakes import FakePool, fake_run, faked
@@ -73,7 +76,8 @@ def test_a_stored_run_resumes(run, tmp_path):
     said = " ".join(str(warning.message) for warning in caught)
     assert ("before the correction" in said) == (run.name in CORRECTED)
     assert ("taken to be the same" in said) == (run.name == "plugin")
-    assert {path.name for path in out.iterdir()} - {".lock"} == {path.name for path in run.iterdir()}
+    assert {path.name for path in out.glob("[!.]*")} == {"results-old.csv", *(path.name for path in run.iterdir())}
+    assert (out / "results-old.csv").read_bytes() == (run / "results.csv").read_bytes()  # it may have been edited
 
 
 @pytest.mark.filterwarnings("ignore:Curve")
@@ -103,7 +107,7 @@ def test_ofdm_stays_on_the_pilots_with_which_it_was_begun(tmp_path):
     out = shutil.copytree(run, tmp_path / "out")
     bits = {system.sizes["num_info_bits"] for system in so.load_results(out).curves[0].systems}
     for frames in (80, 96):  # the second time from a record of today's format
-        with pytest.warns(UserWarning, match=r"keeps the former default waveform.pilot_symbols = \[0, 7\]"):
+        with pytest.warns(UserWarning, match=r"keeps the former value waveform.pilot_symbols = \[0, 7\]"):
             fake_run(longer(run, max_frames=frames, values=[30, 400, 500]), out, pool := FakePool())
         assert {task.system.num_bits for task in pool.tasks} == bits == {6 * 16 * 2}
     fake_run(longer(run, values=[500]), out, pool := FakePool(), fresh=True)
@@ -145,3 +149,48 @@ def test_a_record_of_format_3_opens_whole_and_resumes_without_a_word(name, tmp_p
         warnings.simplefilter("error", UserWarning)
         results, batches = resumed(name, tmp_path)
     assert batches == {2, 3, 4} and results.rows() == resumed(name, None)[0].rows()
+
+
+def test_a_record_resumes_wherever_our_classes_live_and_whichever_name_is_their_real_one(
+    tmp_path, monkeypatch, request
+):
+    for item in (so.Link, so.Modulator, so.Demodulator, so.OFDMLink, so.EPDetector, so.load_paths, so.papr):
+        monkeypatch.setattr(item, "__module__", "sionna_otfs.elsewhere")
+    for name in ("Link", "Modulator", "Demodulator"):
+        cls = getattr(so, name)
+        request.addfinalizer(functools.partial(setattr, cls, "__qualname__", cls.__qualname__))
+        (cls.__qualname__,) = {name, f"OTFS{name}"} - {cls.__qualname__}
+    for name in ("plugins", "models"):
+        shutil.copy(DATA / "runs-cef5e96" / name / "results.json", tmp_path)
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            assert resumed(name, tmp_path)[1] == {2, 3, 4}
+        assert "elsewhere" not in (tmp_path / "results.json").read_text()
+        (tmp_path / "results.csv").unlink()
+
+
+def test_the_waveform_on_the_grid_of_an_ofdm_link_does_not_make_it_another(tmp_path):
+    for waveform, batches in ((so.OTFS(), {0}), (so.OFDM(), set())):
+        link = so.OFDMLink(so.DelayDopplerGrid(16, 4), so.FixedPaths([1], [0], [0]))
+        link.grid = dataclasses.replace(link.grid, waveform=waveform)
+        with faked(pool := FakePool()):
+            so.run_sweep({"OFDM": link}, 0, tmp_path, max_frames=8, progress=False)
+        assert {task.batch for task in pool.tasks} == batches
+
+
+def test_a_subclass_of_our_detector_is_known_by_its_own_state_and_its_arguments(tmp_path, monkeypatch):
+    shutil.copy(DATA / "runs-cef5e96" / "subclass" / "results.json", tmp_path)
+    with pytest.warns(UserWarning, match="cannot be compared with the record"):  # which hashed our private attributes
+        assert resumed("subclass", tmp_path)[1] == {2, 3, 4}
+    construct = so.Detector.__init__
+
+    def with_more_state(self, *arguments, **options):
+        construct(self, *arguments, **options)
+        self._new_state = 3
+
+    with_more_state.__signature__ = inspect.signature(construct)
+    monkeypatch.setattr(so.Detector, "__init__", with_more_state)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert resumed("subclass", tmp_path)[1] == set()
+    for change in ({"gain": 2.0}, {"chunk_size": 2}):
+        with pytest.raises(so.ScenarioError, match="the model 'matched' has other code, or holds other values"):
+            resumed("subclass", tmp_path, **change)

@@ -20,7 +20,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 import sionna_otfs as so
 from sionna_otfs.channel.sionna_models import draws, system_level
 from sionna_otfs.core.stack import llvm
-from sionna_otfs.sweep.shipping import captured
+from sionna_otfs.sweep.plugins import recipe
 
 CARRIER = 2.99792458e9  # 1 m/s is 10 Hz
 
@@ -55,16 +55,16 @@ def test_the_topology_of_a_system_level_model():
 
 
 def test_the_parts_of_a_dataset_and_of_sionnas_configuration():
-    """sionna_models/adapter.py and shipping/captured.py: _cir_generator, _dataset, and the random generators."""
+    """sionna_models/adapter.py and sweep/plugins.py: _cir_generator, _dataset, and the random generators."""
 
     def generator():
         yield np.ones([1, 2, 3, 4, 5, 6], np.complex64), np.zeros([1, 3, 5], np.float32)
 
-    found, sizes, others = captured.dataset_parts(CIRDataset(generator, 7, 1, 2, 3, 4, 5, 6))
+    _, (_, found, sizes, others) = recipe(CIRDataset(generator, 7, 1, 2, 3, 4, 5, 6))
     assert (found, sizes) == (generator, [1, 2, 3, 4, 5, 6])
     assert all(isinstance(value, str | int | None) for value in others.values()), "a new part may not be picklable"
     for name in ("tf_rng", "np_rng", "py_rng"):
-        assert captured.shared_name(getattr(config, name)) == f"sionna.phy:config.{name}"
+        assert recipe(getattr(config, name))[1] == (f"sionna.phy:config.{name}",)
 
 
 def test_the_body_of_the_ldpc_decoders_loop():

@@ -1,20 +1,15 @@
 """`sionna-otfs verify` tells agreement from disagreement, and both from too few frames."""
 
-import contextlib
 import math
-from unittest import mock
 
 import pytest
 
 import sionna_otfs as so
+from sionna_otfs import verify
 from sionna_otfs.cli import main
-from sionna_otfs.sweep import runner
-from sionna_otfs.sweep.groups import groups_of
-from sionna_otfs.sweep.record.crossing import Point
-from sionna_otfs.sweep.record.ratios import ratio
-from sionna_otfs.sweep.statistics import Interval, Moments, Sums, Tally
-from sionna_otfs.verify import checks
-from sionna_otfs.verify.verdicts import AGREE, DISAGREE, UNDECIDED, verdict
+from sionna_otfs.results.gains import Point, ratio
+from sionna_otfs.results.statistics import Interval, Moments, Sums, Tally, groups_of
+from sionna_otfs.verify import AGREE, DISAGREE, UNDECIDED, verdict
 from tests.sweep import fakes
 from tests.sweep.fakes import FakePool
 
@@ -40,8 +35,8 @@ def test_ep_that_is_cut_to_one_iteration_fails_on_64_qam(tmp_path, capsys):
 def faked_verify(tmp_path, sweep, *options):
     """The exit code, and the SNRs of the dense reference. All curves get the same errors, as their LLRs predict."""
     (tmp_path / "mine.toml").write_text(f'detector.kind = "ep"\nsweep = {{snr_db = "0:2:38", {sweep}}}')
-    pool = FakePool(metrics={checks.Predicted.name: Moments((64.0, 64.0), (64.0,) * 4)})
-    with fakes.faked(), mock.patch.object(runner, "open_pool", lambda *_: contextlib.closing(pool)):
+    pool = FakePool(metrics={verify.Predicted.name: Moments((64.0, 64.0), (64.0,) * 4)})
+    with fakes.faked(pool):
         code = main(["verify", str(tmp_path / "mine.toml"), "--quiet", *options])
     return code, {task.snr_db for task in pool.tasks if "dense" in task.label and task.frames}
 
@@ -100,7 +95,7 @@ def test_agreement_at_one_snr_does_not_hide_a_likely_disagreement_at_another():
 
 
 def plan_of(tables):
-    (plan,) = checks.plans(so.load_scenario(tables), None, None, None, None, checks.MOST_UNITS)
+    (plan,) = verify.plans(so.load_scenario(tables), None, None, None, None, verify.MOST_UNITS)
     return {role: curve.systems[None] for role, curve in plan.runs.items()}
 
 

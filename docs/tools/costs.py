@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import sionna_otfs as so
 from sionna_otfs.report.plots import save_figure
-from sionna_otfs.report.transmitter.spectrum import as_csv
+from sionna_otfs.results.record import csv_text
 
 DOCS = Path(__file__).parents[1]
 TARGET, LINEAR_DB = 1e-3, 30
@@ -50,7 +50,7 @@ def degradation() -> None:
 def spectrum() -> None:
     figure = so.plot_spectrum("spectrum")
     save_figure(figure, DOCS / "spectrum.png")
-    print(as_csv(figure.rows))
+    print(csv_text(list(figure.rows[0]), figure.rows))
 
 
 if __name__ == "__main__":

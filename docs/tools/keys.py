@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from sionna_otfs.report.keys import TOP, table_rows
+from sionna_otfs.report.info import TOP, table_rows
 from sionna_otfs.scenario.registry import TABLE_NAMES, Registry
 
 PAGE = Path(__file__).parents[1] / "keys.md"

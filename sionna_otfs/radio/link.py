@@ -3,18 +3,18 @@
 from dataclasses import replace
 
 from ..channel.impairments.synchronization import SyncKeys
+from ..results.migrations import former_defaults, with_defaults
 from ..scenario.curves import Scenario
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
-from ..sweep.frames import _chosen
-from ..sweep.record.defaults import former_defaults, with_defaults
+from ..sweep.frames import chosen
 
 _FRAMES_REVISION = 6  # the two ends may run different releases, so what shapes a frame keeps this revision's defaults
 
 
 def radio_system(scenario: Scenario, label: str | None, value: float | None) -> System:
     """That of one curve, with synchronisation, and without what only a simulation has."""
-    curve, system = _chosen(scenario, label, value)
+    curve, system = chosen(scenario, label, value)
     if not system.csi.reads_pilot:
         raise ScenarioError(
             f"Curve {curve.label!r} has csi.kind={system.kind('csi')!r}, and a recording does not tell its channel. "

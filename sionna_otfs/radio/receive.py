@@ -8,12 +8,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from ..results.folder import check_new, drafts
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
-from ..sweep.record.folder import check_new
 from .packets import Packet, Packing, crc_of
 from .rates import check_rate, resampled
-from .recordings import Recording, datatype_of, drafts, is_raw, open_recording, scratch_beside
+from .recordings import Recording, datatype_of, is_raw, open_recording, scratch_beside
 
 _LEAST_RATE = 0.95  # of the link's. The band that is lost then disturbs as noise at -13 dB does, which a code can bear
 _LISTED = 5  # gaps that a report names

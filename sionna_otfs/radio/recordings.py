@@ -1,6 +1,5 @@
 """Files of complex samples: SigMF, raw or .npy. They are read and written in pieces, so they may be of any length."""
 
-import contextlib
 import hashlib
 import itertools
 import json
@@ -11,7 +10,7 @@ import shutil
 import tarfile
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ import numpy as np
 
 from .. import __version__
 from ..core.text import one_line
+from ..results.folder import drafts
 from ..scenario.errors import ScenarioError
 
 META, DATA, NUMPY, FLOATS = ".sigmf-meta", ".sigmf-data", ".npy", "cf32_le"
@@ -241,15 +241,6 @@ def files_of(path: Path) -> list[Path]:
 def scratch_beside(path: Path) -> tempfile.TemporaryDirectory[str]:
     """The system's folder for temporary files may lie in memory, which a long recording would fill."""
     return tempfile.TemporaryDirectory(prefix=".part-", dir=path.parent)
-
-
-@contextlib.contextmanager
-def drafts(paths: list[Path]) -> Iterator[Path]:
-    """A folder for files of these names. They move to their places at the end, so that a failure leaves none."""
-    with scratch_beside(paths[0]) as folder:
-        yield Path(folder)
-        for path in paths:
-            os.replace(Path(folder, path.name), path)
 
 
 def write_recording(

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..results.folder import check_new
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
-from ..sweep.record.folder import check_new
 from .packets import Packet, Packing, crc_of
 from .rates import check_rate, reach_of, resampled
 from .recordings import (

@@ -14,19 +14,16 @@ import numpy as np
 
 from ..channel.snr import SNR_DEFINITIONS
 from ..core.keys import plain
+from ..results.folder import write_atomically, write_own
+from ..results.metrics import DERIVED, RATES, Sensing, quantities
+from ..results.record import Results
 from ..scenario.errors import ScenarioError
 from ..scenario.styles import axis_limits
-from ..sweep.metrics import Sensing, described
-from ..sweep.record.derived import DERIVED
-from ..sweep.record.folder import write_atomically
-from ..sweep.record.results import Results
-from .lines import FAINT, HOLLOW, WIDEST, Points, draw
 from .paper.published import read_published
-from .series import Series, series_of
-from .styles import Panels, panels_of, published_style, short_label, styles_of
+from .series import FAINT, WIDEST, Panels, Points, Series, panels_of, published_style, series_of, short_label, styles_of
 
-_RATES = {"ber": "Bit error rate", "bler": "Block error rate"}
-_AXIS_NAMES = {
+SUFFIXES = (".png", ".pdf", ".svg")
+AXIS_NAMES = {
     "channel.speed_kmh": "Speed (km/h)",
     "detector.num_iter": "Iterations",
     "csi.epsilon": "Relative CSI error",
@@ -35,17 +32,10 @@ _AXIS_NAMES = {
     "channel.elevation_deg": "Elevation (degrees)",
     "amplifier.backoff_db": "Input back-off (dB)",
 }
-_STYLE: Any = {"font.size": 9, "text.usetex": False}
-_PANEL_INCHES, _LEGEND_CHARACTERS = (3.5, 3.0), 14  # of small type in an inch
+_PANEL_INCHES = 3.5, 3.0
 IEEE_INCHES = {"one-column": 3.5, "two-column": 7.16}
 
 Files = str | os.PathLike | Sequence[Any] | Mapping[str, Any]
-
-
-def quantities(*results: Results) -> dict[str, dict[str, Any]]:
-    """By name, what can be drawn of these results, with the attributes of a `Metric`."""
-    rates = {name: {"label": label, "is_logarithmic": True, "has_interval": True} for name, label in _RATES.items()}
-    return rates | described({}) | {name: keys for one in results for name, keys in one._metrics().items()}
 
 
 def _limits(name: str, given: Sequence[float] | None, logarithmic: bool) -> Any:
@@ -87,32 +77,6 @@ def _legend(
     ]
 
 
-def _add_legend(figure: Any, width: float, height: float, is_tight: bool) -> Any:
-    """Under axes of this size, in as many columns as fit. Measuring them is slow, so it is for a tight figure only."""
-    from matplotlib.lines import Line2D
-
-    labels = [label for label, _ in figure.legend_entries]
-    handles = [Line2D([], [], **HOLLOW | style) for _, style in figure.legend_entries]
-    most = 4 if is_tight else max(1, min(4, int(width * _LEGEND_CHARACTERS / (max(map(len, labels)) + 4))))
-    spacing = {"handlelength": 2.8, "columnspacing": 1, "handletextpad": 0.5} if is_tight else {"handlelength": 3.5}
-    for count in range(most, 0, -1):
-        legend = figure.legend(
-            handles, labels, loc="outside lower center", ncols=count, frameon=False, fontsize=8, **spacing
-        )
-        if count == 1 or not is_tight:
-            break
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # the fonts are chosen afterwards
-            for text in legend.get_texts():
-                text.set_parse_math(False)
-            if legend.get_window_extent().width <= width * figure.dpi:
-                break
-        legend.remove()
-    figure.legend_columns, figure.legend_inches = count, 0.17 * math.ceil(len(labels) / count)
-    figure.set_size_inches(width, height + figure.legend_inches)
-    return legend
-
-
 def _published(given: Files, metric: str, over: str | None, is_logarithmic: bool, x_label: str) -> list[Any]:
     """The label, points and style of each curve in the files."""
     files = [given] if isinstance(given, str | os.PathLike) else given
@@ -135,19 +99,9 @@ def _published(given: Files, metric: str, over: str | None, is_logarithmic: bool
 
 def _x_label(series: list[Series], over: str | None) -> str:
     if over:
-        return _AXIS_NAMES.get(over, over)
+        return AXIS_NAMES.get(over, over)
     definitions = {SNR_DEFINITIONS[one.rows[0]["snr_definition"]] for one in series}
     return f"{definitions.pop()} (dB)" if len(definitions) == 1 else "SNR (dB), as defined in the legend"
-
-
-def _prepared(axes: Any, x_label: str, y_label: str, is_logarithmic: bool) -> Any:
-    axes.set_yscale("log" if is_logarithmic else "linear")
-    axes.locator_params(axis="x", steps=[1, 2, 5, 10])
-    axes.set_xlabel(x_label)
-    axes.set_ylabel(y_label)
-    axes.grid(which="major", linewidth=0.5, color="0.8")
-    axes.grid(which="minor", linewidth=0.3, color="0.92")
-    return axes
 
 
 def _layout(results: Sequence[Results], metric: str, select: str, may_split: bool) -> tuple[Panels, dict[str, Any]]:
@@ -158,10 +112,9 @@ def _layout(results: Sequence[Results], metric: str, select: str, may_split: boo
         )
     if metric in DERIVED:
         results = [replace(one, curves=[replace(x, derived=[metric]) for x in one.curves]) for one in results]
-    results = [one.marked() for one in results]
     everything = series_of(results, "")
     chosen = series_of(results, select) if select else everything
-    column = f"{metric}_high" if metric in _RATES else metric  # a rate may have only its bound
+    column = f"{metric}_high" if metric in RATES else metric  # a rate may have only its bound
     kept = {one.label: replace(one, rows=[row for row in one.rows if row.get(column) is not None]) for one in chosen}
     groups = [
         (title, shown)
@@ -169,9 +122,8 @@ def _layout(results: Sequence[Results], metric: str, select: str, may_split: boo
         if (shown := [kept[one.label] for one in group if kept[one.label].rows])
     ]
     if not groups:
-        raise ScenarioError(
-            f"No curve{f' with {select!r} in its label' * bool(select)} has a {metric.upper()} to draw."
-        )
+        which = f" with {select!r} in its label" if select else ""
+        raise ScenarioError(f"No curve{which} has a {metric.upper()} to draw.")
     styles = styles_of(panels_of(everything, may_split))
     # Curves of different panels may look alike, and a selection can bring them into one.
     if select and any(
@@ -186,11 +138,8 @@ def _geometry(count: int, size: str | None) -> tuple[int, float, float]:
     columns = 1 if size == "one-column" else min(count, 2 if count == 4 else 3)
     rows = math.ceil(count / columns)
     if size is not None:
-        return (
-            columns,
-            IEEE_INCHES[size],
-            rows * min(0.75 * IEEE_INCHES[size] / columns + 0.1, 3.2 if rows == 1 else 2.1),
-        )
+        width = IEEE_INCHES[size]
+        return columns, width, rows * min(0.75 * width / columns + 0.1, 3.2 if rows == 1 else 2.1)
     return (columns, 6.0, 4.0) if count == 1 else (columns, columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.3)
 
 
@@ -223,34 +172,31 @@ def plot_results(
     """
     import matplotlib  # slow to import
 
-    from .fonts import families_for
-    from .paper.figure import PaperFigure
+    from .figure import STYLE, PaperFigure, prepare, show_as_written
 
-    if (quantity := quantities(*results).get(metric)) is None:
-        raise ScenarioError(f"metric must be one of {', '.join(map(repr, quantities(*results)))}, not {metric!r}.")
+    known = quantities(*(system.settings for one in results for _, system in one.systems()))
+    if (quantity := known.get(metric)) is None:
+        raise ScenarioError(f"metric must be one of {', '.join(map(repr, known))}, not {metric!r}.")
     if size not in (None, *IEEE_INCHES):
         raise ScenarioError(f"size must be one of {', '.join(map(repr, IEEE_INCHES))}, or None, not {size!r}.")
     is_logarithmic = quantity["is_logarithmic"]
     xlim, ylim = _limits("xlim", xlim, False), _limits("ylim", ylim, is_logarithmic)
     (groups, styles), over = _layout(results, metric, select, panels), results[0].over
     series = [one for _, group in groups for one in group]
-    curves = {one.label: Points.of(one, over or "snr_db", metric, metric in _RATES) for one in series}
+    curves = {one.label: Points.of(one, over or "snr_db", metric, metric in RATES) for one in series}
     x_label = _x_label(series, over)
-    y_label = quantity["label"] + ", with 95% intervals" * (quantity["has_interval"] and size is None)
+    y_label = quantity["label"] + (", with 95% intervals" if quantity["has_interval"] and size is None else "")
     others = _published(published, metric, over, is_logarithmic, x_label)
     limits = _rate_limits([*curves.values(), *(points for _, points, _ in others)]) if is_logarithmic else None
     (columns, width, height), points = _geometry(len(groups), size), 9 if size is None else 8
-    with matplotlib.rc_context(_STYLE | {"font.size": points}):
-        figure = PaperFigure(layout="constrained")
-        figure.panels = []
+    with matplotlib.rc_context(STYLE | {"font.size": points}):
+        figure = PaperFigure()
         for number, (heading, group) in enumerate(groups):
-            axes = figure.add_subplot(math.ceil(len(groups) / columns), columns, number + 1)
-            _prepared(axes, x_label, y_label * (number % columns == 0), is_logarithmic)
+            own = [(one.label, curves[one.label], styles[one.label]) for one in group]
+            axes = figure.add_panel(len(groups), columns, own + others)
+            prepare(axes, x_label, "" if number % columns else y_label, is_logarithmic)
             axes.set_title(heading, fontsize=points)
             axes.tick_params(which="both", labelsize=points)
-            figure.panels.append((axes, [(one.label, curves[one.label], styles[one.label]) for one in group] + others))
-            for _, curve, style in figure.panels[-1][1]:
-                draw(axes, curve, style)
             for one in group if metric in Sensing.BOUNDS else ():
                 bound = Points.of(one, over or "snr_db", Sensing.BOUNDS[metric], False)
                 axes.plot(bound.x, bound.y, ":", color=styles[one.label]["color"], linewidth=0.9)
@@ -259,30 +205,39 @@ def plot_results(
         title = results[0].title if title is None and len(results) == 1 and size is None else title or ""
         has_headings = groups[0][0] or len(groups) > 1
         top = figure.suptitle(title, size=points + 1) if has_headings else axes.set_title(title, size=points + 1)
-        figure.legend_entries = _legend(groups, styles, curves.values(), [(label, style) for label, _, style in others])
-        legend = _add_legend(figure, width, height, is_tight=size is not None)
-        written = [
-            top,
-            *legend.get_texts(),
-            *(text for one in figure.axes for text in (one.title, one.xaxis.label, one.yaxis.label)),
-        ]
-        families = families_for("".join(text.get_text() for text in written))
-        for text in written:
-            text.set(parse_math=False, fontfamily=families)
+        entries = _legend(groups, styles, curves.values(), [(label, style) for label, _, style in others])
+        legend = figure.add_legend(entries, width, height, is_tight=size is not None)
+        labels = [text for one in figure.axes for text in (one.title, one.xaxis.label, one.yaxis.label)]
+        show_as_written([top, *legend.get_texts(), *labels])
     return figure
 
 
-def save_figure(figure: Any, *paths: Path) -> None:
-    """Write `figure` to each path, in the format of its suffix."""
+def rendered(figure: Any, name: str) -> bytes:
+    """The content of a file of this name, in the format of its suffix."""
     import matplotlib
 
-    for path in paths:
-        content = io.BytesIO()
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # said once, on drawing
-            figure.savefig(
-                content,
-                format=path.suffix[1:].lower(),
-                dpi=200 if figure.get_figwidth() not in IEEE_INCHES.values() else 600,
-            )
-        write_atomically(path, content.getvalue())
+    from .figure import STYLE
+
+    content, dpi = io.BytesIO(), 600 if figure.get_figwidth() in IEEE_INCHES.values() else 200
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # said once, on drawing
+        figure.savefig(content, format=Path(name).suffix[1:].lower(), dpi=dpi)
+    return content.getvalue()
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    """Write `figure` over whatever `path` holds."""
+    write_atomically(path, rendered(figure, path.name))
+
+
+def save_plots(results: Results, folder: Path) -> None:
+    """In each format: the BER, the BLER if a curve is coded, and each metric that a curve has."""
+    rows, files = results.rows(), dict[str, bytes]()
+    for metric in results.quantities():
+        if (metric != "bler" or results.is_coded) and any(row.get(metric) or row.get(f"{metric}_high") for row in rows):
+            with warnings.catch_warnings():
+                if files:  # the first has all the labels, and has warned of them
+                    warnings.filterwarnings("ignore", "No installed font")
+                figure = plot_results(results, metric=metric)
+            files |= {metric + suffix: rendered(figure, metric + suffix) for suffix in SUFFIXES}
+    write_own(folder, files)

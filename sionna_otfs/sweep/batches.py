@@ -11,22 +11,22 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy import config
 
 from ..channel.antennas import Antennas
+from ..core.state import batch_streams, borrowed_state, numpy_states, reset_generator, seeded
 from ..link.base import BaseLink, Decided, Fading, Frames, Trial
 from ..link.loop import has_nan
 from ..link.payload import LLR_LIMIT
+from ..results.metrics import Batch, Metric, metrics_of
+from ..results.record import stream_of
+from ..results.statistics import Sums, Tally
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from .counting import Outcome, counted
-from .metrics import Batch, Metric, metrics_of
-from .own.calling import runner
+from .own.models import runner
 from .programs.sharing import Program
 from .programs.stages import StagedLink
-from .shipping.seeding import batch_streams, numpy_states, reset_generator, seeded
-from .statistics import Sums, Tally
-from .tasks import Task, stream_of
+from .schedule import Task
 
 Simulator = Callable[[float, int], Tally]
 
@@ -37,14 +37,8 @@ _compiled: dict[tuple[str, str, bool], Simulator] = {}
 @contextlib.contextmanager
 def borrowed_config(system: System) -> Iterator[None]:
     """Sionna's global state, in the system's precision and for this thread alone. It is put back afterwards."""
-    with _lock:
-        precision, state = config.precision, config.tf_rng.state.numpy()
-        config.precision = system.settings["link"]["precision"]
-        try:
-            yield
-        finally:
-            config.precision = precision
-            config.tf_rng.reset(state)
+    with _lock, borrowed_state(system.settings["link"]["precision"]):
+        yield
 
 
 def _check_antennas(asked: Antennas, found: Antennas) -> None:

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..results.metrics import Metric
+from ..results.statistics import UNFADED_WEIGHT, Moments, Sums, Tally, UserTally, groups_of
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
-from .groups import groups_of
-from .metrics import Metric
-from .statistics import UNFADED_WEIGHT, Moments, Sums, Tally, UserTally
 
 _TOO_MANY_ONES = 128  # in a row, for any detector that looks at its input
 _LARGEST_VALUE = 1e100  # of a metric, so that sums of squares stay finite
@@ -57,7 +56,7 @@ def _moments(metric: Metric, values: np.ndarray, weight: np.ndarray) -> Moments:
             f"The metric {metric.name!r} is not finite in {broken} of {len(values)} frames. Look for a division by "
             "zero or the logarithm of 0, and take ratios in its `value`."
         )
-    return metric._moments(weight[:, None] * values)
+    return metric.moments_of(weight[:, None] * values)
 
 
 def counted(system: System, outcome: Outcome, blocks: int, is_index: np.ndarray | bool, metrics: list[Metric]) -> Tally:

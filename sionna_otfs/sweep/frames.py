@@ -8,34 +8,45 @@ from typing import Any
 
 import numpy as np
 
+from ..results.folder import check_new, write_atomically
+from ..results.record import stream_of
 from ..scenario.curves import Curve, Scenario
 from ..scenario.errors import ScenarioError
 from ..scenario.memory import available_memory
 from ..scenario.system import System
-from .record.folder import check_new, write_atomically
-from .tasks import stream_of
 
 _COPIES = 3  # the arrays, a writer's copy of one, and the file's content
 _MAT_BYTES = 2**31  # of one variable
 
 
-def _chosen(scenario: Scenario, label: str | None, value: float | None) -> tuple[Curve, System]:
-    curves = {curve.label: curve for curve in scenario.curves}
-    if label is None and len(curves) == 1:
-        (label,) = curves
-    if label not in curves:
-        problem = "has several curves" if label is None else f"has no curve {label!r}"
-        raise ScenarioError(f"{scenario.name} {problem}. Pass --curve with one of {', '.join(map(repr, curves))}.")
-    systems = curves[label].systems
-    if value is None and len(systems) == 1:
-        (value,) = systems
-    if value not in systems:
-        if scenario.over is None:
-            raise ScenarioError(f"{scenario.name} has no sweep.over. Leave --value out.")
-        raise ScenarioError(f"Pass --value with one of {scenario.over} = {', '.join(f'{x:g}' for x in systems)}.")
-    if systems[value].sizes()["is_bound"]:
-        raise ScenarioError(f"Curve {label!r} is a bound, which has no frames. Choose another.")
-    return curves[label], systems[value]
+def curves_named(scenario: Scenario, label: str | None) -> list[Curve]:
+    """The one that ``--curve`` names, or else all."""
+    if found := [curve for curve in scenario.curves if label in (None, curve.label)]:
+        return found
+    labels = ", ".join(repr(curve.label) for curve in scenario.curves)
+    raise ScenarioError(f"{scenario.name} has no curve {label!r}. Pass --curve with one of {labels}.")
+
+
+def system_at(scenario: Scenario, curve: Curve, value: float | None) -> System:
+    """The one that ``--value`` names."""
+    if value in curve.systems:
+        return curve.systems[value]
+    if scenario.over is None:
+        raise ScenarioError(f"{scenario.name} has no sweep.over. Leave --value out.")
+    raise ScenarioError(f"Pass --value with one of {scenario.over} = {', '.join(f'{x:g}' for x in curve.systems)}.")
+
+
+def chosen(scenario: Scenario, label: str | None, value: float | None) -> tuple[Curve, System]:
+    """One system that has frames. The label and the value may be left out where there is only one."""
+    curve, *others = curves = curves_named(scenario, label)
+    if others:
+        labels = ", ".join(repr(one.label) for one in curves)
+        raise ScenarioError(f"{scenario.name} has several curves. Pass --curve with one of {labels}.")
+    if value is None and len(curve.systems) == 1:
+        (value,) = curve.systems
+    if (system := system_at(scenario, curve, value)).sizes()["is_bound"]:
+        raise ScenarioError(f"Curve {curve.label!r} is a bound, which has no frames. Choose another.")
+    return curve, system
 
 
 def _check_file(path: Path, system: System, frames: int) -> None:
@@ -56,8 +67,8 @@ def _check_file(path: Path, system: System, frames: int) -> None:
 def _simulated(system: System, points: list[float], count: int) -> dict[str, np.ndarray]:
     import tensorflow as tf  # after the checks, which are quick
 
+    from ..core.state import reset_generator
     from .batches import borrowed_config, built
-    from .shipping.seeding import reset_generator
 
     arrays: dict[str, np.ndarray] = {}
     size = system.batch_size
@@ -84,7 +95,7 @@ def save_frames(
     scenario: Scenario, path: Path, count: int, label: str | None, value: float | None, snr_db: list[float] | None
 ) -> dict[str, Any]:
     """Write `count` frames of one curve at each SNR, and return what was written."""
-    curve, system = _chosen(scenario, label, value)
+    curve, system = chosen(scenario, label, value)
     points = curve.snr_db if snr_db is None else [snr + 0.0 for snr in snr_db]
     if count < 1 or not all(abs(snr) <= 200 for snr in points):
         raise ScenarioError(f"--frames must be 1 or more and each SNR within 200 dB of 0, not {count} and {points}.")

@@ -1,8 +1,10 @@
 """Where tasks run: in this process, in local worker processes, or on a Dask cluster.
 
-A pool has named workers, and takes one task at a time for each.
+A pool has named workers, and takes one task at a time for each. TensorFlow loads with a worker's first task.
 """
 
+import contextlib
+import gc
 import logging
 import os
 import pickle
@@ -11,23 +13,29 @@ import signal
 import sys
 import threading
 import time
+import traceback
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
 from dataclasses import replace
 from typing import Any
 
 import psutil
 
-from ..core.text import warning_line
+from ..core.text import innermost, warning_line
+from ..core.values import integer
+from ..results.statistics import Tally
+from ..scenario.curves import Scenario
 from ..scenario.errors import CurveError, ScenarioError
+from ..scenario.memory import available_memory, check_memory, estimate
 from ..scenario.system import System
+from .plugins import Payload
 from .programs.cache import Cache
-from .shipping.payloads import Payload
-from .statistics import Tally
-from .tasks import Task
-from .worker import StorageError, execute
+from .schedule import VERSION, Task
 
+# TensorFlow's errors for a file that is cut short, damaged, gone or cannot be written.
+_OF_FILES = "OutOfRange DataLoss Internal NotFound FailedPrecondition PermissionDenied ResourceExhausted Unknown"
 _MAX_DEATHS = 3  # in a row, after which the task and not the machine is to blame
 _GROWTH = 3e8  # bytes since a worker's first batch, after which it takes no further system
 # loky would replace a worker at once at that size, and the next would compile the same system again. It now steps in
@@ -40,6 +48,69 @@ _FETCH_SECONDS = 5.0
 NO_PAUSE = "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False DASK_DISTRIBUTED__WORKER__MEMORY__SPILL=False"
 # A terminal sends these to every process of a run. The main process answers them, and ends the others.
 _TERMINAL_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)]
+_MAX_DEFAULT_WORKERS = 8
+
+
+class StorageError(CurveError):
+    """A failure for which the cache of compiled programs may be to blame."""
+
+
+def _is_of_files(error: BaseException) -> bool:
+    kind = type(error)
+    return kind.__module__.startswith("tensorflow.") and kind.__name__.removesuffix("Error") in _OF_FILES.split()
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """What is made inside lives as long as the process. Searching it for garbage would cost a second or two."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _hide_gpus_without_xla() -> None:
+    """A GPU that TensorFlow was not built for comes from a plug-in, such as Apple's Metal, and has no XLA."""
+    import tensorflow as tf
+
+    if tf.test.is_built_with_gpu_support() or not tf.config.get_visible_devices("GPU"):
+        return
+    try:
+        tf.config.set_visible_devices([], "GPU")
+    except RuntimeError:
+        raise ScenarioError(
+            "This GPU has no XLA, which a sweep needs, and this process has begun to use it. Set workers to 1 or more, "
+            'or begin your program with tf.config.set_visible_devices([], "GPU").'
+        ) from None
+    warnings.warn("This GPU has no XLA, which a sweep needs, so the sweep runs on the CPU.", stacklevel=2)
+
+
+def execute(task: Task, in_worker: bool = True) -> Tally | None:
+    """Run a task here. None if it is a repeat, and this process is not the one that it was meant for."""
+    if task.version != VERSION:
+        raise ScenarioError(
+            f"A worker has sionna_otfs {VERSION} and this run {task.version}. Install one version everywhere."
+        )
+    if in_worker:
+        # One thread: XLA's rounding depends on how many there are, and workers that share cores stall each other.
+        os.environ["TF_NUM_INTRAOP_THREADS"] = "1"
+        os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # or the first worker takes all of a GPU's memory
+    try:
+        with _without_collections() if in_worker and "tensorflow" not in sys.modules else contextlib.nullcontext():
+            _hide_gpus_without_xla()
+            from .batches import simulate  # imports TensorFlow
+
+        return simulate(task)
+    except Exception as error:
+        place, message = traceback.extract_tb(error.__traceback__)[-1], str(error)
+        if not isinstance(error, ScenarioError):
+            where = f"{type(error).__name__} in {os.path.basename(place.filename)}, line {place.lineno}"
+            message = f"{innermost(error)} ({where})." + (" --workers 0 shows the traceback." if in_worker else "")
+        # In the main process, a fault that is no refusal of ours keeps its traceback.
+        failure = (StorageError if _is_of_files(error) else CurveError)(message)
+        raise failure from None if in_worker or isinstance(error, ScenarioError) else error
 
 
 class Pool:
@@ -305,3 +376,27 @@ class DaskPool(_RemotePool):
 
 def _execute_pickled(task: bytes) -> Tally | None:
     return execute(pickle.loads(task))
+
+
+def worker_count(scenarios: list[Scenario], workers: int | None) -> int:
+    """`workers` once the memory is checked, or by default one a core, as far as the memory goes."""
+    from loky import cpu_count  # it knows of affinity and of containers
+
+    if workers is None:
+        systems = [system for one in scenarios for curve in one.curves for system in curve.systems.values()]
+        needs = ((*estimate(system), system.batch_size) for system in systems)
+        largest = max(fixed + per_frame * frames for fixed, per_frame, frames in needs)
+        workers = max(1, min(cpu_count(), _MAX_DEFAULT_WORKERS, int(available_memory() // largest)))
+    for scenario in scenarios:
+        check_memory(scenario, integer("workers", workers, 0))
+    return workers
+
+
+def open_pool(scenarios: list[Scenario], workers: int | None, scheduler: str | None) -> contextlib.closing[Pool]:
+    """The pool that the two arguments of `run_scenario` ask for."""
+    if scheduler is None:
+        count = worker_count(scenarios, workers)
+        return contextlib.closing(LocalPool(count) if count else Pool())
+    if workers is not None:
+        raise ScenarioError(f"A scheduler brings its own workers. Leave out workers={workers}.")
+    return contextlib.closing(DaskPool(scheduler))

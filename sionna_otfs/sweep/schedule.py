@@ -10,18 +10,103 @@ decided batch by batch, in order.
 """
 
 import itertools
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+from sionna_otfs import __version__
+
+from ..results.metrics import metrics_of
+from ..results.migrations import REVISION
+from ..results.record import PointResult
+from ..results.statistics import FEW_FRAMES, Tally, fitted
 from ..scenario.curves import Budget
 from ..scenario.system import System
-from .groups import fitted
-from .metrics import estimate, metrics_of
-from .record.results import PointResult
-from .record.revisions import REVISION
-from .statistics import Tally
-from .stopping import Side, expected_frames, reached_target, side_of, sought, stop_reason
 
+VERSION = f"{__version__} (revision {REVISION})"
 _MAX_LEAD = 256  # batches that may wait for an earlier one
+
+
+@dataclass(frozen=True)
+class Task:
+    """The first `frames` frames of one batch of one point.
+
+    A repeat is for a worker that has compiled the system, and has only its settings. The rest can be large.
+    """
+
+    run_id: str
+    label: str
+    system: System
+    snr_db: float
+    batch: int
+    frames: int
+    version: str = VERSION
+    is_repeat: bool = False
+    is_plain: bool = False  # without importance sampling, whatever the system's settings say
+
+
+def _error_target(budget: Budget, tally: Tally) -> float:
+    """The frames in error that stop a point. There is no such limit while an error floor is suspected."""
+    return math.inf if tally.shows_floor or tally.may_hide_floor else budget.target_frame_errors or math.inf
+
+
+def stop_reason(budget: Budget, tally: Tally) -> str | None:
+    """The key that stops a point with these counts, if any does."""
+    if tally.frames >= budget.min_frames:
+        if tally.bit_rate.hits >= _error_target(budget, tally):
+            return "target_frame_errors"
+        if budget.relative_precision and tally.relative_precision <= budget.relative_precision:
+            return "relative_precision"
+    if tally.frames >= budget.max_frames:
+        return "max_frames"
+    return "max_seconds" if budget.max_seconds and tally.seconds >= budget.max_seconds else None
+
+
+def reached_target(budget: Budget, tally: Tally) -> str | None:
+    """The key that ends a curve at a point with these final counts, if any does. No errors meet any target."""
+    # Where a floor may be hidden, the mean of the counts can be far too low, so the upper bound must meet the target.
+    ber, bler = (rate.high if tally.may_hide_floor else rate.value for rate in (tally.ber, tally.bler))
+    slack = 1 + 1e-12  # so that a rate at the target meets it, however its sum was rounded
+    if budget.target_ber and ber <= budget.target_ber * slack:
+        return "target_ber"
+    # The union bound has a BER but no blocks.
+    has_blocks = tally.block_errors or not tally.bit_rate.hits
+    if budget.target_bler and has_blocks and bler <= budget.target_bler * slack:
+        return "target_bler"
+    return None
+
+
+def sought(budget: Budget) -> tuple[str, float] | None:
+    """The key that tells a curve to find an error rate, and that rate."""
+    return next(((key, rate) for key in ("find_ber", "find_bler") if (rate := getattr(budget, key))), None)
+
+
+class Side(NamedTuple):
+    """Where a point lies beside the rate that is sought."""
+
+    is_under: bool  # its estimate is at or below that rate
+    is_sure: bool  # its whole confidence interval lies on one side of the rate
+
+
+def side_of(budget: Budget, tally: Tally) -> Side:
+    rate, sums = (tally.ber, tally.bit_rate) if budget.find_ber else (tally.bler, tally.block_rate)
+    target = budget.find_ber or budget.find_bler or 0.0
+    is_over = rate.low > target and sums.effective_frames >= FEW_FRAMES
+    return Side(rate.value <= target, is_over or rate.high < target)
+
+
+def expected_frames(budget: Budget, tally: Tally) -> float:
+    """Where a point that has begun will probably stop."""
+    limits = [float(budget.max_frames)]
+    if tally.bit_rate.hits:
+        limits.append(max(budget.min_frames, tally.frames * _error_target(budget, tally) / tally.bit_rate.hits))
+    if budget.relative_precision:
+        limits.append(
+            max(budget.min_frames, tally.frames * (tally.relative_precision / budget.relative_precision) ** 2)
+        )
+    if budget.max_seconds and tally.seconds:
+        limits.append(tally.frames * budget.max_seconds / tally.seconds)
+    return max(min(limits), tally.frames)
 
 
 class Job:
@@ -35,9 +120,7 @@ class Job:
         self.above: Job | None = None
         self.search: Search | None = None
         self._early: dict[int, Tally] = {}
-        self._outdated: set[int] = (
-            set()
-        )  # running batches that are weighted, though the point has changed to plain sampling
+        self._outdated: set[int] = set()  # running batches that are weighted, though the point no longer is
         # A cut batch counts only at the frame cap. Under a higher cap it is run again.
         cut_short = point.tail.frames and point.tally.frames < budget.max_frames
         point.stopped_by = stop_reason(budget, point.whole if cut_short else point.tally)
@@ -98,7 +181,7 @@ class Job:
             )
             total = whole + tail
             found = {
-                one.name: estimate(one, total.metrics[one.name], total.frames)
+                one.name: one.estimate_from(total.metrics[one.name], total.frames)
                 for one in self._metrics
                 if one.name in total.metrics
             }
@@ -136,7 +219,7 @@ class Search:
 
     def _side(self, job: Job) -> Side:
         point = job.point
-        frames = point.whole.frames + point.tail.frames * job.done  # the tail of an open point is run again
+        frames = point.whole.frames + (point.tail.frames if job.done else 0)  # an open point's tail is run again
         if job not in self._sides or self._sides[job][0] != frames:
             tally = point.tally if job.done else point.whole
             self._sides[job] = frames, side_of(job.budget, tally) if frames else Side(False, False)
@@ -148,7 +231,8 @@ class Search:
             side = self._side(job)
             if not (job.done or side.is_sure):
                 return job
-            under += [number] * side.is_under
+            if side.is_under:
+                under.append(number)
             # A budget that is too small to be sure at one SNR would be spent on all the higher ones too.
             if side.is_under and (side.is_sure or len(under) > 1 or not job.point.tally.bit_rate.hits):
                 break

@@ -13,11 +13,9 @@ import psutil
 
 import sionna_otfs as so
 from sionna_otfs import run
+from sionna_otfs.results.statistics import Sums, Tally, groups_of
 from sionna_otfs.scenario.errors import CurveError
-from sionna_otfs.sweep import runner
-from sionna_otfs.sweep.groups import groups_of
 from sionna_otfs.sweep.pools import Pool
-from sionna_otfs.sweep.statistics import Sums, Tally
 
 BITS = 100
 _kept = []
@@ -137,11 +135,12 @@ class FakePool(Pool):
 
 
 @contextlib.contextmanager
-def faked(pool=None, plots=False):
+def faked(pool=None, plots=False, methods=False):
     """Runs go to `pool`. They draw nothing unless asked, since a plot takes longer than all the rest."""
-    changes = {"open_pool": lambda *_: contextlib.closing(pool or FakePool())}
-    changes |= {} if plots else dict.fromkeys(("save_plots", "save_methods"), lambda *_: None)
-    with mock.patch.multiple(run, **changes), mock.patch.object(runner, "_WAIT_SECONDS", 0):
+    changes = {"open_pool": lambda *_: contextlib.closing(pool or FakePool()), "_WAIT_SECONDS": 0}
+    changes |= {} if plots else {"save_plots": lambda *_: None}
+    changes |= {} if plots or methods else {"save_methods": lambda *_: None}
+    with mock.patch.multiple(run, **changes):
         yield
 
 

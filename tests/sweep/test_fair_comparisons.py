@@ -1,17 +1,14 @@
 """No curve wins by sending more energy or by taking more band, in a new record or in an old one."""
 
-import csv
 import json
-import warnings
 
 import numpy as np
 import pytest
 
 import sionna_otfs as so
 from sionna_otfs.cli import main
-from sionna_otfs.sweep.own.curves import model_scenario
-from sionna_otfs.sweep.record.results import csv_text
-from sionna_otfs.sweep.statistics import Sums, UserTally
+from sionna_otfs.sweep.own.models import model_scenario
+from tests.support import DATA
 from tests.sweep.fakes import FakePool, fake_run
 
 SMALL = {"grid": {"num_delay_bins": 32, "num_doppler_bins": 4}, "detector": {"kind": "ep"}}
@@ -106,20 +103,8 @@ def test_a_wider_pulse_has_the_lower_throughput():
         assert row["throughput"] == row["occupied_spectral_efficiency"] == pytest.approx(2 * 128 / 136 / band)
 
 
-@pytest.mark.parametrize("edit", [{}, {"ber": 0.5}, {"throughput": 9}, {"throughput": "?"}, {"note": "ask Ada"}])
-def test_the_table_of_an_earlier_release_is_replaced_unless_it_was_edited(edit, tmp_path):
-    scenario = SMALL | {"antennas": {"num_tx": 2, "num_rx": 2, "num_users": 2}}
-    scenario |= {"sweep": {"snr_db": 90, "max_frames": 64, "metrics": "throughput"}}
-    (row,) = fake_run(scenario, tmp_path, FakePool(users=(UserTally(0, Sums()),) * 2)).rows()
-    rates = "ber", "bler", "user_1_ber", "user_2_ber"
-    assert {row[name] for name in rates} == {0} and all(row[f"{name}_high"] > 0.04 for name in rates)
-    old = row | {name: row[f"{name}_high"] for name in rates}
-    old |= {name: 1.4 * row[name] for name in row if name.startswith("throughput")} | edit
-    names = next(csv.reader((tmp_path / "results.csv").read_text().splitlines()))
-    names.remove("occupied_spectral_efficiency")
-    (tmp_path / "results.csv").write_text(csv_text(names, [{name: old[name] for name in names}]))
-    as_released(tmp_path)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert fake_run(scenario, tmp_path).rows() == [row]
-    assert (tmp_path / "results-old.csv").exists() == any("edit" in str(x.message) for x in caught) == bool(edit)
+def test_an_old_record_is_charged_for_the_pilot_that_it_sent():
+    gains = {row["curve"]: row for row in so.load_results(DATA / "defaults-cef5e96").gains("coded", 1e-2)}
+    scheme = so.IndexModulation(so.DelayDopplerGrid(64, 16, frame_format="symbol_cp"), "none", modulation="16qam")
+    energy_a_bit = scheme.grid.num_time_samples / (1 - 0.2) / scheme.num_bits  # the pilot had a share of 0.2
+    assert gains["superimposed"]["gain_db"] == pytest.approx(10 * np.log10(264 / 512 / energy_a_bit), abs=0.02)

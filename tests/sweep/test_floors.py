@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import sionna_otfs as so
 from sionna_otfs.report.tables import show_results
-from sionna_otfs.sweep.statistics import Sums, Tally
+from sionna_otfs.results.statistics import Sums, Tally
 from tests import reference
 from tests.sweep import fakes
 from tests.sweep.fakes import FakePool, fake_run

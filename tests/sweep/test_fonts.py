@@ -7,8 +7,8 @@ from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager
 
 import sionna_otfs as so
-from sionna_otfs.report import fonts
-from sionna_otfs.report.figures import save_plots
+from sionna_otfs.report import figure
+from sionna_otfs.report.plots import save_plots
 from sionna_otfs.report.terminal import columns, plain
 from tests.support import DATA
 
@@ -39,9 +39,9 @@ def installed(monkeypatch):
     files, manager = [], font_manager.fontManager
     monkeypatch.setattr(manager, "ttflist", [font for font in manager.ttflist if "mpl-data" in font.fname])
     monkeypatch.setattr(font_manager, "findSystemFonts", lambda: files)
-    fonts._add_new_fonts.cache_clear()
+    figure._add_new_fonts.cache_clear()
     yield files
-    fonts._add_new_fonts.cache_clear()
+    figure._add_new_fonts.cache_clear()
 
 
 @pytest.fixture
@@ -56,8 +56,8 @@ def test_a_font_that_has_the_labels_is_used(installed, results, tmp_path, caplog
     installed.append(str(tmp_path / "triangles.ttf"))
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        (figure := so.plot_results(results)).savefig(io.BytesIO(), format="pdf")
-    assert figure.axes[0].title.get_family() == ["sans-serif", "Triangles"] and "findfont" not in caplog.text
+        (drawn := so.plot_results(results)).savefig(io.BytesIO(), format="pdf")
+    assert drawn.axes[0].title.get_family() == ["sans-serif", "Triangles"] and "findfont" not in caplog.text
 
 
 def test_without_one_there_is_one_warning(installed, results, tmp_path):

@@ -18,9 +18,8 @@ from sionna.phy import config
 import sionna_otfs as so
 from sionna_otfs.cli import main
 from sionna_otfs.report.tables import show_results
-from sionna_otfs.sweep.groups import fitted, groups_of, unpacked
-from sionna_otfs.sweep.record.crossing import Point, crossing, gain
-from sionna_otfs.sweep.statistics import Sums, Tally
+from sionna_otfs.results.gains import Point, crossing, gain
+from sionna_otfs.results.statistics import Sums, Tally, fitted, groups_of, unpacked
 from tests.support import DATA, RUNS, longer
 from tests.sweep.fakes import FakePool, fake_run
 from tests.sweep.latex import LABELS, typeset

@@ -12,12 +12,12 @@ import time
 import pytest
 
 import sionna_otfs as so
+from sionna_otfs import run
 from sionna_otfs.report import terminal
 from sionna_otfs.report.info import describe
-from sionna_otfs.report.progress import Progress
+from sionna_otfs.report.terminal import Progress
+from sionna_otfs.results import folder
 from sionna_otfs.scenario.memory import available_memory
-from sionna_otfs.sweep import runner
-from sionna_otfs.sweep.record import folder
 from tests.sweep.fakes import fake_run
 
 SCENARIO = {"sweep": {"snr_db": 30, "max_frames": 20 * 64}}
@@ -54,21 +54,23 @@ def hold(monkeypatch, is_held):
 
     monkeypatch.setattr(os, "replace", refusing)
     monkeypatch.setattr(folder, "_RETRY_SECONDS", 0.5)
-    monkeypatch.setattr(runner, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(run, "_SAVE_SECONDS", 0)
 
 
 def test_a_scanner_that_holds_the_files_costs_no_count(tmp_path, monkeypatch):
     hold(monkeypatch, lambda name, call: call % 4 < 3)
     assert fake_run(SCENARIO, tmp_path).rows() == so.load_results(tmp_path).rows() == fake_run(SCENARIO).rows()
     assert (tmp_path / "results.csv").read_text() == so.load_results(tmp_path).to_csv()
-    assert not list(tmp_path.glob(".*.part"))
+    assert not list(tmp_path.glob(".*part*"))
 
 
 def test_a_viewer_that_keeps_the_table_open_is_named_once_all_is_counted(tmp_path, monkeypatch):
-    hold(monkeypatch, lambda name, call: name == "results.csv" and call > 3)
+    hold(monkeypatch, lambda name, call: name == "results.csv" and call > 5)
     with pytest.raises(so.ScenarioError, match=r"Cannot replace .*results.csv.*Close any program"):
         fake_run(SCENARIO, tmp_path)
     assert so.load_results(tmp_path).rows() == fake_run(SCENARIO).rows()
+    assert (tmp_path / ".results.csv.part").read_text() == so.load_results(tmp_path).to_csv()
+    assert not (tmp_path / "results-old.csv").exists()  # the manifest still knows the table that could not be replaced
 
 
 HOLDER = """
@@ -78,7 +80,7 @@ def refuse(*_):
 fcntl.flock = refuse
 if sys.argv[2]:
     socket.gethostname = lambda: sys.argv[2]
-from sionna_otfs.sweep.record import folder
+from sionna_otfs.results import folder
 folder._LEASE_SECONDS = 1.0
 with folder.locked(pathlib.Path(sys.argv[1])):
     print("held", flush=True)

@@ -2,25 +2,25 @@
 
 import json
 import re
+import tempfile
 import warnings
-from unittest import mock
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import sionna_otfs as so
-from sionna_otfs.report.figures import save_methods
-from sionna_otfs.report.paper.bibliography import WORKS
-from sionna_otfs.report.paper.methods import methods
 from sionna_otfs.scenario.built_in import BUILT_IN
-from tests.sweep.fakes import FakePool, fake_run, faked
+from tests.sweep.fakes import faked
+from tests.sweep.latex import typeset
 
 QUICK = {"snr_db": 0, "max_frames": 1}
 
 
 def written(tables, **plugins):
-    scenario = so.load_scenario(tables | {"sweep": QUICK | tables.get("sweep", {})}, **plugins)
-    return methods(scenario, fake_run(scenario))
+    with faked(methods=True), tempfile.TemporaryDirectory() as out:
+        so.run_scenario(tables | {"sweep": QUICK | tables.get("sweep", {})}, out, progress=False, **plugins)
+        return Path(out, "methods.md").read_text(), Path(out, "methods.bib").read_text()
 
 
 def test_it_states_the_settings_and_cites_just_what_is_used():
@@ -82,9 +82,12 @@ def test_each_built_in_kind_has_whole_sentences_and_known_citations(tmp_path):
             curves.append({"label": f"{table} {kind}"} | own | {table: own.get(table, {}) | {"kind": kind}})
     text, bib = written({"detector": {"kind": "ep"}, "curve": curves})
     cited = {key for keys in re.findall(r"\\cite\{([\w,]+)\}", text) for key in keys.split(",")}
-    assert cited <= WORKS.keys() and len(cited) == bib.count("\n@") + 1 >= 14
+    assert cited == set(re.findall(r"^@\w+\{(\w+),", bib, re.M)) and len(cited) >= 14
     assert not re.search(r"[{}]|None|\[@", re.sub(r"\\cite\{[\w,]+\}", "", text))
     assert all(line.endswith(".") for line in text.splitlines() if line and line[0] != "#")
+    (tmp_path / "methods.bib").write_text(bib)
+    (tmp_path / "cited.tex").write_text(rf"\cite{{{','.join(cited)}}}")
+    typeset(tmp_path / "cited.tex", "url", r"\bibliographystyle{IEEEtran}\bibliography{methods}")
 
 
 class Faster(so.DetectorKind):
@@ -119,15 +122,15 @@ def test_a_plugin_is_described_by_its_sentence_or_its_docstring():
 
 def test_a_run_writes_it_and_keeps_what_an_author_has_adapted(tmp_path):
     def run(frames):
-        with faked(), mock.patch("sionna_otfs.run.save_methods", save_methods):
+        with faked(methods=True):
             so.run_scenario({"sweep": {"snr_db": 90, "max_frames": frames}}, tmp_path, progress=False)
         return (tmp_path / "methods.md").read_text()
 
     assert "at 128 frames" in run(128) and "@misc{qian2023" in (tmp_path / "methods.bib").read_text()
     assert "an earlier run with more frames" in run(64)
     (tmp_path / "methods.md").write_text(mine := run(192).replace("A point stops", "We stop"))
-    with pytest.warns(UserWarning, match=r"methods-2\.md"):
-        assert run(256) == mine and "at 256 frames" in (tmp_path / "methods-2.md").read_text()
+    with pytest.warns(UserWarning, match=r"methods\.md as methods-old\.md"):
+        assert "at 256 frames" in run(256) and (tmp_path / "methods-old.md").read_text() == mine
 
 
 def test_run_sweep_records_a_link_as_a_scenario_does_and_resumes_a_record_without_that(tmp_path):
@@ -137,7 +140,7 @@ def test_run_sweep_records_a_link_as_a_scenario_does_and_resumes_a_record_withou
     links = {"mine": system.build(), "ofdm": so.OFDMLink(system.grid, so.FixedPaths([1j], [0], [0]), "16qam")}
 
     def run(frames):
-        with faked(FakePool()), mock.patch("sionna_otfs.run.save_methods", save_methods), warnings.catch_warnings():
+        with faked(methods=True), warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
             return so.run_sweep(links, 0, tmp_path, max_frames=frames, progress=False)
 

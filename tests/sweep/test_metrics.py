@@ -10,8 +10,7 @@ from sionna.phy import config
 
 import sionna_otfs as so
 from sionna_otfs.cli import main
-from sionna_otfs.sweep.metrics import estimate
-from sionna_otfs.sweep.statistics import Moments
+from sionna_otfs.results.statistics import Moments
 from tests.sweep.fakes import FakePool, fake_run
 from tests.sweep.plugins import OneTap
 
@@ -84,11 +83,11 @@ def test_the_interval_of_a_ratio_of_correlated_means_covers_it(rng):
     def interval():
         zeros = rng.exponential(size=200)
         values = np.c_[2 * zeros + rng.normal(size=200) / 3, zeros]
-        return estimate(Ratio(), Moments.of(values[:50], True) + Moments.of(values[50:], True), 200)
+        return Ratio().estimate_from(Moments.of(values[:50], True) + Moments.of(values[50:], True), 200)
 
     covered = np.mean([low < 2 < high for _, low, high in (interval() for _ in range(1000))])
     assert abs(covered - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 1000)
-    assert estimate(Ratio(), Moments.of(np.zeros((3, 2)), True), 3) == (None, None, None)
+    assert Ratio().estimate_from(Moments.of(np.zeros((3, 2)), True), 3) == (None, None, None)
 
 
 def metric(**attributes):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import sionna_otfs as so
-from sionna_otfs.sweep.record.notes import notes, rises
-from sionna_otfs.sweep.statistics import Sums, Tally
+from sionna_otfs.results.notes import notes, rises
+from sionna_otfs.results.statistics import Sums, Tally
 from tests.sweep import fakes
 from tests.sweep.fakes import FakePool, fake_run
 from tests.sweep.plugins import OneTap

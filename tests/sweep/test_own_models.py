@@ -8,7 +8,7 @@ from scipy.stats import norm
 from sionna.phy import Block, channel, config, mapping, utils
 
 import sionna_otfs as so
-from sionna_otfs.sweep.shipping.payloads import Payload
+from sionna_otfs.sweep.plugins import Payload
 from tests.sweep.plugins import OneTap
 
 GRID = so.DelayDopplerGrid(8, 4, prefix_length=0)

@@ -15,9 +15,8 @@ from sionna.phy import config
 from sionna.phy.channel import CIRDataset, tr38901
 
 import sionna_otfs as so
-from sionna_otfs.sweep.shipping.fingerprint import Fingerprints
-from sionna_otfs.sweep.shipping.payloads import Payload
-from sionna_otfs.sweep.shipping.seeding import seeded
+from sionna_otfs.core.state import seeded
+from sionna_otfs.sweep.plugins import Fingerprints, Payload
 from tests.support import SMALL
 from tests.sweep.fakes import FakePool, fake_run
 from tests.sweep.plugins import OneTap
@@ -60,7 +59,7 @@ def fingerprint(plugin, **options):
     scenario = so.load_scenario({"channel": {"kind": "rt", **options}}, channels={"rt": plugin})
     prints = Fingerprints()
     result = prints.of(scenario.curves[0].systems[None])["channel"]
-    assert prints.warnings() == []
+    assert prints.warnings == []
     return result
 
 
@@ -180,7 +179,7 @@ def test_code_counts_by_what_it_does_and_alike_in_another_process(is_typed, defi
     assert len({original, *(of(SCRIPT.replace(*edit)) for edit in edits)}) == 1 + len(edits)
     ending = """
 import sionna_otfs as so
-from sionna_otfs.sweep.shipping.fingerprint import Fingerprints
+from sionna_otfs.sweep.plugins import Fingerprints
 scenario = so.load_scenario({"channel": {"kind": "rt"}}, channels={"rt": Mine})
 print(Fingerprints().of(scenario.curves[0].systems[None])["channel"])
 """
@@ -331,7 +330,7 @@ def test_a_described_kind_travels_and_is_recognised():
 
     def print_of(kind):
         prints, scenario = Fingerprints(), so.load_scenario({"detector": {"kind": "mine"}}, detectors={"mine": kind})
-        return prints.of(scenario.curves[0].systems[None]), prints.warnings()
+        return prints.of(scenario.curves[0].systems[None]), prints.warnings
 
     assert print_of(described(1)) == print_of(described(1)) != print_of(described(-1))
     assert print_of(described(1))[1] == []

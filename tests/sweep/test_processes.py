@@ -15,8 +15,8 @@ import pytest
 import sionna_otfs as so
 from sionna_otfs.cli import main
 from sionna_otfs.scenario.errors import CurveError
-from sionna_otfs.sweep import pools, runner
-from sionna_otfs.sweep.tasks import Task
+from sionna_otfs.sweep import pools
+from sionna_otfs.sweep.schedule import Task
 from tests.support import ROOT
 from tests.sweep import fakes
 
@@ -98,7 +98,7 @@ def test_two_dask_workers_and_the_loss_of_one(flat, monkeypatch):
     flat.write_text(flat.read_text().replace("= 3000", "= 640"))
     expected = so.run_scenario(flat, workers=0, progress=False).rows()
     with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
-        used, submit = [], runner.DaskPool.submit
+        used, submit = [], pools.DaskPool.submit
 
         def counting(pool, worker, task):
             used.append(worker)
@@ -110,7 +110,7 @@ def test_two_dask_workers_and_the_loss_of_one(flat, monkeypatch):
                 )
             return future
 
-        monkeypatch.setattr(runner.DaskPool, "submit", counting)
+        monkeypatch.setattr(pools.DaskPool, "submit", counting)
         for kill_at in (0, 30):  # 0 is never
             used.clear()
             assert so.run_scenario(flat, scheduler=cluster.scheduler_address, progress=False).rows() == expected

@@ -14,15 +14,15 @@ import pytest
 import tensorflow as tf
 
 import sionna_otfs as so
+from sionna_otfs.core.state import reset_generator
+from sionna_otfs.report.terminal import Forecast
 from sionna_otfs.sweep import batches, pools
 from sionna_otfs.sweep.batches import built
+from sionna_otfs.sweep.pools import StorageError
 from sionna_otfs.sweep.programs.cache import VARIABLE, Cache
-from sionna_otfs.sweep.programs.forecast import Forecast
 from sionna_otfs.sweep.programs.sharing import program
 from sionna_otfs.sweep.programs.stages import StagedLink
-from sionna_otfs.sweep.shipping.seeding import reset_generator
-from sionna_otfs.sweep.tasks import Task
-from sionna_otfs.sweep.worker import StorageError
+from sionna_otfs.sweep.schedule import Task
 
 VECTOR = tf.TensorSpec([500], tf.float32)
 

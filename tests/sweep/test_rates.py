@@ -10,9 +10,9 @@ from scipy.stats import entropy
 
 import sionna_otfs as so
 from sionna_otfs.cli import main
+from sionna_otfs.results.metrics import Batch, Rate
+from sionna_otfs.results.statistics import Moments
 from sionna_otfs.sweep.batches import _as_llrs
-from sionna_otfs.sweep.metrics import Batch, Rate, estimate
-from sionna_otfs.sweep.statistics import Moments
 from tests.sweep.fakes import FakePool, fake_run
 
 QUIET = {"workers": 0, "progress": False}
@@ -22,7 +22,7 @@ SMALL = {"num_delay_bins": 8, "num_doppler_bins": 4}
 def rate_of(llrs, bits, cuts=()):
     batch = Batch(None, SimpleNamespace(sent_bits=bits), None, tf.constant(llrs, tf.float32))
     values = np.stack(Rate().measure(batch), axis=1).astype(float)
-    return estimate(Rate(), sum(map(Rate()._moments, np.split(values, cuts)), Moments()), len(bits))
+    return Rate().estimate_from(sum(map(Rate().moments_of, np.split(values, cuts)), Moments()), len(bits))
 
 
 @pytest.mark.parametrize("scale", [0.03, 1, 1.4, 700])

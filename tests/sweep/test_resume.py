@@ -1,4 +1,5 @@
 import functools
+import json
 import shutil
 import tomllib
 
@@ -6,8 +7,7 @@ import pytest
 
 import sionna_otfs as so
 from sionna_otfs.cli import main
-from sionna_otfs.sweep.record.changes import differences
-from sionna_otfs.sweep.record.revisions import outdated
+from sionna_otfs.results.migrations import RENAMED_KINDS, differences, outdated
 from tests.support import DATA
 from tests.sweep.fakes import FakePool, fake_run, faked
 
@@ -22,14 +22,24 @@ def settings(**tables):
 )
 def test_a_key_that_the_record_lacks_counts_as_its_default(table, key, other):
     old = settings()
-    del old[table][key], old["code"]
-    assert list(differences(old, settings(), None)) == []
-    (change,) = differences(old, settings(**{table.replace("link", "sweep"): {key: other}}), None)
-    assert key in change and change.endswith(f"is now {other!r}")
+    was = old[table].pop(key)
+    del old["code"]
+    assert list(differences(old, settings())) == []
+    new = settings(**{table.replace("link", "sweep"): {key: other}})
+    assert list(differences(old, new)) == [(table, key, was, other)]
 
 
-def test_the_chunk_size_is_no_part_of_the_system():
-    assert list(differences(settings(), settings(detector={"chunk_size": 3}), None)) == []
+def test_a_renamed_kind_resumes_and_keeps_its_marks(old_ep, monkeypatch):
+    out, scenario = old_ep
+    before = so.load_results(out).rows()
+    record = json.loads((out / "results.json").read_text())
+    record["curves"][0]["systems"][0]["settings"]["detector"]["kind"] = "propagation"
+    (out / "results.json").write_text(json.dumps(record))
+    with pytest.raises(so.ScenarioError, match=r"detector\.kind was 'propagation'"):
+        fake_run(scenario, out)
+    monkeypatch.setitem(RENAMED_KINDS, ("detector", "propagation"), "ep")
+    with pytest.warns(UserWarning, match="before the correction of EP"):
+        assert fake_run(scenario, out).rows() == before
 
 
 def test_a_run_goes_on_with_another_chunk_size(tmp_path):
@@ -123,5 +133,6 @@ def test_the_command_shows_each_warning_as_one_line_even_when_quiet(old_ep, caps
         assert main(["run", str(old_ep[0] / "scenario.toml"), "--out", str(old_ep[0]), "--quiet"]) == 0
     lines = capsys.readouterr().err.splitlines()
     assert [line.split(":")[:2] for line in lines] == [
-        ["Warning", f" Curve 'DeIM, {name}'"] for name in ("EP", "LMMSE")
+        *(["Warning", f" Curve 'DeIM, {name}'"] for name in ("EP", "LMMSE")),
+        ["Warning", f" Kept files in {old_ep[0]} under other names"],
     ]

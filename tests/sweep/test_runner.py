@@ -10,8 +10,8 @@ from scipy.stats import norm
 
 import sionna_otfs as so
 from sionna_otfs.cli import main
+from sionna_otfs.results import folder
 from sionna_otfs.sweep import batches
-from sionna_otfs.sweep.record import folder
 from tests.support import DATA
 from tests.sweep.fakes import FakePool, faked
 from tests.sweep.plugins import Late, OneTap
@@ -115,7 +115,7 @@ def test_a_full_disk_keeps_the_last_good_state(flat, tmp_path, monkeypatch):
     assert [row["bit_errors"] for row in so.load_results(tmp_path / "out").rows()] == [
         row["bit_errors"] for row in before
     ]
-    assert not list((tmp_path / "out").glob("*.part"))
+    assert not list((tmp_path / "out").glob("*part*"))
 
 
 def test_few_frames_under_importance_sampling_earn_a_warning(flat):
@@ -169,7 +169,8 @@ def test_results_of_the_first_release_open_overlay_and_resume(tmp_path, capsys, 
     assert main(["plot", str(tmp_path / "old"), str(tmp_path / "old"), "--out", str(tmp_path / "both.svg")]) == 0
     assert "(run 2)" in (tmp_path / "both.svg").read_text()
     monkeypatch.setattr(batches, "simulate", None)
-    so.run_scenario(DATA / "example-scenario.toml", tmp_path / "old", workers=0)
+    with pytest.warns(UserWarning, match=r"results\.csv as results-old\.csv"):
+        so.run_scenario(DATA / "example-scenario.toml", tmp_path / "old", workers=0)
     assert (tmp_path / "old" / "results.csv").read_text().splitlines() == lines
 
 

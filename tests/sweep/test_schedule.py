@@ -12,7 +12,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import sionna_otfs as so
-from sionna_otfs.report import progress
+from sionna_otfs.report import terminal
 from sionna_otfs.report.tables import show_results
 from tests.sweep.fakes import BITS, FakePool, errors_of, fake_run
 from tests.sweep.plugins import OneTap
@@ -59,7 +59,7 @@ def test_workers_and_interruptions_change_nothing(sweep, pool, interruptions, tw
     with (
         tempfile.TemporaryDirectory() as out,
         contextlib.redirect_stderr(log),
-        mock.patch.object(progress, "_LOG_SECONDS", 0),
+        mock.patch.object(terminal, "_LOG_SECONDS", 0),
     ):
         for earlier, patience in interruptions:
             with contextlib.suppress(KeyboardInterrupt):

@@ -5,11 +5,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sionna_otfs as so
+from sionna_otfs.results.record import PointResult
+from sionna_otfs.results.statistics import Sums, Tally, interval
 from sionna_otfs.scenario.curves import Budget
-from sionna_otfs.sweep.record.results import PointResult
-from sionna_otfs.sweep.schedule import Job
-from sionna_otfs.sweep.statistics import Sums, Tally, interval
-from sionna_otfs.sweep.stopping import stop_reason
+from sionna_otfs.sweep.schedule import Job, stop_reason
 
 
 def weighted(rates, **more):

@@ -206,7 +206,7 @@ def test_the_command_writes_the_plots_and_the_table(tmp_path, capsys):
     assert len(rows) == 4 and (tmp_path / "out" / "spectrum.png").exists() and "aclr_db" in capsys.readouterr().out
     for hard, soft in (rows[:2], rows[2:]):
         assert float(hard["aclr_db"]) < float(soft["aclr_db"]) and float(hard["evm_db"]) > float(soft["evm_db"]) + 8
-    assert main(["spectrum", str(file), "--value", "5"]) == 2 and "Use 0, 10" in capsys.readouterr().err
+    assert main(["spectrum", str(file), "--value", "5"]) == 2 and "= 0, 10" in capsys.readouterr().err
     assert main(["spectrum", str(file), "--oversampling", "2"]) == 2 and "oversampling to 5" in capsys.readouterr().err
 
 

@@ -1,20 +1,32 @@
 """A run's methods, in sentences that an author can adapt, and the works that they cite."""
 
+import inspect
+import json
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...channel.kinds.base import ChannelKind
+from ...core.kind import Kind
+from ...mapping.modulations import in_words
+from ...results.folder import write_own
+from ...results.record import Results
 from ...scenario.curves import Curve, Scenario
+from ...scenario.plain import Plain
+from ...scenario.registry import built_in_kinds
 from ...scenario.system import System
+from ...scenario.text.ignored import why_idle
 from ...sweep.own.system import ModelSystem
-from ...sweep.record.results import Results
-from ...sweep.record.revisions import outdated
 from ...waveform.shaped.keys import pulse_of
-from .bibliography import bibtex
-from .escapes import markdown
-from .parts import Values, part_text, settings_text, shown
+from .latex import markdown
 
+METHODS_NAMES = "methods.md", "methods.bib"
+_WORKS = Path(__file__).with_name("works.bib")
+_NOUNS = {"csi": "receiver's CSI"}
+_UNSAID = ("kind", "plugin", "digest", "chunk_size", "bit_interleaver")
+_LONGEST = 160  # characters of a setting, such as a list of patterns
 _PREFIXES = {
     "frame_cp": "One cyclic prefix of {} samples precedes the frame.",
     "symbol_cp": "Each symbol has a cyclic prefix of {} samples.",
@@ -46,6 +58,96 @@ _INTERVALS = (
     "Each error rate has a 95% confidence interval that takes frames, and not bits, as the independent trials. Its "
     "ends are quantiles of gamma distributions with the mean and variance of the frames' error rates."
 )
+
+
+class Values(list[Any]):
+    """Those that ``sweep.over`` gives a key."""
+
+
+def shown(value: Any) -> str:
+    """A number, a word or a list, as a sentence has it."""
+    if isinstance(value, list):
+        *others, last = map(shown, value or ["none"])
+        return f"{', '.join(others)} {'or' if isinstance(value, Values) else 'and'} {last}" if others else last
+    if isinstance(value, str | bool) or value is None:
+        return markdown(str(value))
+    return f"{value:,}" if isinstance(value, int) else f"{value:g}"
+
+
+def settings_text(values: dict[str, Any]) -> str:
+    """Those that are set, as a scenario writes them."""
+
+    def written(value: Any) -> str:
+        text = shown(value) if isinstance(value, Values | float) else json.dumps(value, ensure_ascii=False)
+        return text.replace("`", "'") if len(text) <= _LONGEST else "(see results.json)"
+
+    return ", ".join(f"`{key} = {written(value)}`" for key, value in values.items() if value not in (None, []))
+
+
+def _works() -> dict[str, str]:
+    """By key, the BibTeX entry of each work that the library's parts cite."""
+    return {found[1]: found[0] for found in re.finditer(r"^@\w+\{(\w+),.*?^\}\n", _WORKS.read_text(), re.M | re.S)}
+
+
+def _keys_in(references: str) -> list[str]:
+    """Those of the works that a docstring's references name.
+
+    >>> _keys_in("Céspedes et al. (2014), Thaj and Viterbo (2020), 3GPP TR 38.901, and Smith (1999).")
+    ['cespedes2014', 'thaj2020', 'tr38901']
+    """
+    text = unicodedata.normalize("NFKD", references).encode("ascii", "ignore").decode().lower()
+    found = re.findall(r"(\w+)(?: et al\.| and \w+)? \((\d{4})\)|\b(t[rs]) (\d\d)\.(\d{3})", text)
+    return [key for parts in found if (key := "".join(parts)) in _works()]
+
+
+def _from_docstring(table: str, name: str, docstring: str | None) -> str:
+    text = inspect.cleandoc(docstring or "")
+    summary = re.split(r"(?<!\bal)\.(?: (?=[A-Z])|$)", " ".join(text.split("\n\n")[0].split()))[0]
+    if re.match(r"(?!Rayleigh|Rice|Rician|Gauss|Jakes|Zak)[A-Z](?:[a-z]+\b(?!'s)| )", summary):
+        summary = summary[0].lower() + summary[1:]
+    references = "".join(re.findall(r"^References\n-+\n(.*?)(?:\n\n|\Z)", text, re.M | re.S))
+    keys = _keys_in(references)
+    source = "".join(f"[@{key}]" for key in keys) or (
+        f"after {' '.join(references.split()).rstrip('.')}" * bool(references)
+    )
+    words = [f"The {_NOUNS.get(table, table)} is {markdown(name)}", f"({summary})" * bool(summary), source]
+    return " ".join(filter(None, words)) + "."
+
+
+def _filled(field: re.Match[str], values: dict[str, Any]) -> str:
+    return (in_words if field[1] == "modulation" else shown)(values[field[1]]) if field[1] in values else field[0]
+
+
+def _kind(system: System, table: str) -> Kind | None:
+    if not isinstance(system, ModelSystem):
+        return system.part(table)
+    kind = built_in_kinds(table).get(system.kind(table)) if table not in system.docstrings else None
+    return None if kind is None else kind.model_construct(**system.options(table))
+
+
+def part_text(system: System, table: str, values: dict[str, Any], said: Collection[str] = ()) -> str:
+    """`values` are the table's settings. Those that are not `said` elsewhere or by the sentence follow it."""
+    kind, name, unsaid = _kind(system, table), system.kind(table), {*_UNSAID, *said}
+    # An inherited sentence would describe the parent's algorithm.
+    if kind is not None and "sentence" in vars(type(kind)):
+        template = type(kind).sentence(kind, system)
+        unsaid |= set(re.findall(r"\{(\w+)\}", template))
+        text = re.sub(r"\{(\w+)\}", lambda found: _filled(found, values), template)
+    elif isinstance(system, ModelSystem):
+        text = _from_docstring(table, name, system.docstrings.get(table))
+    else:
+        target = system.target(table) if isinstance(kind, Plain) else type(kind)
+        docstring = target.__doc__ if inspect.isclass(target) or inspect.isroutine(target) else None
+        text = _from_docstring(table, name if table in system.plugins else name.upper(), docstring)
+    fields = {} if kind is None else type(kind).model_fields
+    # An option that is left off goes without saying, and so does a channel's switch at its default.
+    plain = (0, 1) if table == "channel" else (0,)
+    unsaid |= {key for key, field in fields.items() if field.default in plain and values.get(key) == field.default}
+    if not isinstance(system, ModelSystem):
+        unsaid |= {key for key in values if why_idle(f"{table}.{key}", [system])}
+    further = settings_text({key: value for key, value in values.items() if key not in unsaid})
+    units = ", in SI units" * (kind is None and table == "channel")
+    return text + f" Further settings{units}: {further}." * bool(text and further)
 
 
 class _Subject(NamedTuple):
@@ -241,7 +343,7 @@ def _subjects(scenario: Scenario, results: Results) -> list[_Subject]:
     table, _, key = (scenario.over or "").partition(".")
     subjects, records = [], {curve.label: curve for curve in results.curves}
     for curve in scenario.curves:
-        has_left = any(point.abandoned.frames for one in records[curve.label].systems for point in one.points)
+        has_left = any(point.abandoned.frames for point in records[curve.label].points())
         for x, system in curve.systems.items():
             values = Values(
                 one.settings[table][key] for one in curve.systems.values() if key in one.settings.get(table, {})
@@ -283,13 +385,12 @@ def _cautions(scenario: Scenario, results: Results) -> list[str]:
     """What makes the text untrue of some counts."""
     lines, labels = [], [curve.label for curve in scenario.curves]
     for curve in results.curves:
-        points = [(system, point) for system in curve.systems for point in system.points]
-        ages = (outdated(point.tally.revisions, system.settings, system.sizes) for system, point in points)
+        points = curve.points()
         problems = ["is no longer in the scenario, and is not described here"] * (curve.label not in labels)
-        problems += ["has unfinished points"] * any(point.stopped_by is None for _, point in points)
-        is_longer = any(point.tally.frames > curve.budget["max_frames"] for _, point in points)
+        problems += ["has unfinished points"] * any(point.stopped_by is None for point in points)
+        is_longer = any(point.tally.frames > curve.budget["max_frames"] for point in points)
         problems += ["has points from an earlier run with more frames than the rule below allows"] * is_longer
-        problems += [f"has points with the note: {age}" for age in dict.fromkeys(filter(None, ages))]
+        problems += [f"has points with the note: {age}" for age in curve.corrections()]
         lines += [f"- **{markdown(curve.label)}** {problem}." for problem in problems]
     return ["## Before you publish", "\n".join(lines)] * bool(lines)
 
@@ -304,4 +405,8 @@ def methods(scenario: Scenario, results: Results) -> tuple[str, str]:
     text = "\n\n".join([*blocks, "## Software", _software(results)]) + "\n"
     citation = r"\[@([\w:-]+)\]"
     cited = re.sub(f"(?:{citation})+", lambda found: f"\\cite{{{','.join(re.findall(citation, found[0]))}}}", text)
-    return cited, bibtex(re.findall(citation, text))
+    return cited, "\n".join(entry for key, entry in _works().items() if key in re.findall(citation, text))
+
+
+def save_methods(scenario: Scenario, results: Results, folder: Path) -> None:
+    write_own(folder, dict(zip(METHODS_NAMES, map(str.encode, methods(scenario, results)))))

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ...channel.span import FAR_POWER
-from ..statistics import FEW_FRAMES, Tally
-from .revisions import Settings, outdated
+from ..channel.span import FAR_POWER
+from .migrations import Settings, outdated
+from .statistics import FEW_FRAMES, Tally
 
 _CHANCE = 1e-6  # the probability that fading alone gives a point the note on the channel's power
 _IDLE_BOUND = 100  # a useful union bound also passes 1 at its lowest SNRs, but not by this much
@@ -58,7 +58,7 @@ def _on_the_power(settings: Settings, sizes: dict[str, Any], tally: Tally) -> No
 def _on_the_solver(tally: Tally) -> Note | None:
     if not tally.unsolved_frames:
         return None
-    frames = f"{tally.unsolved_frames} frame{'s' * (tally.unsolved_frames > 1)}"
+    frames = f"{tally.unsolved_frames} frame{'s' if tally.unsolved_frames > 1 else ''}"
     return Note(
         f"the detector's solver gave up on {frames}; use the solver auto, and a smaller frame or fewer taps",
         "The BER may be too high.",

@@ -1,17 +1,18 @@
-"""A figure as LaTeX for pgfplots, with its data in the same file."""
+"""Labels as LaTeX, so that each shows as it was written, and a figure for pgfplots with its data in the same file."""
 
-import math
-from collections.abc import Iterator, Sequence
+import functools
+import re
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import to_rgb
+from pylatexenc import latexencode
 
-from ..lines import FAINT, Points
-from .escapes import latex
+from ..series import Marks
 
-Drawn = tuple[str, Points, dict[str, Any]]  # a curve's label, its points and its style
-
+# After \\ brackets and a star would be read as its options, and after ! or ? a backtick would turn those upside down.
+_SIGNS = {ord("|"): r"\textbar"} | {ord(sign): f"{{{sign}}}" for sign in "[]*`"}
 _MARKS = {
     "none": "none",
     "o": "*",
@@ -33,13 +34,44 @@ _DASHES = {"-": "solid", "--": "dashed", "-.": "dashdotted", ":": "dotted", "non
 _LEFT_INCHES, _BELOW_INCHES = 0.6, 0.55  # of a pair of axes, for its ticks and labels
 
 
+@functools.cache
+def _encoder() -> latexencode.UnicodeToLatexEncoder:
+    """Cyrillic letters stay as they are, since their commands need a preamble that few papers have."""
+    known = {code: text for code, text in latexencode.get_builtin_uni2latex_dict().items() if not 0x400 <= code < 0x530}
+    rule = latexencode.UnicodeToLatexConversionRule(latexencode.RULE_DICT, known | _SIGNS)
+    return latexencode.UnicodeToLatexEncoder(conversion_rules=[rule], unknown_char_warning=False)
+
+
+def latex(text: str) -> str:
+    r"""Warns of characters that pdfLaTeX cannot set.
+
+    >>> print(latex("50% & $x_1"))
+    50\% \& \$x\_1
+    """
+    escaped = _encoder().unicode_to_latex("".join(filter(str.isprintable, " ".join(text.split()))))
+    if foreign := re.sub(r"[ -~]", "", escaped):
+        warnings.warn(
+            f"pdfLaTeX may not set {foreign[:20]} in {text!r}. Use LuaLaTeX or XeLaTeX with a font that has them.",
+            stacklevel=2,
+        )
+    escaped = re.sub("-(?=-)", "-{}", escaped)
+    return re.sub(r"\b1/N0\b", "$1/N_0$", re.sub(r"\bEb/N0\b", "$E_b/N_0$", escaped))
+
+
+def markdown(text: str) -> str:
+    r"""
+    >>> print(markdown("a|b *c*"))
+    a\|b \*c\*
+    """
+    return re.sub(r"[\\`*_\[\]<>|$&~#]", r"\\\g<0>", " ".join(text.split()))
+
+
 def _options(style: dict[str, Any]) -> str:
+    from matplotlib.colors import to_rgb  # slow to import
+
     red, green, blue = to_rgb(style["color"])
-    colour, marker, dashes = (
-        f"{{rgb,1:red,{red:.3f};green,{green:.3f};blue,{blue:.3f}}}",
-        style["marker"],
-        style["linestyle"],
-    )
+    colour = f"{{rgb,1:red,{red:.3f};green,{green:.3f};blue,{blue:.3f}}}"
+    marker, dashes = style["marker"], style["linestyle"]
     if isinstance(dashes, tuple):
         dashes = "dash pattern=" + " ".join(f"{('on', 'off')[n % 2]} {x}pt" for n, x in enumerate(dashes[1]))
     mark = "triangle*" if marker in _TRIANGLES else _MARKS.get(marker, "asterisk")
@@ -49,30 +81,21 @@ def _options(style: dict[str, Any]) -> str:
     return f"color={colour}, {_DASHES.get(dashes, dashes)}, mark={mark}, mark options={{{marks}}}{opacity}"
 
 
-def _plot(style: dict[str, Any], x: np.ndarray, y: np.ndarray, ends: Sequence[np.ndarray] = ()) -> Iterator[str]:
+def _plot(marks: Marks, axes: Any) -> Iterator[str]:
+    y = marks.y
+    if marks.is_at_foot:
+        y = (axes.transAxes + axes.transData.inverted()).transform(np.c_[y, y])[:, 1]
     if not np.isfinite(y).any():
         return
-    bars = ", error bars/.cd, y dir=both, y explicit, error bar style={solid, thin}" * bool(ends)
-    columns = "[x=x, y=y, y error minus=minus, y error plus=plus]" * bool(ends)
-    yield f"\\addplot[forget plot, {_options(style)}{bars}] table{columns} {{"
-    yield "x y" + " minus plus" * bool(ends)
-    spans: Any = np.nan_to_num(np.maximum([y - ends[0], ends[1] - y], 0)) if ends else []
-    yield from (" ".join(f"{value:.7g}" for value in row) for row in zip(x, y, *spans))
+    options = f"forget plot, {_options(marks.style)}"
+    if marks.spans is None:
+        yield f"\\addplot[{options}] table {{\nx y"
+    else:
+        bars = "error bars/.cd, y dir=both, y explicit, error bar style={solid, thin}"
+        yield f"\\addplot[{options}, {bars}] table[x=x, y=y, y error minus=minus, y error plus=plus] {{\nx y minus plus"
+    spans = [] if marks.spans is None else list(np.nan_to_num(marks.spans))
+    yield from (" ".join(f"{value:.7g}" for value in row) for row in zip(marks.x, y, *spans))
     yield "};"
-
-
-def _curve(label: str, points: Points, style: dict[str, Any], foot: float) -> Iterator[str]:
-    """As `draw` shows it. `foot` is the height of the marks for upper bounds."""
-    x, y, faint = points.x, points.y, points.is_faint
-    yield f"% {latex(label)}"
-    ends = (points.low, points.high) if (points.low < points.high).any() else ()
-    yield from _plot(style, x, np.where(points.is_sure, y, np.nan), ends)
-    dim = style | {"linestyle": "none", "alpha": FAINT, "marker": "." if style["marker"] == "none" else style["marker"]}
-    yield from _plot(dim, x[faint], y[faint], [np.maximum(end[faint], y[faint] * 1e-4) for end in ends])
-    triangles = style | {"linestyle": "none", "marker": "v", "markerfacecolor": style["color"]}
-    yield from _plot(triangles, x[points.is_in_place], y[points.is_in_place])
-    at_foot = x[points.is_bound & ~points.is_in_place]
-    yield from _plot(triangles | {"alpha": 2 * FAINT}, at_foot, np.full(at_foot.size, foot))
 
 
 def pgfplots(figure: Any) -> str:
@@ -102,8 +125,8 @@ def pgfplots(figure: Any) -> str:
             place = f"at={{(0,0)}}, xshift={middle:.3f}in, yshift=-0.42in, anchor=north"
             options.append(f"legend style={{{place}, draw=none, font=\\scriptsize, column sep=3pt}}")
         lines += [r"\begin{axis}[", *(f"  {option}," for option in options), "]"]
-        foot = low * math.pow(high / low, 0.015) if is_log else low
-        lines += [line for label, points, style in curves for line in _curve(label, points, style, foot)]
+        for label, points, style in curves:
+            lines += [f"% {latex(label)}", *(line for marks in points.marks(style) for line in _plot(marks, axes))]
         for label, style in legend if has_legend else ():
             lines += [f"\\addlegendimage{{{_options(style)}}}", f"\\addlegendentry{{{latex(label)}}}"]
         lines.append(r"\end{axis}")

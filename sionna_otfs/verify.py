@@ -1,27 +1,37 @@
-"""The four checks of a curve. They run as one small sweep, so they use a run's own workers and counts."""
+"""``sionna-otfs verify``: a second opinion on a scenario's curves, on their own settings.
 
+The four checks of a curve run as one small sweep, so they use a run's own workers and counts.
+"""
+
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..report.progress import Progress
-from ..run import run_on
-from ..scenario.curves import Budget, Curve, Scenario
-from ..scenario.errors import ScenarioError
-from ..scenario.system import System
-from ..sweep.metrics import Batch, Metric, with_metrics
-from ..sweep.pools import Pool
-from ..sweep.record.gains import target_of
-from ..sweep.record.notes import rises
-from ..sweep.record.ratios import ratio
-from ..sweep.record.results import PointResult, SystemResult, points_of
-from ..sweep.statistics import FEW_FRAMES, Interval
-from .variants import changed, independent, shrunk, with_dense_detector
-from .verdicts import AGREE, AGREE_WHEN_SHRUNK, DISAGREE, NOT_JUDGED, UNDECIDED, Verdict, verdict
+from .detection.kinds.linear import EP
+from .report.terminal import Progress
+from .results.gains import Point, ratio, target_of
+from .results.metrics import Batch, Metric, with_metrics
+from .results.notes import rises
+from .results.record import PointResult, SystemResult
+from .results.statistics import FEW_FRAMES, Interval
+from .run import run_on
+from .scenario.curves import Budget, Curve, Scenario
+from .scenario.errors import ScenarioError
+from .scenario.system import System
+from .sweep.frames import curves_named, system_at
+from .sweep.pools import Pool
 
+_LEAST_BINS = 4  # on each axis, so that a path can still move a symbol to another bin
+AGREE, DISAGREE, UNDECIDED, NOT_JUDGED = "agree", "DISAGREE", "need more frames", "not judged"
+AGREE_WHEN_SHRUNK = "agree only on a smaller frame"
+
+_CLOSE = 2.0  # two rates agree once their ratio is known to be within this factor of 1
+# A run compares at dozens of points, so a disagreement must hold at three standard errors, and not only at two.
+_CAUTION = 1.5
 CHECKS = (
     "detector and dense reference",
     "importance and plain sampling",
@@ -39,6 +49,123 @@ _UNCODED, _CODED, _PREDICTION, _SAMPLING = 1.25, 1.5, 1.5, 1.1
 _MANY_ERRORS = 100  # predicted bit errors, of which some must occur
 _SEARCH_ERRORS = 50  # frames in error, with which a ratio of two rates is known to within the factor of 2 that agrees
 _NEAR_TARGET = 10  # the factor above a target error rate, up to which a check counts as made at that target
+
+
+def _changed(system: System, **tables: dict[str, Any]) -> System:
+    """With these keys of its tables replaced."""
+    return replace(
+        system, settings=system.settings | {name: system.settings[name] | keys for name, keys in tables.items()}
+    )
+
+
+def _independent(system: System) -> System:
+    """Without metrics, with a stream for each SNR, and on a channel that does not follow the way of sampling."""
+    link = {key: value for key, value in system.settings["link"].items() if key not in ("metrics", "same_frames")}
+    own = replace(system, settings=system.settings | {"link": link})
+    has_choice = "gaussian" in system.settings["channel"] and "channel" not in system.plugins
+    return _changed(own, channel={"gaussian": system.span.is_gaussian}) if has_choice else own
+
+
+def _with_dense_detector(system: System) -> System:
+    """The textbook's algorithm on the full matrix, with its full number of iterations. By default it is EP."""
+    kind = system.detector.dense_reference or "ep"
+    table: dict[str, Any] = {"kind": kind, "solver": "dense"}
+    if kind == "ep":
+        own = system.settings["detector"].get("num_iter", 0) if system.detector.dense_reference else 0
+        table["num_iter"] = max(own, EP.defaults().num_iter)
+    plugins = {name: plugin for name, plugin in system.plugins.items() if name != "detector"}
+    return replace(system, settings=system.settings | {"detector": table}, plugins=plugins)
+
+
+def _complaints(system: System) -> float:
+    """How many warnings it causes. Infinite if it, or its dense reference, is refused."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            system.check()
+            count = len(caught) + sum(len(list(part.doubts(system))) for part in system.parts)
+            _with_dense_detector(system).check()
+        except ValueError:
+            return math.inf
+    return count
+
+
+def _sizes(whole: int) -> set[int]:
+    sizes = {size for size in range(1, min(whole, 2048) + 1) if whole % size == 0 or size.bit_count() == 1}
+    return {size for size in sizes if size >= min(whole, _LEAST_BINS)}
+
+
+def _shrunk(system: System, most_units: int) -> System | None:
+    """On the largest frame of up to `most_units` over all transmit antennas, or else on the smallest that will do.
+
+    The frame keeps its shape as nearly as it can, and causes as few warnings as possible. None if no frame fits both
+    the settings and the dense reference.
+    """
+    m, n = system.grid.num_delay_bins, system.grid.num_doppler_bins
+
+    def rank(shape: tuple[int, int]) -> tuple[float, ...]:
+        units = math.prod(shape) * system.num_tx
+        return units > most_units, abs(units - most_units), abs(math.log(shape[0] * n / (shape[1] * m)))
+
+    best, fewest = None, math.inf
+    for shape in sorted(((rows, columns) for rows in _sizes(m) for columns in _sizes(n)), key=rank):
+        if best is not None and rank(shape)[0]:
+            break
+        small = _changed(system, grid=dict(zip(("num_delay_bins", "num_doppler_bins"), shape)))
+        if (count := _complaints(small)) < fewest:
+            best, fewest = small, count
+        if not fewest or (best is not None and shape == (m, n)):
+            break
+    return best
+
+
+class Verdict(NamedTuple):
+    word: str
+    evidence: str
+
+
+def _is_beyond(found: Interval, allowed: float, is_two_sided: bool) -> bool:
+    low = found.low * (found.low / found.value) ** (_CAUTION - 1) if found.low > 0 else 0.0
+    high = found.high * (found.high / found.value) ** (_CAUTION - 1) if found.value > 0 else found.high
+    return low > allowed or (is_two_sided and high < 1 / allowed)
+
+
+def _shown(snr_db: float, found: Interval) -> str:
+    if math.isinf(found.high):
+        return f"over {found.low:.3g} at {snr_db:g} dB"
+    if found.low <= 0:
+        return f"under {found.high:.3g} at {snr_db:g} dB"
+    return f"{found.value:.3g} ({found.low:.3g} to {found.high:.3g}) at {snr_db:g} dB"
+
+
+def verdict(
+    ratios: Mapping[float, Interval | None],
+    name: str,
+    allowed: float,
+    is_two_sided: bool = True,
+    others: Sequence[tuple[str, Mapping[float, Interval]]] = (),
+) -> Verdict:
+    """Two rates disagree if their ratio lies beyond the `allowed` factor at any SNR, or if one of the `others` does.
+
+    They agree if it is close to 1 at some SNR, unless another SNR suggests, without proof, that it is far from 1.
+    """
+    for label, each in ((name, ratios), *others):
+        if beyond := [_shown(snr, x) for snr, x in each.items() if x and _is_beyond(x, allowed, is_two_sided)]:
+            return Verdict(DISAGREE, f"{label} is {', '.join(beyond)}")
+    known = {snr: x for snr, x in ratios.items() if x is not None}
+    close = {snr: x for snr, x in known.items() if x.high < _CLOSE and (x.low > 1 / _CLOSE or not is_two_sided)}
+    suspect = {
+        snr: x
+        for snr, x in known.items()
+        if snr not in close and (x.low > allowed or (is_two_sided and x.high < 1 / allowed))
+    }
+    if suspect:
+        return Verdict(UNDECIDED, f"{name} is {', '.join(_shown(*item) for item in suspect.items())}")
+    rest = ", ".join(f"{snr:g}" for snr in ratios if snr not in close)
+    if not close:
+        return Verdict(UNDECIDED, f"too few errors at {rest} dB")
+    evidence = f"{name} is {_shown(*max(close.items()))}"
+    return Verdict(AGREE, f"{evidence}; too few errors at {rest} dB" if rest else evidence)
 
 
 class Predicted(Metric):
@@ -75,8 +202,8 @@ class Plan(NamedTuple):
 def _plan(label: str, given: System, points: list[float], frames: int | None, most_units: int) -> Plan:
     if given.sizes()["is_bound"]:
         return Plan(label, given, {})
-    system = independent(given)
-    plain = changed(system, link={"importance_sampling": False})
+    system = _independent(given)
+    plain = _changed(system, link={"importance_sampling": False})
     count = frames or int(
         np.clip(_UNITS_A_POINT // (system.grid.num_units * system.num_pairs), _FEWEST_FRAMES, _MOST_FRAMES)
     )
@@ -87,14 +214,12 @@ def _plan(label: str, given: System, points: list[float], frames: int | None, mo
     (first,) = with_metrics(Scenario("", "", None, [run("plain sampling", plain, count)]), [Predicted()], ()).curves
     runs = {"plain": first}
     if system.settings["link"]["importance_sampling"]:
-        other_seed = changed(system, link={"seed": system.settings["link"]["seed"] + 1})
+        other_seed = _changed(system, link={"seed": system.settings["link"]["seed"] + 1})
         runs["weighted"] = run("importance sampling", other_seed, count)
-    if "detector" in system.settings and (small := shrunk(plain, most_units)) is not None:
-        count = frames or min(
-            _MOST_FRAMES,
-            max(_DENSE_FRAMES, _DENSE_FRAMES * MOST_UNITS**2 // (small.grid.num_units * small.num_tx) ** 2),
-        )
-        runs["dense"] = run("dense reference", with_dense_detector(small), count)
+    if "detector" in system.settings and (small := _shrunk(plain, most_units)) is not None:
+        cheaper = _DENSE_FRAMES * MOST_UNITS**2 // (small.grid.num_units * small.num_tx) ** 2
+        count = frames or min(_MOST_FRAMES, max(_DENSE_FRAMES, cheaper))
+        runs["dense"] = run("dense reference", _with_dense_detector(small), count)
         # On a frame that is small already, the program that is compiled for the plain run serves again.
         runs["own"] = run("small frame", first.systems[None] if small.key == plain.key else small, count)
     return Plan(label, given, runs)
@@ -120,31 +245,27 @@ def plans(
     most_units: int,
 ) -> list[Plan]:
     """For each curve or the one with this `label`, at the given or the last `value` of ``sweep.over``."""
-    labels = [curve.label for curve in scenario.curves]
-    if label is not None and label not in labels:
-        raise ScenarioError(f"{scenario.name} has no curve {label!r}. Pass one of {', '.join(map(repr, labels))}.")
-    if value is not None and scenario.over is None:
-        raise ScenarioError(f"{scenario.name} has no sweep.over. Leave --value out.")
     if frames == 0 or most_units == 0 or not all(abs(snr) <= 200 for snr in snr_db or ()):
         raise ScenarioError("--frames and --units must be 1 or more, and each SNR within 200 dB of 0.")
     found = []
-    for curve in (curve for curve in scenario.curves if label in (None, curve.label)):
+    for curve in curves_named(scenario, label):
         x = list(curve.systems)[-1] if value is None else value
-        if x not in curve.systems:
-            raise ScenarioError(
-                f"Pass --value with one of {scenario.over} = {', '.join(f'{x:g}' for x in curve.systems)}."
-            )
+        system = system_at(scenario, curve, x)
         own = sorted(curve.snr_db)
         spread = [own[round(place)] for place in np.linspace(0, len(own) - 1, _MOST_SNRS)]
         points = sorted({snr + 0.0 for snr in snr_db or spread})
         name = curve.label + ("" if x is None else f" at {scenario.over} = {x:g}")
-        plan = _plan(name, curve.systems[x], points, frames, most_units)
+        plan = _plan(name, system, points, frames, most_units)
         found.append(plan if snr_db else plan._replace(search=_search(plan, curve, frames)))
     return found
 
 
+def _points(counts: SystemResult) -> list[Point]:
+    return counts.line({}).points
+
+
 def _ratios(first: SystemResult, second: SystemResult, is_block: bool = False) -> dict[float, Interval]:
-    return {one.snr_db: ratio(one, other, is_block) for one, other in zip(points_of(first), points_of(second))}
+    return {one.snr_db: ratio(one, other, is_block) for one, other in zip(_points(first), _points(second))}
 
 
 def _detector(plan: Plan, counts: dict[str, SystemResult]) -> Verdict:
@@ -212,13 +333,13 @@ def _prediction(system: System, plain: SystemResult) -> Verdict:
 def _slope(counts: list[SystemResult]) -> Verdict:
     """Whether the BER rises with the SNR in any of these runs."""
     for one in counts:
-        tallies = {point.snr_db: point.tally for point in points_of(one)}
+        tallies = {point.snr_db: point.tally for point in _points(one)}
         if rising := rises(tallies):
             snr_db = max(rising)
             return Verdict(
                 DISAGREE, f"at {snr_db:g} dB, where it is {tallies[snr_db].ber.value:.2g}, {rising[snr_db].text}"
             )
-    points = points_of(counts[0])
+    points = _points(counts[0])
     if len(points) < 2:
         return Verdict(NOT_JUDGED, "there is only one SNR")
     if not any(point.tally.has_estimate for point in points):
@@ -238,7 +359,7 @@ def _around_target(plan: Plan, search: Curve, found: SystemResult) -> tuple[Plan
     The text is empty unless the frames are too few to count errors near the target.
     """
     name, target = target_of(search.budget.find_ber, search.budget.find_bler)
-    points = points_of(found)
+    points = _points(found)
     rates = [getattr(point.tally, name).value for point in points]
     is_under = [rate <= target for rate in rates]
     place = is_under.index(True) if any(is_under) else int(np.argmin(rates))

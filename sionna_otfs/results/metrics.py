@@ -11,10 +11,12 @@ from ..scenario.curves import Scenario
 from ..scenario.errors import ScenarioError
 from ..scenario.registry import identity
 from ..scenario.system import System
-from .statistics import Estimate, Moments, Sums, interval
+from .statistics import Estimate, Moments, Sums, Tally, interval
 
 _TABLE = "metric "  # and its name: the table of a system's settings that stands for a user's metric
 _STEP = 1e-3  # of a mean's standard error, over which the slope of a metric's value is taken
+RATES = {"ber": "Bit error rate", "bler": "Block error rate"}
+DERIVED = ("throughput", "time")  # they follow from the counts, so a finished run can be asked for them
 
 
 class Batch(NamedTuple):
@@ -71,9 +73,30 @@ class Metric:
             raise ScenarioError(f"The metric {self.name!r} measures {len(means)} things. Join them in its `value`.")
         return means[0]
 
-    def _moments(self, values: np.ndarray) -> Moments:
-        """What is kept of the weighted ``[frame, value]``."""
+    def moments_of(self, values: np.ndarray) -> Moments:
+        """What a sweep keeps of the weighted ``[frame, value]``."""
         return Moments.of(values, self.has_interval)
+
+    def estimate_from(self, moments: Moments, frames: int) -> Estimate:
+        """The value and its interval. What is not finite, such as a ratio of zeros, is left out."""
+
+        def value(means: np.ndarray) -> float:
+            with np.errstate(all="ignore"):
+                return float(self.value(*means))
+
+        means = np.array(moments.totals) / frames
+        if not np.isfinite(centre := value(means)):
+            return Estimate()
+        if not self.has_interval or frames < 2:
+            return Estimate(centre)
+        from scipy.special import stdtrit  # slow to import
+
+        covariance = (np.reshape(moments.products, [means.size] * 2) / frames - np.outer(means, means)) / (frames - 1)
+        steps = _STEP * np.sqrt(np.maximum(np.diag(covariance), 0))
+        rises = np.array([value(means + step) - value(means - step) for step in np.diag(steps)])
+        slopes = rises / np.where(steps > 0, 2 * steps, 1)
+        margin = float(stdtrit(frames - 1, 0.975) * np.sqrt(np.maximum(slopes @ covariance @ slopes, 0)))
+        return Estimate(centre, centre - margin, centre + margin) if np.isfinite(margin) else Estimate(centre)
 
 
 class NMSE(Metric):
@@ -115,11 +138,11 @@ class Rate(Metric):
         losses = tf.reduce_mean(tf.nn.softplus(scaled), axis=1) / np.log(2)
         return tf.unstack(losses, self._EXPONENTS.size, axis=1)
 
-    def _moments(self, values: np.ndarray) -> Moments:
+    def moments_of(self, values: np.ndarray) -> Moments:
         """Only one scale counts in the end, so the products of two scales are not kept."""
         return Moments(*(tuple(x.sum(axis=0).tolist()) for x in (values, values**2)))
 
-    def best(self, moments: Moments, frames: int) -> Estimate:
+    def estimate_from(self, moments: Moments, frames: int) -> Estimate:
         from scipy.interpolate import CubicSpline  # slow to import
 
         totals, squares = np.array(moments.totals), np.array(moments.products)
@@ -168,30 +191,6 @@ class Sensing(Metric):
         return float(np.sqrt(means[0]) if self.is_logarithmic else 10 * np.log10(means[0]))
 
 
-def estimate(metric: Metric, moments: Moments, frames: int) -> Estimate:
-    """What is not finite, such as a ratio of zeros, is left out."""
-    if isinstance(metric, Rate):
-        return metric.best(moments, frames)
-
-    def value(means: np.ndarray) -> float:
-        with np.errstate(all="ignore"):
-            return float(metric.value(*means))
-
-    means = np.array(moments.totals) / frames
-    if not np.isfinite(centre := value(means)):
-        return Estimate()
-    if not metric.has_interval or frames < 2:
-        return Estimate(centre)
-    from scipy.special import stdtrit  # slow to import
-
-    covariance = (np.reshape(moments.products, [means.size] * 2) / frames - np.outer(means, means)) / (frames - 1)
-    steps = _STEP * np.sqrt(np.maximum(np.diag(covariance), 0))
-    rises = np.array([value(means + step) - value(means - step) for step in np.diag(steps)])
-    slopes = rises / np.where(steps > 0, 2 * steps, 1)
-    margin = float(stdtrit(frames - 1, 0.975) * np.sqrt(np.maximum(slopes @ covariance @ slopes, 0)))
-    return Estimate(centre, centre - margin, centre + margin) if np.isfinite(margin) else Estimate(centre)
-
-
 def metrics_of(system: System) -> list[Metric]:
     """Those that the system's points tally."""
     sizes = system.sizes()
@@ -203,15 +202,26 @@ def metrics_of(system: System) -> list[Metric]:
     return built_in + [system.target(table) for table in system.plugins if table.startswith(_TABLE)]
 
 
-def _description(metric: Metric) -> dict[str, Any]:
-    flags = {"is_logarithmic": bool(metric.is_logarithmic), "has_interval": bool(metric.has_interval)}
-    return {"label": str(metric.label or metric.name)} | flags
+def _description(label: str, is_logarithmic: bool = True, has_interval: bool = True) -> dict[str, Any]:
+    return {"label": str(label), "is_logarithmic": bool(is_logarithmic), "has_interval": bool(has_interval)}
 
 
-def described(settings: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """By name, the attributes of each metric that a system with these settings may have. A record keeps no more."""
-    own = {table.removeprefix(_TABLE): keys for table, keys in settings.items() if table.startswith(_TABLE)}
-    return {one.name: _description(one) for one in (NMSE(), Rate(), *Sensing.columns())} | own
+def _described(metric: Metric) -> dict[str, Any]:
+    return _description(metric.label or metric.name, metric.is_logarithmic, metric.has_interval)
+
+
+_BUILT_IN = {
+    **{name: _description(label) for name, label in RATES.items()},
+    **{metric.name: _described(metric) for metric in (NMSE(), Rate(), *Sensing.columns())},
+    "throughput": _description("Throughput (bit/s/occupied Hz)", is_logarithmic=False),
+    "time": _description("Time for a frame (s)", has_interval=False),
+}
+
+
+def quantities(*settings: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """By name, the attributes of each rate and metric that systems with these settings may have."""
+    tables = {table: keys for one in settings for table, keys in one.items() if table.startswith(_TABLE)}
+    return _BUILT_IN | {table.removeprefix(_TABLE): keys for table, keys in tables.items()}
 
 
 def _check(metrics: Sequence[Metric], columns: Collection[str]) -> None:
@@ -238,7 +248,7 @@ def with_metrics(scenario: Scenario, metrics: Sequence[Metric], columns: Collect
     _check(metrics, [*columns, *asked, *(Sensing.LABELS if "sensing" in asked else ())])
     plugins = {_TABLE + metric.name: metric for metric in metrics}
     tables = {
-        table: {"kind": type(metric).__name__, "plugin": identity(metric)} | _description(metric)
+        table: {"kind": type(metric).__name__, "plugin": identity(metric)} | _described(metric)
         for table, metric in plugins.items()
     }
 
@@ -249,3 +259,17 @@ def with_metrics(scenario: Scenario, metrics: Sequence[Metric], columns: Collect
 
     curves = [replace(one, systems={x: extended(y) for x, y in one.systems.items()}) for one in scenario.curves]
     return replace(scenario, curves=curves)
+
+
+def derived(names: list[str], whole: Tally, tail: Tally, batch_size: int, efficiency: float | None) -> dict[str, Any]:
+    """The estimates of these `DERIVED` metrics. A batch that is cut short, the `tail`, takes as long as a whole one.
+
+    `efficiency` is that of the occupied band, so that a wider pulse does not pass for a faster link.
+    """
+    found = {}
+    if "time" in names:
+        found["time"] = Estimate((whole.seconds + tail.seconds) / (whole.frames + (batch_size if tail.frames else 0)))
+    if "throughput" in names and efficiency is not None:
+        value, low, high = (whole + tail).bler
+        found["throughput"] = Estimate(*(efficiency * max(0.0, 1 - lost) for lost in (value, high, low)))
+    return found

@@ -1,20 +1,86 @@
-"""Error rates with intervals taken over frames."""
+"""Error rates with intervals taken over frames, and the sums by which two curves are compared on the same frames.
 
+Frame i of a point belongs to group i mod G, and the record holds each group's sums of the weighted bit and block
+error rates. Groups are independent of each other, and two points with the same random stream have the same frames in
+the same groups. So the groups' sums give the covariance of two error rates, even where one point has run more frames
+than the other, and their size does not grow with the frames.
+
+The sums are kept as text: ``[rate, group]`` in little-endian float32, compressed by zlib and written in Base64.
+An empty text means that they are not known.
+"""
+
+import base64
+import zlib
 from dataclasses import dataclass, field, fields
 from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
-from .groups import joined
+from .migrations import GRADED_WEIGHTS
 
+_GROUPS = 64  # a variance is then known to 18%, which widens an interval by 2%
+_FEWEST = 16
+_GROUPS_A_CURVE = 6400  # over all its points. Each takes up to 11 bytes
 FEW_FRAMES = 10  # fewer effective frames than this behind an estimate cause a warning
 _TAIL = 0.025
 _BEYOND_PEAK = 2  # allows for the weights' heavy tail. With 1, the 95% intervals of EP and LMMSE covered only 90%
-_GRADED = 3  # since this revision, weights take all sizes, so that a heavy tail shows as few effective frames
 # A frame of this weight or more has not faded. If such frames carry half of an estimate, plain sampling has the
 # smaller variance. One error of that kind may be luck, so on its own it must carry nine tenths.
 UNFADED_WEIGHT, _FLOOR_SHARE, _LONE_FLOOR_SHARE = 2.0, 0.5, 0.9
+
+
+def _packed(sums: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(sums.astype("<f4").tobytes())).decode()
+
+
+def unpacked(groups: str) -> np.ndarray:
+    """``[bit or block error rate, group]``. Raises a `ValueError` for a damaged text."""
+    try:
+        content = zlib.decompressobj().decompress(base64.b64decode(groups), 8 * _GROUPS)
+    except zlib.error:
+        content = b""
+    sums = np.frombuffer(content, "<f4").reshape(2, -1).astype(float)
+    if sums.shape[1] < _FEWEST or _GROUPS % sums.shape[1] or not np.isfinite(sums).all():
+        raise ValueError("the sums of its groups of frames are damaged")
+    return sums
+
+
+def folded(values: np.ndarray, count: int) -> np.ndarray:
+    """The sums of `count` groups, from frames or from more groups on the last axis."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % count)])
+    return padded.reshape(*values.shape[:-1], -1, count).sum(axis=-2)
+
+
+def groups_of(bit_rates: np.ndarray, block_rates: np.ndarray) -> str:
+    """From the weighted rates of consecutive frames."""
+    return _packed(folded(np.stack([bit_rates, block_rates]), _GROUPS))
+
+
+def joined(first: str, frames: int, second: str) -> str:
+    """The groups of `frames` frames and of those that follow them."""
+    if not first or not second:
+        return ""
+    sums = unpacked(first), np.roll(unpacked(second), frames, axis=1)
+    count = min(one.shape[1] for one in sums)
+    return _packed(folded(sums[0], count) + folded(sums[1], count))
+
+
+def fitted(groups: str, num_points: int) -> str:
+    """With fewer groups, or none, if a curve has so many points that its record would grow by over 100 kB."""
+    count = _GROUPS
+    while count * num_points > _GROUPS_A_CURVE:
+        count //= 2
+    if count == _GROUPS or not groups:
+        return groups
+    return _packed(folded(unpacked(groups), count)) if count >= _FEWEST else ""
+
+
+def deviations(groups: str, frames: int, is_block: bool) -> np.ndarray:
+    """``[group]``: what each group adds to the relative error of a rate that is not 0."""
+    sums = unpacked(groups)[int(is_block)]
+    sizes = frames // sums.size + (np.arange(sums.size) < frames % sums.size)
+    return sums / max(sums.sum(), np.finfo(float).tiny) - sizes / frames
 
 
 @dataclass(frozen=True)
@@ -28,20 +94,12 @@ class Sums:
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Sums":
-        return cls(
-            float(values.sum()),
-            float(np.square(values).sum()),
-            float(values.max()),
-            int(np.count_nonzero(values)),
-        )
+        total, squares = float(values.sum()), float(np.square(values).sum())
+        return cls(total, squares, float(values.max()), int(np.count_nonzero(values)))
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
-            self.total + other.total,
-            self.squares + other.squares,
-            max(self.peak, other.peak),
-            self.hits + other.hits,
-        )
+        peak = max(self.peak, other.peak)
+        return Sums(self.total + other.total, self.squares + other.squares, peak, self.hits + other.hits)
 
     @property
     def effective_frames(self) -> float:
@@ -192,7 +250,7 @@ class Tally:
         return self.bit_rate.hits > 0 and not self.may_hide_floor
 
     def _interval(self, sums: Sums, worst_rate: float, tail: float = _TAIL) -> Interval:
-        is_weighted = self.max_weight != 1 and max(self.revisions, default=_GRADED) >= _GRADED
+        is_weighted = self.max_weight != 1 and max(self.revisions, default=GRADED_WEIGHTS) >= GRADED_WEIGHTS
         return interval(sums, self.frames, self.max_weight, worst_rate, self._unseen_rate(sums), is_weighted, tail)
 
     def rates(self, tail: float) -> tuple[Interval, Interval]:

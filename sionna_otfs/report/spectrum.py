@@ -1,23 +1,24 @@
 """The spectrum, peaks, ACLR and EVM of a scenario's curves."""
 
-import csv
-import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
+import matplotlib
 import numpy as np
+from matplotlib.figure import Figure
 
-from ...core.values import real
-from ...scenario.curves import Curve, Scenario
-from ...scenario.errors import ScenarioError
-from ...scenario.reader import load_scenario
-from ...sweep.record.folder import spare_name, write_atomically
-from ..figures import SUFFIXES, save_sealed
-from ..fonts import families_for
-from ..plots import _AXIS_NAMES, _STYLE, _prepared
-from ..styles import _COLOURS, _DASHES, _MARKERS
-from ..terminal import show
+from ..core.values import real
+from ..results.folder import write_own
+from ..results.record import csv_text
+from ..scenario.curves import Curve, Scenario
+from ..scenario.errors import ScenarioError
+from ..scenario.reader import load_scenario
+from ..sweep.frames import system_at
+from .figure import STYLE, prepare, show_as_written
+from .plots import AXIS_NAMES, SUFFIXES, rendered
+from .series import COLOURS, DASHES, MARKERS
+from .terminal import show
 
 _SAMPLES = 2**20  # of all frames of a curve together, before oversampling
 _FLOOR_DB = -80  # the lowest level that the plots show. A linear transmitter has little but rounding errors below it
@@ -32,9 +33,9 @@ class Measured(NamedTuple):
 
 
 def _one(curve: Curve, x: float | None, over: str | None, frames: int | None, factor: int, width: Any) -> Measured:
-    from ...analysis.spectrum import transmit_signal  # these import TensorFlow
-    from ...channel.sionna_models.probe import private_stream
-    from ...sweep.batches import borrowed_config, built
+    from ..analysis.spectrum import transmit_signal  # these import TensorFlow
+    from ..core.state import private_stream
+    from ..sweep.batches import borrowed_config, built
 
     system = curve.systems[x]
     grid = system.grid
@@ -55,55 +56,20 @@ def _one(curve: Curve, x: float | None, over: str | None, frames: int | None, fa
     return Measured(row, (frequencies / grid.bandwidth, density), np.sort(signal.papr()))
 
 
-def measure(
-    scenario: Scenario, num_frames: int | None, oversampling: int, channel_width: float | None
-) -> dict[str, dict[float | None, Measured]]:
-    """By curve and by the value of ``sweep.over``. A bound has no transmitter, and is left out."""
-    curves = [curve for curve in scenario.curves if not next(iter(curve.systems.values())).sizes()["is_bound"]]
-    if not curves:
-        raise ScenarioError("The scenario has only bounds, which send no signal. Add a simulated curve.")
-    try:
-        width = None if channel_width is None else real("channel_width", channel_width, above=True)
-        options = scenario.over, num_frames, oversampling, width
-        return {curve.label: {x: _one(curve, x, *options) for x in curve.systems} for curve in curves}
-    except ValueError as error:
-        raise ScenarioError(str(error)) from None
-
-
-def check_value(scenario: Scenario, value: float | None) -> None:
-    """Refuse a value that some curve's x axis lacks."""
-    for curve in scenario.curves if value is not None else ():
-        if value not in curve.systems:
-            values = ", ".join(f"{x:g}" for x in curve.systems if x is not None)
-            raise ScenarioError(
-                f"sweep.over has no value {value:g}. " + (f"Use {values}." if values else "Leave it out.")
-            )
-
-
-def as_csv(rows: list[dict[str, Any]]) -> str:
-    """With six digits."""
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerows([rows[0], *([f"{x:.6g}" if isinstance(x, float) else x for x in row.values()] for row in rows)])
-    return text.getvalue()
-
-
-def draw(scenario: Scenario, measured: dict[str, dict[float | None, Measured]], value: float | None) -> Any:
+def _draw(scenario: Scenario, measured: dict[str, dict[float | None, Measured]], value: float | None) -> Any:
     """The figure, whose `rows` hold the numbers."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
     over = scenario.over
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         figure: Any = Figure(figsize=(7.5, 6.2 + 0.2 * -(-len(measured) // 3)), layout="constrained")
         (psd, papr), bottom = figure.subplots(2, 2)
-        _prepared(psd, "Frequency over the sample rate", "Power spectral density (dB)", False)
-        _prepared(papr, "PAPR before any amplifier (dB)", "Share of frames above it", True)
+        prepare(psd, "Frequency over the sample rate", "Power spectral density (dB)", False)
+        prepare(papr, "PAPR before any amplifier (dB)", "Share of frames above it", True)
         for axes, name in zip(bottom, ("ACLR (dB)", "EVM (dB)")):
-            _prepared(axes, _AXIS_NAMES.get(over, over) if over else "Curve, in the legend's order", name, False)
+            prepare(axes, AXIS_NAMES.get(over, over) if over else "Curve, in the legend's order", name, False)
         for number, (label, by_value) in enumerate(measured.items()):
-            style = {"color": _COLOURS[number % len(_COLOURS)], "linewidth": 1.1}
-            style["linestyle"] = _DASHES[(number + number // len(_DASHES)) % len(_DASHES)]
-            marker = {"marker": _MARKERS[number % len(_MARKERS)], "markerfacecolor": "none"}
+            style = {"color": COLOURS[number % len(COLOURS)], "linewidth": 1.1}
+            style["linestyle"] = DASHES[(number + number // len(DASHES)) % len(DASHES)]
+            marker = {"marker": MARKERS[number % len(MARKERS)], "markerfacecolor": "none"}
             shown = by_value[next(iter(by_value)) if value is None else value]
             psd.plot(*shown.psd, **style)
             papr.plot(shown.paprs, np.linspace(1, 0, len(shown.paprs), endpoint=False), **style)
@@ -118,9 +84,7 @@ def draw(scenario: Scenario, measured: dict[str, dict[float | None, Measured]], 
         legend = figure.legend(
             bottom[0].get_lines(), list(measured), loc="outside lower center", ncols=3, frameon=False
         )
-        written = [figure.suptitle(scenario.title), *legend.get_texts()]
-        for text in written:
-            text.set(parse_math=False, fontfamily=families_for("".join(one.get_text() for one in written)))
+        show_as_written([figure.suptitle(scenario.title), *legend.get_texts()])
     figure.rows = [one.row for by_value in measured.values() for one in by_value.values()]
     return figure
 
@@ -147,20 +111,26 @@ def plot_spectrum(
     value : The one of ``sweep.values`` at which the spectrum and the PAPR are drawn. By default the first.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    check_value(scenario, value)
-    return draw(scenario, measure(scenario, num_frames, oversampling, channel_width), value)
+    curves = [curve for curve in scenario.curves if not next(iter(curve.systems.values())).sizes()["is_bound"]]
+    if not curves:
+        raise ScenarioError("The scenario has only bounds, which send no signal. Add a simulated curve.")
+    for curve in curves if value is not None else ():
+        system_at(scenario, curve, value)
+    try:
+        width = None if channel_width is None else real("channel_width", channel_width, above=True)
+        options = scenario.over, num_frames, oversampling, width
+        measured = {curve.label: {x: _one(curve, x, *options) for x in curve.systems} for curve in curves}
+    except ValueError as error:
+        raise ScenarioError(str(error)) from None
+    return _draw(scenario, measured, value)
 
 
 def save_spectrum(scenario: Scenario, folder: Path, stream: TextIO, **options: Any) -> None:
     """Write the plot in each format and the table into `folder`, and print the table."""
     figure = plot_spectrum(scenario, **options)
     folder.mkdir(parents=True, exist_ok=True)
-    for suffix in SUFFIXES:
-        save_sealed(figure, folder / f"spectrum{suffix}")
-    path, content = folder / "spectrum.csv", as_csv(figure.rows).encode()
-    if path.exists() and path.read_bytes() != content:  # it may be the user's own
-        path.rename(spare_name(path))
-    write_atomically(path, content)
+    plots = {f"spectrum{suffix}": rendered(figure, f"spectrum{suffix}") for suffix in SUFFIXES}
+    write_own(folder, plots | {"spectrum.csv": csv_text(list(figure.rows[0]), figure.rows).encode()})
     cells = [[f"{round(x, 2):.8g}" if isinstance(x, float) else x or "" for x in row.values()] for row in figure.rows]
     show(stream, cells, list(figure.rows[0]))
     print(f"Saved in {folder}", file=stream)

@@ -1,1 +1,0 @@
-"""Plots and tables of what a transmitter sends."""

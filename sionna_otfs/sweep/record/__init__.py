@@ -1,1 +1,0 @@
-"""What a run stores, and how a later run continues it."""

@@ -1,1 +1,0 @@
-"""``sionna-otfs verify``: a second opinion on a scenario's curves, on their own settings."""
