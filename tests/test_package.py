@@ -106,6 +106,7 @@ def test_the_wheel_runs_a_shipped_scenario_outside_the_checkout(tmp_path, monkey
     assert {path.relative_to(site) for path in site.glob("sionna_otfs/**/*.py")} >= {
         path.relative_to(source) for path in source.glob("sionna_otfs/**/*.py")
     }
+    assert (site / "sionna_otfs" / "report" / "paper" / "works.bib").exists()
     (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     shutil.rmtree(source)
     listing = subprocess.run(

@@ -1,7 +1,7 @@
 """What a reader should know of a point before trusting it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from ..channel.span import FAR_POWER
@@ -20,27 +20,9 @@ class Note(NamedTuple):
     advice: str = ""
 
 
-def _on_the_estimate(settings: Settings, tally: Tally) -> Note | None:
-    if not tally.bit_rate.hits:
-        return Note("no errors: upper bound")
-    if tally.has_estimate and (effective := tally.bit_rate.effective_frames) < FEW_FRAMES:
-        advice = "The interval is itself uncertain: run more frames." if settings["link"]["importance_sampling"] else ""
-        return Note(f"few frames carry the estimate (about {effective:.0f})", advice)
-    return None
-
-
-def _on_the_bound(sizes: dict[str, Any], tally: Tally) -> Note | None:
-    if not sizes["is_bound"] or tally.bit_rate.total <= _IDLE_BOUND * tally.frames:
-        return None
-    advice = "It sums over all competing codewords, so it needs a frame of few bits. Use the genie for larger ones."
-    return Note("the bound is far over 1 and says nothing", advice)
-
-
-def _on_the_power(settings: Settings, sizes: dict[str, Any], tally: Tally) -> Note | None:
-    # The bound draws no taps. Importance sampling runs only on models of unit power, and blurs the mean.
-    if sizes["is_bound"] or settings["link"]["importance_sampling"]:
-        return None
-    power = tally.weighted_channel_power / tally.frames / sizes.get("nominal_power", 1)
+def _far_power_db(tally: Tally, nominal_power: float) -> str | None:
+    """The mean power of the taps, if it is further from the nominal one than fading explains."""
+    power = tally.weighted_channel_power / tally.frames / nominal_power
     if 1 / FAR_POWER <= power <= FAR_POWER:
         return None
     from scipy.special import gammainc  # slow to import
@@ -48,44 +30,33 @@ def _on_the_power(settings: Settings, sizes: dict[str, Any], tally: Tally) -> No
     # Flat Rayleigh fading spreads the most. The sum of its frames' powers follows a gamma distribution.
     if _CHANCE < gammainc(tally.frames, tally.frames * power) < 1 - _CHANCE:
         return None
-    level = f"{10 * math.log10(power):+.1f} dB" if power > 0 else "0"
-    return Note(
-        f"the channel delivers a power of {level}: see channel.normalize_taps",
-        'The SNR assumes 0 dB. Unless that is intended, set that key to "average" or "frame".',
-    )
+    return f"{10 * math.log10(power):+.1f} dB" if power > 0 else "0"
 
 
-def _on_the_solver(tally: Tally) -> Note | None:
-    if not tally.unsolved_frames:
-        return None
-    frames = f"{tally.unsolved_frames} frame{'s' if tally.unsolved_frames > 1 else ''}"
-    return Note(
-        f"the detector's solver gave up on {frames}; use the solver auto, and a smaller frame or fewer taps",
-        "The BER may be too high.",
-    )
-
-
-def _on_a_floor(tally: Tally, abandoned: int) -> Note | None:
-    if abandoned:
-        return Note(f"plain sampling: after {abandoned} weighted frames the errors showed a floor")
-    if tally.may_hide_floor:
-        advice = "Raise sweep.max_frames for an estimate."
-        return Note("too few frames to rule out a floor: upper bound", advice)
-    return None
-
-
-def notes(settings: Settings, sizes: dict[str, Any], tally: Tally, abandoned: int = 0) -> list[Note]:
+def notes(settings: Settings, sizes: dict[str, Any], tally: Tally, abandoned: int = 0) -> Iterator[Note]:
     """The notes on a point that has frames. It may have given up importance sampling after `abandoned` others."""
-    age = outdated(tally.revisions, settings, sizes)
-    found = [
-        _on_the_estimate(settings, tally),
-        _on_the_bound(sizes, tally),
-        _on_the_power(settings, sizes, tally),
-        _on_the_solver(tally),
-        _on_a_floor(tally, abandoned),
-        Note(age) if age else None,  # a run warns of this as it begins
-    ]
-    return [note for note in found if note is not None]
+    is_weighted = settings["link"]["importance_sampling"]
+    if not tally.bit_rate.hits:
+        yield Note("no errors: upper bound")
+    elif tally.has_estimate and (effective := tally.bit_rate.effective_frames) < FEW_FRAMES:
+        advice = "The interval is itself uncertain: run more frames." if is_weighted else ""
+        yield Note(f"few frames carry the estimate (about {effective:.0f})", advice)
+    if sizes["is_bound"] and tally.bit_rate.total > _IDLE_BOUND * tally.frames:
+        advice = "It sums over all competing codewords, so it needs a frame of few bits. Use the genie for larger ones."
+        yield Note("the bound is far over 1 and says nothing", advice)
+    # The bound draws no taps. Importance sampling runs only on models of unit power, and blurs the mean.
+    if not (sizes["is_bound"] or is_weighted) and (level := _far_power_db(tally, sizes.get("nominal_power", 1))):
+        advice = 'The SNR assumes 0 dB. Unless that is intended, set that key to "average" or "frame".'
+        yield Note(f"the channel delivers a power of {level}: see channel.normalize_taps", advice)
+    if count := tally.unsolved_frames:
+        text = f"the detector's solver gave up on {count} frame{'s' if count > 1 else ''}"
+        yield Note(f"{text}; use the solver auto, and a smaller frame or fewer taps", "The BER may be too high.")
+    if abandoned:
+        yield Note(f"plain sampling: after {abandoned} weighted frames the errors showed a floor")
+    elif tally.may_hide_floor:
+        yield Note("too few frames to rule out a floor: upper bound", "Raise sweep.max_frames for an estimate.")
+    if age := outdated(tally.revisions, settings, sizes):
+        yield Note(age)  # a run warns of this as it begins
 
 
 def rises(tallies: Mapping[float, Tally]) -> dict[float, Note]:

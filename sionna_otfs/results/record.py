@@ -110,7 +110,7 @@ class SystemResult:
         for point in points:
             if point.snr_db in tallies:
                 tally = tallies[point.snr_db]
-                own = notes(self.settings, self.sizes, tally, point.abandoned.frames)
+                own = list(notes(self.settings, self.sizes, tally, point.abandoned.frames))
                 found.append((point, tally, [*own, rising[point.snr_db]] if point.snr_db in rising else own))
         return found
 

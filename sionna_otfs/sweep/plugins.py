@@ -352,7 +352,9 @@ class _Walk:
         if _is_a(item, "keras.layers", "Layer"):
             return [type(item), *self._foreign_layer(item), item.get_weights()]
         if isinstance(item, Value):
-            fields = [(x, getattr(item, x.name)) for x in dataclasses.fields(item) if x.metadata.get("fingerprint", 1)]
+            fields = [
+                (x, getattr(item, x.name)) for x in dataclasses.fields(item) if x.metadata.get("fingerprint", True)
+            ]
             # Options that are switched off are left out, so that a new one changes nothing.
             return [type(item), {one.name: x for one, x in fields if x is not one.default or x not in (None, False)}]
         if hasattr(item, "__wrapped__") and not self._is_users(type(item).__module__):

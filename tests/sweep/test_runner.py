@@ -7,9 +7,11 @@ import tomllib
 import numpy as np
 import pytest
 from scipy.stats import norm
+from sionna.phy import config
 
 import sionna_otfs as so
 from sionna_otfs.cli import main
+from sionna_otfs.core.state import reset_generator
 from sionna_otfs.results import folder
 from sionna_otfs.sweep import batches
 from tests.support import DATA
@@ -61,8 +63,8 @@ def test_curves_see_the_same_frames_and_any_setting_can_be_the_axis(flat):
 def test_streams_of_neighbouring_seeds_batches_and_points_do_not_overlap():
     draws = []
     for key in [(1, 4.0, 0), (2, 4.0, 0), (1, 4.0, 1), (1, 4.5, 0)]:
-        batches.reset_generator(*key)
-        draws.append(batches.config.tf_rng.uniform_full_int([1000], "uint64").numpy())
+        reset_generator(*key)
+        draws.append(config.tf_rng.uniform_full_int([1000], "uint64").numpy())
     assert np.unique(draws).size == 4000
 
 
