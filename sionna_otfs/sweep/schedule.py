@@ -14,8 +14,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from sionna_otfs import __version__
-
+from .. import __version__
 from ..results.metrics import metrics_of
 from ..results.migrations import REVISION
 from ..results.record import PointResult
