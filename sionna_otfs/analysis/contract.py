@@ -15,10 +15,10 @@ from sionna.phy.mapping import BinarySource
 from ..channel.base import Channel
 from ..channel.delay_doppler import delay_doppler_matrix
 from ..channel.paths import FixedPaths, RandomPaths, as_paths
-from ..channel.sionna_models.probe import private_stream
 from ..channel.taps import ApplyTaps, PathsToTaps
 from ..core.grid import DelayDopplerGrid, Waveform
 from ..core.layer import Layer
+from ..core.state import private_stream
 from ..core.values import pack, unpack
 from ..detection.detector import Detector
 from ..detection.genie import GenieDetector

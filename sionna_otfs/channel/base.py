@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from ..core.layer import Layer
 from ..core.split import Split
-from .sionna_models.probe import private_stream
+from ..core.state import private_stream
 from .span import FAR_POWER
 
 _CHUNK_VALUES = 2**22  # complex values at a time: 64 MiB in double precision

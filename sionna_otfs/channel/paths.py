@@ -12,12 +12,12 @@ from sionna.phy.utils import complex_normal
 
 from ..core.grid import DelayDopplerGrid
 from ..core.layer import Layer, cast, register, with_antennas
+from ..core.state import private_stream
 from ..core.values import choice, instance, real
 from .antennas import Antennas, antenna_axes, as_array, checked_antennas
 from .base import MAX_DRAWS, Channel, power_of_set
 from .files.content import ChannelFile
 from .kinds.in_samples import Random
-from .sionna_models.probe import private_stream
 from .span import PROFILES, SLACK, doppler_shift
 
 _KEYS = Random.defaults()

@@ -8,9 +8,9 @@ import numpy as np
 import tensorflow as tf
 
 from ..analysis.spectrum import TransmitSignal
-from ..channel.sionna_models.probe import private_stream
 from ..core.layer import fold, unfold
 from ..core.split import Split
+from ..core.state import private_stream
 from ..waveform.amplifier import PowerAmplifier
 from ..waveform.shaper import PulseShaper
 

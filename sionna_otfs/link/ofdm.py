@@ -2,16 +2,17 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from sionna.phy import config, mapping, mimo, ofdm
+from sionna.phy import mapping, mimo, ofdm
 
 from ..core.grid import DelayDopplerGrid
 from ..core.layer import fold, register, unfold
 from ..core.split import Split, power
+from ..core.state import borrowed_state
 from ..core.values import real
 from ..detection.detector import Detection
 from ..detection.ep import LMMSEDetector
@@ -37,16 +38,6 @@ from .ofdm_layout import (
 from .payload import Symbols, payload_of
 
 _KEYS, _CODE = OFDM.defaults(), Coded.defaults()
-
-
-@contextlib.contextmanager
-def _sionna_precision(precision: str) -> Iterator[None]:
-    """Several of Sionna's OFDM blocks follow the global precision and not their own."""
-    before, config.precision = config.precision, precision
-    try:
-        yield
-    finally:
-        config.precision = before
 
 
 @register
@@ -130,13 +121,17 @@ class OFDMLink(BaseLink):
         self._floor = 1e-12 if self.precision == "double" else 1e-6
         if receiver == "lmmse":
             self._lmmse = LMMSEDetector(IndexModulation(grid, "none", modulation=modulation), precision=self.precision)
-        with _sionna_precision(self.precision):
+        with self._as_sionnas():
             self._make_blocks(pilots)
+
+    def _as_sionnas(self) -> contextlib.AbstractContextManager[None]:
+        """Several of Sionna's OFDM blocks follow the global precision and not their own."""
+        return borrowed_state(self.precision, generators=False)
 
     def _pilots(self) -> tuple[Any, float | None]:
         if not self.pilot_symbols.size:
             return None, self.max_doppler
-        with _sionna_precision(self.precision):
+        with self._as_sionnas():
             nothing = tf.zeros([1, self.resource_grid.num_tx, 1, self.resource_grid.num_data_symbols], self.cdtype)
             return self._grid_mapper(nothing)[0, :, 0], self.max_doppler
 
@@ -189,13 +184,13 @@ class OFDMLink(BaseLink):
 
     def transmit(self, sent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         grid, transmit = self.grid, self._axes[1:]
-        with _sionna_precision(self.precision):
+        with self._as_sionnas():
             x = self._grid_mapper(self._mapper(tf.reshape(sent, [-1, self.resource_grid.num_tx, 1, sent.shape[-1]])))
             s = self._modulator(x)
         return tf.reshape(x, [-1, *transmit, *grid.shape]), tf.reshape(s, [-1, *transmit, grid.num_time_samples])
 
     def demodulate(self, r: tf.Tensor) -> tf.Tensor:
-        with _sionna_precision(self.precision):
+        with self._as_sionnas():
             return tf.reshape(self._demodulator(r), [-1, *self._axes[:1], *self.grid.shape])
 
     def _by_subcarrier(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[Any, ...]:
@@ -241,7 +236,7 @@ class OFDMLink(BaseLink):
             )
             llrs, error, broken, fields = tf.gather(by_symbol, self._data_symbols, axis=1), None, False, []
         else:
-            with _sionna_precision(self.precision):
+            with self._as_sionnas():
                 llrs, error, broken, fields = self._by_subcarrier(y, h, no)
         given = tf.reshape(llrs, [-1, *self._axes[1:], self.payload.num_bits]), fields
         if self.num_outer_iter > 1 and self.payload.has_checks:

@@ -11,10 +11,10 @@ from sionna.phy import config
 from sionna.phy.channel import ChannelModel, tr38901
 from sionna.phy.channel.tr38901 import SystemLevelChannel
 
+from ...core.state import private_stream
 from ..antennas import Antennas, as_array
 from ..base import PROBE_SIZE
 from ..span import SATELLITE_PROFILES
-from .probe import private_stream
 
 
 class Sample(NamedTuple):
