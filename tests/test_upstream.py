@@ -18,10 +18,8 @@ from sionna.phy.channel import CIRDataset, gen_single_sector_topology, tr38901
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 import sionna_otfs as so
-from sionna_otfs.channel.sionna_models import draws, system_level
-from sionna_otfs.channel.sionna_models import draws as system_level
-from sionna_otfs.core import stack as llvm
-from sionna_otfs.core.stack import llvm
+from sionna_otfs.channel.sionna_models import draws
+from sionna_otfs.core import stack
 from sionna_otfs.sweep.plugins import recipe
 
 CARRIER = 2.99792458e9  # 1 m/s is 10 Hz
@@ -42,18 +40,18 @@ def test_the_speeds_of_tdl_and_cdl():
 
 
 def test_the_topology_of_a_system_level_model():
-    """sionna_models/system_level.py: _scenario, _lsp, _always_generate_lsp and the two samplers."""
+    """sionna_models/draws.py: _scenario, _lsp, _always_generate_lsp and the two samplers."""
     model = tr38901.UMi(CARRIER, "low", *antennas(), "uplink", always_generate_lsp=False)
     with pytest.raises(ValueError, match="no topology yet"):
-        system_level.topology_of(model)
+        draws.topology_of(model)
     model.set_topology(*gen_single_sector_topology(3, 1, "umi", min_ut_velocity=7.0, max_ut_velocity=7.0))
-    assert system_level.fastest_doppler(model) == pytest.approx(70, rel=1e-5) and model._always_generate_lsp is False
-    picked = system_level.with_rows(model, tf.constant([2, 2, 0, 1, 0]))
+    assert draws.fastest_doppler(model) == pytest.approx(70, rel=1e-5) and model._always_generate_lsp is False
+    picked = draws.with_rows(model, tf.constant([2, 2, 0, 1, 0]))
     np.testing.assert_array_equal(picked._lsp.ds, tf.gather(model._lsp.ds, [2, 2, 0, 1, 0]))
     # Any other part that knew the topology would still have its three rows.
     holders = {name for name, part in vars(model).items() if "_scenario" in getattr(part, "__dict__", ())}
     assert holders == {"_lsp_sampler", "_ray_sampler"}
-    assert len(system_level.topology_of(picked)) == len(picked(1, 1, 1e6)[0]) == 5
+    assert len(draws.topology_of(picked)) == len(picked(1, 1, 1e6)[0]) == 5
 
 
 def test_the_parts_of_a_dataset_and_of_sionnas_configuration():
@@ -108,11 +106,11 @@ def test_keras_loads_a_layer_through_the_hooks_placeholder(monkeypatch):
 
 @pytest.mark.skipif(not hasattr(os, "RTLD_DEEPBIND"), reason="The hook is for Linux.")
 def test_drjit_takes_the_llvm_that_the_hook_names(monkeypatch):
-    """core/stack/llvm.py acts when drjit is imported, and names a library in the environment."""
-    (hook,), loaded = (one for one in sys.meta_path if isinstance(one, llvm._BeforeDrJit)), []
+    """core/stack.py acts when drjit is imported, and names a library in the environment."""
+    (hook,), loaded = (one for one in sys.meta_path if isinstance(one, stack._BeforeDrJit)), []
     with monkeypatch.context() as patch:
-        patch.setattr(llvm.ctypes, "CDLL", lambda *arguments: loaded.append(arguments))
-        patch.setattr(llvm.os, "environ", {})
+        patch.setattr(stack.ctypes, "CDLL", lambda *arguments: loaded.append(arguments))
+        patch.setattr(stack.os, "environ", {})
         hook.find_spec("drjit")
         assert loaded == [(os.environ["DRJIT_LIBLLVM_PATH"], os.RTLD_DEEPBIND)]
     libraries = Path(importlib.util.find_spec("drjit").origin).parent.glob("libdrjit-core*")

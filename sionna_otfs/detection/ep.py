@@ -81,14 +81,14 @@ class SolvingDetector(ChunkedDetector):
         named["dense"] = Dense() if stack.lists_words else Textbook(stops_settled=is_by_symbol)
         if (name := solver_used(self.solver, scheme, self._tunes_cg, antennas)) in named:
             return named[name]
+        is_short = scheme.grid.waveform.keeps_symbols and scheme.grid.num_delay_bins * antennas[1] <= _LONG_SYMBOL
+        exact = Dense() if stack.lists_words else Textbook(stops_settled=True, by_unit=True)
         if name == "windows":
             tolerance = self.tolerance * (_WINDOWS_TOLERANCE if self.takes_priors else 1)
             windows = Windows(window_size(scheme), tolerance, _WINDOWS_STEPS * self.max_steps)
             if is_coded or not self.takes_priors:
                 return windows
-            is_short = scheme.grid.num_delay_bins * antennas[1] <= _LONG_SYMBOL
-            wider = Dense() if is_short else replace(windows, size=_WIDE_WINDOW)
-            return Auto(replace(windows, is_strict=True), wider)
+            return Auto(replace(windows, is_strict=True), exact if is_short else replace(windows, size=_WIDE_WINDOW))
         if not gains_from_banded(stack, num_taps, is_coded):
             return plain
         if not fits_banded_solver(stack, num_taps, antennas):

@@ -27,7 +27,6 @@ from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from .counting import Outcome, counted
 from .own.models import runner
-from .programs.sharing import Program
 from .programs.stages import StagedLink
 from .schedule import Task
 

@@ -36,6 +36,7 @@ from .schedule import VERSION, Task
 
 # TensorFlow's errors for a file that is cut short, damaged, gone or cannot be written.
 _OF_FILES = "OutOfRange DataLoss Internal NotFound FailedPrecondition PermissionDenied ResourceExhausted Unknown"
+_VECTOR_WIDTH = "--xla_cpu_prefer_vector_width"
 _MAX_DEATHS = 3  # in a row, after which the task and not the machine is to blame
 _GROWTH = 3e8  # bytes since a worker's first batch, after which it takes no further system
 # loky would replace a worker at once at that size, and the next would compile the same system again. It now steps in
@@ -96,6 +97,8 @@ def execute(task: Task, in_worker: bool = True) -> Tally | None:
     if in_worker:
         # One thread: XLA's rounding depends on how many there are, and workers that share cores stall each other.
         os.environ["TF_NUM_INTRAOP_THREADS"] = "1"
+        if _VECTOR_WIDTH not in (flags := os.environ.get("XLA_FLAGS", "")):  # XLA would use half of AVX-512's
+            os.environ["XLA_FLAGS"] = f"{flags} {_VECTOR_WIDTH}=512".strip()
         os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # or the first worker takes all of a GPU's memory
     try:
         with _without_collections() if in_worker and "tensorflow" not in sys.modules else contextlib.nullcontext():

@@ -14,7 +14,15 @@ from ...mapping.alphabet import Likelihood
 from ...mapping.codewords import Subframes
 from ..chunked import Received
 from .array import ArrayStep
-from .dense import DenseStep, axis_likelihood, component_mean, dense_iterations, first_inv_vars, to_blocks
+from .dense import (
+    DenseStep,
+    axis_likelihood,
+    component_mean,
+    dense_iterations,
+    first_inv_vars,
+    to_blocks,
+    unit_likelihood,
+)
 from .local import LocalStep
 from .places import DensePlaces, Joint, Posterior, place_iterations
 from .pooled import IterativeStep, pooled_iterations
@@ -138,9 +146,9 @@ class Banded:
             fields = {
                 "mean": mean,
                 "variance": variance,
-                "inv_vars": (first, frame_mean(step.likelihood(last).inv_var)),
+                "inv_vars": (first, frame_mean(unit_likelihood(subframes, *last[:2]).inv_var)),
             }
-        return problem.solved(step.likelihood(last), is_banded=is_banded, **fields)
+        return problem.solved(unit_likelihood(subframes, *last[:2]), is_banded=is_banded, **fields)
 
 
 @dataclass(frozen=True)
@@ -166,9 +174,13 @@ class Auto:
 
 @dataclass(frozen=True)
 class Textbook:
-    """The textbook algorithms on the full matrix, in double precision. Their gradient is exact."""
+    """The textbook algorithms on the full matrix, in double precision. Their gradient is exact.
+
+    With `by_unit`, the result has one variance for both components of a unit, as that of the other solvers has.
+    """
 
     stops_settled: bool = False
+    by_unit: bool = False
 
     def __call__(self, problem: Problem) -> Solved:
         subframes, received, _, posterior, damping, _ = problem
@@ -180,7 +192,8 @@ class Textbook:
             stops = damping.shape[0], self.stops_settled
             estimate, inv_var, first = dense_iterations(subframes, step, posterior, prior, *stops)
             fields = {"inv_vars": (first, component_mean(inv_var))}
-        return problem.solved(axis_likelihood(subframes, estimate, inv_var), **fields)
+        likelihood = unit_likelihood if self.by_unit else axis_likelihood
+        return problem.solved(likelihood(subframes, estimate, inv_var), **fields)
 
 
 @dataclass(frozen=True)

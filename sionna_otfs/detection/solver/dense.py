@@ -17,7 +17,7 @@ from ...core.dense import large_inverse_factor
 from ...core.grid import DelayDopplerGrid
 from ...core.layer import fold
 from ...core.split import Split, select
-from ...mapping.alphabet import AxisLikelihood, Moments
+from ...mapping.alphabet import AxisLikelihood, Likelihood, Moments
 from ...mapping.codewords import Subframes
 from ...waveform.modem import modulated
 from ..chunked import Received, damp
@@ -57,7 +57,7 @@ def inner_products(first: tf.Tensor, second: tf.Tensor) -> Split:
 
 
 def block_system(grid: DelayDopplerGrid, received: Received) -> tuple[Split, Split]:
-    """H as ``[frame x block, row, column]`` and y as ``[frame x block, row]``. A block is a symbol, or else the frame."""
+    """H as ``[frame x block, row, column]`` and y as ``[frame x block, row]``. A block is a symbol or the frame."""
     taps, y = tf.nest.map_structure(lambda x: tf.cast(x, tf.float64), (received.taps, received.y))
     if not grid.waveform.keeps_symbols:
         matrix = Split.of(stacked_matrix(grid, taps, received.antennas))
@@ -105,6 +105,12 @@ class Priors(NamedTuple):
 def axis_likelihood(subframes: Subframes, estimate: tf.Tensor, inv_var: tf.Tensor) -> AxisLikelihood:
     """Step 2's result, as blocks."""
     return AxisLikelihood(*to_blocks(subframes, 2 * inv_var * estimate), *to_blocks(subframes, inv_var))
+
+
+def unit_likelihood(subframes: Subframes, estimate: tf.Tensor, inv_var: tf.Tensor) -> Likelihood:
+    """Likewise, with the mean variance of a unit's two components."""
+    inv_var = 2 / tf.add_n(to_blocks(subframes, 1 / inv_var))
+    return Likelihood(*to_blocks(subframes, estimate).scaled(2 * inv_var), inv_var)
 
 
 def posterior_moments(posterior: Posterior, likelihood: AxisLikelihood) -> tuple[tf.Tensor, tf.Tensor]:

@@ -21,6 +21,7 @@ from .pooled import ERROR_MARGIN, TINY, IterativeStep, Solution, conjugate_gradi
 
 _MAX_ENTRIES = 2**22  # of pools times cells, which bounds the work on a large frame
 _OVERLAP = 0.6  # of the energy that a pool's first and last units must have in the same places
+_SHORT_CELL = 32  # samples. With 64, 64-QAM on DFT-spread OFDM made up to a quarter more errors
 _SAMPLED = 16  # units that stand for a pool, and pools that stand for a frame
 
 
@@ -71,6 +72,8 @@ class LocalStep(IterativeStep):
         grid, dtype, (count, num_taps) = self._grid, received.no.dtype, received.taps.re.shape[:2]
         # A channel may rotate by a radian and more within a symbol, so it is sampled twice in each.
         length = grid.num_delay_bins // (2 - grid.num_delay_bins % 2)
+        if grid.waveform.keeps_symbols:  # a unit then meets only its own time, so shorter cells follow its fades
+            length = next(x for x in range(min(length, max(_SHORT_CELL, 2 * num_taps)), length + 1) if length % x == 0)
         cells = _Cells(length, max(length, 3 * num_taps))
         fine, coarse = _pool_footprints(grid, cells, _Cells(*[self.spectrum.basis.length] * 2))
         middles = received.taps.map(lambda x: tf.reshape(x, [count, num_taps, -1, length])[..., length // 2])

@@ -221,7 +221,7 @@ class DensePlaces:
 
 
 def place_iterations(step: PlaceStep, posterior: Posterior, prior: Joint, num_iter: int) -> tuple[Any, ...]:
-    """EP from this first `prior`: the last likelihood, the mean inverse variance of the first and last, and `is_rough`."""
+    """EP from this first `prior`: the last likelihood, the first and last mean inverse variance, and `is_rough`."""
     dtype, mean_energy = prior.weighted.re.dtype, posterior._subframes.scheme.mean_energy
 
     def total(x: tf.Tensor) -> tf.Tensor:

@@ -158,7 +158,7 @@ def conjugate_gradients(
     target: tf.Tensor | float,
     max_steps: int,
 ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """The solution, its error and its residual. A frame stops once ``error_of(residual, preconditioned)`` is `target`."""
+    """The solution, its error and its residual. A frame stops when ``error_of(residual, preconditioned)`` is small."""
 
     def advanced(state: _Iterate) -> tuple[tf.Tensor, tf.Tensor]:
         image = system(state.direction)

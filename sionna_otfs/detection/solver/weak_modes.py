@@ -17,7 +17,6 @@ from ...channel.operator import operator_of, to_samples, to_units
 from ...core.dense import inverse_factor
 from ...core.grid import DelayDopplerGrid
 from ...core.split import Split, select
-from ...mapping.alphabet import Likelihood
 from ...mapping.codewords import Subframes
 from ...waveform.modem import demodulated
 from ..chunked import Received
@@ -190,11 +189,6 @@ class WeakModeStep:
 
     def _by_component(self, pooled: tf.Tensor) -> tf.Tensor:
         return pooled if self.num_tx == 1 else tf.gather(pooled, self._antennas, axis=1)
-
-    def likelihood(self, extrinsic: Extrinsic) -> Likelihood:
-        """For the demapper, which takes one variance for both components of a unit."""
-        inv_var = 2 / tf.add_n(to_blocks(self._subframes, 1 / extrinsic.inv_var))
-        return Likelihood(*to_blocks(self._subframes, extrinsic.estimate).scaled(2 * inv_var), inv_var)
 
     def fit(self, mean: tf.Tensor, variance: tf.Tensor) -> Fit:
         """Around the LMMSE estimate under a prior with this mean, and this variance for each transmit antenna."""

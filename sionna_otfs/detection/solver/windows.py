@@ -23,6 +23,30 @@ _MOST_OUTSIDE = 1.0  # interference from outside a window over the noise, above 
 _STANDARD_ERRORS = 6  # of a symbol's residual. Noise alone passes that in under one symbol of 100,000
 
 
+def _times(rows: Split, matrix: np.ndarray) -> Split:
+    re, im = Split.constant(matrix, rows.re.dtype)
+    return Split(rows.re @ re - rows.im @ im, rows.re @ im + rows.im @ re)
+
+
+def _subcarrier_band(taps: Split, distances: np.ndarray) -> Split:
+    """``[pair x symbol x d, m]``, by a DFT over each symbol's samples and one over the taps."""
+    _, num_taps, symbols, count = taps.re.shape
+    kernel = np.exp(-2j * np.pi * np.outer(np.arange(count), distances) / count) / count
+    spectra = _times(taps.map(lambda x: tf.reshape(x, [-1, count])), kernel)
+    spectra = spectra.map(lambda x: tf.linalg.matrix_transpose(tf.reshape(x, [-1, num_taps, symbols * distances.size])))
+    delays = np.exp(-2j * np.pi * np.outer(np.arange(num_taps), np.arange(count) - count // 2) / count)
+    return _times(spectra.map(lambda x: tf.reshape(x, [-1, num_taps])), delays)
+
+
+def _sample_band(taps: Split, distances: np.ndarray) -> Split:
+    """Likewise for units that are the samples themselves. The distances count from the middle tap."""
+    _, num_taps, _, count = taps.re.shape
+    delays = distances[:, None] + num_taps // 2
+    places = delays.clip(0, num_taps - 1) * count + (np.arange(count) + delays) % count
+    by_symbol = taps.map(lambda x: tf.reshape(tf.transpose(x, [0, 2, 1, 3]), [-1, num_taps * count]))
+    return by_symbol.map(lambda x: tf.gather(x, places, axis=1) * ((delays >= 0) & (delays < num_taps)))
+
+
 class WindowStep:
     """A `PlaceStep` with windows of `size` subcarriers."""
 
@@ -38,24 +62,12 @@ class WindowStep:
             self._grid, received.y.map(lambda x: self._by_symbol(tf.reshape(x, [self._frames, num_rx, -1])))
         )
 
-        # The gain from subcarrier m to m + d, [frame, rx, tx, symbol, d, m]
-        distances, dtype = np.arange(1 - size, size), no.dtype
-        kernel = np.exp(-2j * np.pi * np.outer(np.arange(count), distances) / count) / count
-        rows = received.taps.map(lambda x: tf.reshape(x, [-1, count]))
-        spectra = _times(rows, Split.constant(kernel, dtype))
-        spectra = spectra.map(
-            lambda x: tf.reshape(
-                tf.linalg.matrix_transpose(tf.reshape(x, [-1, num_taps, symbols * distances.size])), [-1, num_taps]
-            )
-        )
-        delays = np.exp(-2j * np.pi * np.outer(np.arange(num_taps), np.arange(count) - count // 2) / count)
-        pairs = [self._frames, num_rx, num_tx]
-        band = _times(spectra, Split.constant(delays, dtype)).map(lambda x: tf.reshape(x, [*pairs, symbols, -1, count]))
-        whole = (
-            tf.reduce_sum(tf.reshape(received.taps.power(), [*pairs, num_taps, symbols, count]), axis=[3, 5]) / count
-        )
-        within = tf.reduce_sum(tf.reshape(spectra.power(), [*pairs, symbols, -1]), axis=4)
-        self._far = tf.nn.relu(whole - within)  # the power that leaves the band, [frame, rx, tx, symbol]
+        # The gain from unit m to what is received at m + d, [frame, rx, tx, symbol, d, m]
+        distances, pairs = np.arange(1 - size, size), [self._frames, num_rx, num_tx]
+        band_of = _subcarrier_band if subframes.grid.waveform.has_subcarriers else _sample_band
+        band = band_of(received.taps, distances).map(lambda x: tf.reshape(x, [*pairs, symbols, -1, count]))
+        whole = tf.reduce_sum(tf.reshape(received.taps.power(), [*pairs, num_taps, symbols, count]), axis=[3, 5])
+        self._far = tf.nn.relu(whole - tf.reduce_sum(band.power(), axis=[4, 5])) / count  # [frame, rx, tx, symbol]
         self._near = band.power() * (distances != 0)[:, None]
         self._sources = (np.arange(count) - distances[:, None]) % count + count * np.arange(distances.size)[:, None]
         columns = band.map(
@@ -150,7 +162,3 @@ class WindowStep:
         is_rough = tf.reduce_max(excess, axis=1) > _STANDARD_ERRORS / np.sqrt(self._y.shape[2] * self._y.shape[3])
         is_rough |= outside > _MOST_OUTSIDE * self._no[:, 0, 0]
         return Step.of(prior, Split(*tf.unstack(mean, axis=1)).map(self._by_frame), covariance, is_rough)
-
-
-def _times(rows: Split, matrix: Split) -> Split:
-    return Split(rows.re @ matrix.re - rows.im @ matrix.im, rows.re @ matrix.im + rows.im @ matrix.re)
