@@ -138,7 +138,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _files(sources: list[str]) -> list[Path]:
-    from .scenario.text.source import locate
+    from .scenario.source import locate
 
     return list(dict.fromkeys(path for source in sources for path in locate(source)))
 
@@ -205,7 +205,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
 def _list(arguments: argparse.Namespace) -> None:
     from .report.terminal import show
-    from .scenario.text.source import parse, shipped
+    from .scenario.source import parse, shipped
 
     files = shipped()
     show(sys.stdout, [[name, parse(path)[0].get("title", "")] for name, path in files.items()])
@@ -255,7 +255,7 @@ def _spectrum(arguments: argparse.Namespace) -> None:
 
 
 def _radio_system(arguments: argparse.Namespace) -> Any:
-    from .radio.link import radio_system
+    from .radio.transmit import radio_system
     from .scenario.reader import load_scenario
 
     return radio_system(load_scenario(arguments.scenario), arguments.curve, arguments.value)
@@ -333,9 +333,9 @@ def _verify(arguments: argparse.Namespace) -> int:
 
 def _table(arguments: argparse.Namespace) -> None:
     from .report.paper.gains import FORMATS, GainTable
-    from .sweep.record.folder import RECORD_NAME, TABLE_NAME, write_atomically
+    from .sweep.record.folder import TABLE_NAME, write_atomically
     from .sweep.record.gains import target_of
-    from .sweep.record.results import load_results
+    from .sweep.record.results import RECORD_NAME, load_results
 
     out = arguments.out
     if out and out.suffix.lower() not in FORMATS:
@@ -380,7 +380,7 @@ def _tell(text: str) -> None:
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    from .core.text import warning_line
+    from .files.text import warning_line
 
     _tell(warning_line(message))
 

@@ -11,7 +11,7 @@ import pytest
 import sionna_otfs as so
 from docs.tools import keys
 from sionna_otfs.cli import _parser
-from sionna_otfs.scenario.text.source import locate
+from sionna_otfs.scenario.source import locate
 from sionna_otfs.sweep.record.changes import differences
 from tests.support import ROOT
 

@@ -20,9 +20,9 @@ from scipy.signal import resample_poly
 
 from benchmarks.radio import through_channel
 from sionna_otfs.cli import main
-from sionna_otfs.radio import frames, rates
-from sionna_otfs.radio.packets import Packet, Packing
+from sionna_otfs.radio import frames
 from sionna_otfs.radio.recordings import Recording, open_recording, write_recording
+from sionna_otfs.radio.transmit import Packet, Packing
 from sionna_otfs.sweep import batches
 from tests.support import ROOT, complex_normal
 
@@ -243,11 +243,11 @@ def test_a_recording_at_another_rate_is_resampled(command, rng, rate, up, down):
 
 
 def test_both_ends_filters_together_are_the_links_pulse_across_blocks(rng, monkeypatch):
-    monkeypatch.setattr(rates, "_BLOCK", 100)
+    monkeypatch.setattr(recordings, "_BLOCK", 100)
     x = np.pad(complex_normal(rng, 150, 2), [(20, 20), (0, 0)])
-    sent = rates.resampled(Recording(190, 2, 3.0, lambda start, count: x[start:][:count]), 7.0, 3.0, 0.4)
+    sent = recordings.resampled(Recording(190, 2, 3.0, lambda start, count: x[start:][:count]), 7.0, 3.0, 0.4)
     late = sent._replace(piece=lambda start, count: sent.read(start - 1, count).T)
-    got = rates.resampled(late, 3.0, 3.0, 0.4).read(0, 190)
+    got = recordings.resampled(late, 3.0, 3.0, 0.4).read(0, 190)
     t = np.arange(190)[:, None] - np.arange(190) - 3 / 7
     np.testing.assert_allclose(got.T, np.sinc(t) * np.cos(0.4 * np.pi * t) / (1 - (0.8 * t) ** 2) @ x, atol=5e-3)
 

@@ -13,11 +13,10 @@ from sionna.phy import config
 from ..core.grid import DelayDopplerGrid
 from ..core.layer import register
 from ..core.values import instance, real
+from ..files.names import Renaming
 from .antennas import Antennas, antenna_axes, as_array
 from .base import Channel
-from .files.content import ChannelFile, normalized
-from .files.names import Renaming
-from .files.reader import Motion, PathReader
+from .from_file import ChannelFile, Motion, PathReader, normalized
 from .paths import FixedPaths, Paths, RandomPaths, with_summary
 from .sionna_models.draws import antennas_of
 from .span import SPEED_OF_LIGHT
@@ -166,7 +165,7 @@ def load_paths(
     """
     motion = _motion(carrier_frequency, speed, velocity)
     grid = None if grid is None else instance("grid", grid, DelayDopplerGrid)
-    reader = PathReader(file, Renaming(columns))
+    reader = PathReader(Path(file), Renaming(columns))
     if reader.has_doppler and motion != Motion():
         raise ValueError(
             f"{file} has its own Doppler shifts, so {motion.settings} would have no effect. "

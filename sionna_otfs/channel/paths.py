@@ -15,7 +15,7 @@ from ..core.layer import Layer, cast, register, with_antennas
 from ..core.values import choice, instance, real
 from .antennas import Antennas, antenna_axes, as_array, checked_antennas
 from .base import Channel
-from .files.content import ChannelFile
+from .from_file import ChannelFile
 from .kinds.in_samples import Random
 from .power import MAX_DRAWS, power_of_set
 from .sionna_models.probe import private_stream

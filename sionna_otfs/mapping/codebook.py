@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays.files import read_array
 from ..core.values import choice
+from ..files.arrays import read_array
 from .scheme import MAX_CODEBOOK_VALUES, Scheme
 
 _LAYOUT = "[codeword, Doppler, delay]"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.keys import FileName, Whole, key, spelling
 from ..core.kind import Kind, System
-from ..core.text import beside
+from ..files.text import beside
 from .codebook import CodebookScheme, checked_codewords
 from .index.keys import IndexKeys, SymbolKeys
 from .index.scheme import IndexModulation

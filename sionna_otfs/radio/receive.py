@@ -11,9 +11,8 @@ from typing import Any, BinaryIO
 from ..scenario.errors import ScenarioError
 from ..scenario.system import System
 from ..sweep.record.folder import check_new
-from .packets import Packet, Packing, crc_of
-from .rates import check_rate, resampled
-from .recordings import Recording, datatype_of, drafts, is_raw, open_recording, scratch_beside
+from .recordings import Recording, check_rate, datatype_of, drafts, is_raw, open_recording, resampled, scratch_beside
+from .transmit import Packet, Packing, crc_of
 
 _LEAST_RATE = 0.95  # of the link's. The band that is lost then disturbs as noise at -13 dB does, which a code can bear
 _LISTED = 5  # gaps that a report names

@@ -1,6 +1,10 @@
-"""Files of complex samples: SigMF, raw or .npy. They are read and written in pieces, so they may be of any length."""
+"""Recordings of complex samples: as SigMF, raw or .npy files, and at another rate.
+
+They are read, filtered and written in pieces, so they may be of any length.
+"""
 
 import contextlib
+import functools
 import hashlib
 import itertools
 import json
@@ -12,19 +16,26 @@ import tarfile
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
+from fractions import Fraction
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import __version__
-from ..core.text import one_line
+from ..files.arrays import npy_header
+from ..files.text import decode, one_line
 from ..scenario.errors import ScenarioError
 
 META, DATA, NUMPY, FLOATS = ".sigmf-meta", ".sigmf-data", ".npy", "cf32_le"
 ARCHIVES = {".sigmf": "tar", ".sigmf.gz": "gztar", ".sigmf.xz": "xztar", ".sigmf.zip": "zip"}
 # The type that each name of a raw file stands for. GNU Radio writes floats under the first three.
 RAW = dict.fromkeys((".cfile", ".dat", ".raw", ".cf32"), FLOATS) | {".cs16": "ci16_le", ".cs8": "ci8", ".cu8": "cu8"}
+_LARGEST_TERM = 20_000  # of the ratio of the rates. It is then right to 25 ppm at worst, as a radio's clock is
+_FASTEST = 1000  # times the link's rate. The filter's length and a block's memory grow with it
+_BLOCK = 2**20  # samples at the higher rate that are filtered at once
+# The filter reaches this many symbols to each side, over the roll-off. What it leaves out is then under -60 dB.
+_REACH, _LEAST_ROLLOFF = 6, 0.05
 
 
 class Recording(NamedTuple):
@@ -98,9 +109,7 @@ def datatype_of(path: Path, stated: str | None) -> str:
 
 def _numpy_recording(path: Path) -> Recording:
     with path.open("rb") as file:
-        is_first = np.lib.format.read_magic(file) == (1, 0)
-        shape, is_fortran, dtype = getattr(np.lib.format, f"read_array_header_{1 if is_first else 2}_0")(file)
-        offset = file.tell()
+        (shape, is_fortran, dtype), offset = npy_header(file), file.tell()
     if not math.prod(shape):
         return Recording(0, 1, None, lambda *_: np.zeros(0))
     sizes = [size for size in shape[:: -1 if is_fortran else 1] if size != 1] or [1]  # the slowest axis first
@@ -129,10 +138,7 @@ def _metadata(content: bytes) -> dict[str, Any]:
         return int(float(text)) if float(text).is_integer() else float(text)
 
     try:
-        try:
-            metadata = json.loads(content, parse_float=number)  # UTF-8 or UTF-16, with or without a byte order mark
-        except UnicodeDecodeError:
-            metadata = json.loads(content.decode("cp1252"), parse_float=number)
+        metadata = json.loads(decode(content), parse_float=number)
     except json.JSONDecodeError as error:
         raise ValueError(f"line {error.lineno} of its metadata is not valid JSON ({error.msg}). Correct it") from None
     if not isinstance(metadata, dict) or "core:datatype" not in metadata.get("global", {}):
@@ -284,3 +290,55 @@ def write_recording(
             meta.tofile(home / (stem + META))
         if suffix in ARCHIVES:
             os.replace(shutil.make_archive(str(home), ARCHIVES[suffix], folder, stem), folder / path.name)
+
+
+def check_rate(rate: float, link_rate: float, least_share: float) -> None:
+    if not least_share * link_rate <= rate <= _FASTEST * link_rate:
+        raise ScenarioError(
+            f"The sample rate is {rate:,.10g} Hz, and this link needs {link_rate:,.10g} Hz or up to {_FASTEST:,} times "
+            "that. Use such a rate, and check that it is in hertz and that both ends have the same scenario."
+        )
+
+
+def reach_of(rolloff: float) -> int:
+    """The symbols on each side of the filter's peak."""
+    return math.ceil(_REACH / max(rolloff, _LEAST_ROLLOFF))
+
+
+def _root_raised_cosine(samples_a_symbol: int, rolloff: float) -> np.ndarray:
+    count = 2 * reach_of(rolloff) * samples_a_symbol
+    edge = np.clip((np.fft.rfftfreq(count, 1 / samples_a_symbol) - 0.5) / max(rolloff, 1e-9) + 0.5, 0, 1)
+    taps = np.fft.fftshift(np.fft.irfft(np.cos(np.pi / 2 * edge)))
+    return np.append(taps, taps[0]).astype(np.float32)
+
+
+def resampled(recording: Recording, rate: float, link_rate: float, rolloff: float) -> Recording:
+    """At `rate`. Either that or the recording's own is the `link_rate`, of one sample for each symbol.
+
+    Each end filters with the root of the link's pulse, so that both together give it.
+    """
+    assert recording.sample_rate is not None
+    low, high = sorted((recording.sample_rate, rate))
+    few, many = Fraction(low / high).limit_denominator(_LARGEST_TERM).as_integer_ratio()
+    if few == many:
+        return recording
+    from scipy.signal import resample_poly  # slow to import
+
+    up, down = (many, few) if rate == high else (few, many)
+    rolloff = min(rolloff, high / link_rate - 1)  # a wider pulse would not fit into the sampled band
+    taps = _root_raised_cosine(up if rate != link_rate else down, rolloff)
+    # Blocks and their margins are whole periods, each of which turns `down` samples into `up`.
+    periods, margin = math.ceil(_BLOCK / many), math.ceil(taps.size / 2 / up / down)
+    size = periods * up
+
+    @functools.lru_cache(2)
+    def block(number: int) -> np.ndarray:
+        samples = recording.read((number * periods - margin) * down, (periods + 2 * margin) * down)
+        needed = math.ceil(recording.num_samples / down) - number * periods + 2 * margin  # fewer in the last block
+        return resample_poly(samples.T[: needed * down], up, down, window=taps)[margin * up :][:size]
+
+    def piece(start: int, count: int) -> np.ndarray:
+        numbers = range(start // size, (start + count - 1) // size + 1)
+        return np.concatenate([block(n)[max(start - n * size, 0) : start + count - n * size] for n in numbers])
+
+    return Recording(math.ceil(recording.num_samples * up / down), recording.num_antennas, rate, piece)

@@ -15,7 +15,7 @@ import numpy as np
 from ..channel.snr import SNR_DEFINITIONS
 from ..core.keys import plain
 from ..scenario.errors import ScenarioError
-from ..scenario.styles import axis_limits
+from ..scenario.tables import axis_limits
 from ..sweep.metrics import Sensing, described
 from ..sweep.record.derived import DERIVED
 from ..sweep.record.folder import write_atomically

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 from operator import attrgetter
 from typing import Any
 
-from ..scenario.styles import LINE_STYLES
+from ..scenario.tables import LINE_STYLES
 from .series import Series
 
 # Markers and dashes tell the curves apart in greyscale. The colours suit colour-blind readers.

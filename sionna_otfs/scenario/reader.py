@@ -8,21 +8,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..channel.kinds.file_cache import FileChannels
+from ..channel.kinds.file import FileChannels
 from ..channel.span import DefaultPrecursor
 from ..core.keys import MAX_POINTS
-from ..core.text import one_line
-from .axis import not_an_axis, split_axes
+from ..files.text import one_line
 from .curves import Budget, Curve, Scenario, is_label
 from .errors import ScenarioError, ScenarioWarning
 from .registry import TABLE_NAMES, Factories, Registry
-from .resolve import Resolver, Settings
+from .resolve import Resolver, Settings, not_an_axis, split_axes
+from .source import as_toml, locate, parse, text_typos
 from .system import System
 from .tables import MAX_CURVES, Sweep
-from .text.dictionaries import as_toml
-from .text.ignored import ignored_keys, why_idle
-from .text.source import locate, parse
-from .text.typos import text_typos, unit_typos
+from .typos import ignored_keys, unit_typos, why_idle
 
 _SYSTEM_TABLES = [name for name in TABLE_NAMES if name not in ("sweep", "plot")]
 

@@ -1,18 +1,20 @@
-"""Merges a curve's settings over the file's, fills in defaults, and finds the line of each error."""
+"""From a file's tables to each curve's: its own settings over the shared ones, defaults, and the keys of sweep.over."""
 
+import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from pydantic import ValidationError
 
 from ..core.keys import Keys, plain
+from ..core.ranges import expand
 from .built_in import ALIASES
-from .errors import ScenarioError
+from .errors import ScenarioError, nearest, value_hint
 from .plain import parameters
-from .registry import TABLE_NAMES, Registry, built_in, built_in_kinds, identity, known_keys
-from .tables import FIXED_TABLES, Top
-from .text.hints import value_hint
-from .text.source import line_of, nearest
+from .registry import FAMILIES, TABLE_NAMES, Registry, built_in, built_in_kinds, identity, known_keys
+from .source import line_of
+from .tables import FIXED_TABLES, MAX_CURVES, Top
 
 Settings = dict[str, Any]
 
@@ -51,19 +53,18 @@ class Resolver:
 
     def error(self, table: str | None, key: str, curve: int | None, problem: str) -> ScenarioError:
         line = line_of(self._text, table, key, curve)
-        place = [f"line {line}"] * (line is not None) + ([] if curve is None else [f"curve {curve + 1}"])
-        return ScenarioError(f"{', '.join(place)}{': ' * bool(place)}{f'{table}.' if table else ''}{key} {problem}")
+        place = ", ".join(filter(None, [f"line {line}" if line else "", "" if curve is None else f"curve {curve + 1}"]))
+        message = f"{table}.{key} {problem}" if table else f"{key} {problem}"
+        return ScenarioError(f"{place}: {message}" if place else message)
 
     def _check_keys(self, level: Settings, others: set[str], curve: int | None) -> None:
+        known = {*TABLE_NAMES, *others}
         for key, value in level.items():
-            if key not in {*TABLE_NAMES, *others}:
-                raise self.error(
-                    None, key, curve, f"is not known here. {_suggestion(None, key, {*TABLE_NAMES, *others})}"
-                )
+            if key not in known:
+                raise self.error(None, key, curve, f"is not known here. {_suggestion(None, key, known)}")
             if key in TABLE_NAMES and not isinstance(value, dict):
-                raise self.error(
-                    None, key, curve, f"must be a table, not {value!r}. Write {key}.kind = ... or [{key}]."
-                )
+                fix = f"Write {key}.kind = ... or [{key}]."
+                raise self.error(None, key, curve, f"must be a table, not {value!r}. {fix}")
 
     def _validate(
         self, model: type[Keys], values: Settings, table: str | None, own: Settings, curve: int | None
@@ -78,8 +79,7 @@ class Resolver:
         else:
             message = first["msg"].replace("Input", "It").removeprefix("Value error, ")
             hint = value_hint(table, key, given, first["type"], in_list=len(first["loc"]) > 1)
-            shown = repr(given)[:80]
-            problem = f"is {shown}. {message}{'.' * (not message.endswith('?'))} {hint}".rstrip()
+            problem = f"is {given!r:.80}. {message}{'' if message.endswith('?') else '.'} {hint}".rstrip()
         raise self.error(table, key, curve if key in own else None, problem)
 
     def _kind(self, table: str, given: Any, curve: int | None) -> str:
@@ -90,13 +90,8 @@ class Resolver:
         if isinstance(given, str) and plain(given) in ALIASES.get(table, {}):
             return ALIASES[table][plain(given)]
         names = self._registry.names(table)
-        guess = nearest(str(given), names)
-        raise self.error(
-            table,
-            "kind",
-            curve,
-            f"is {given!r}. {f'Did you mean {guess}? ' * bool(guess)}The kinds are {', '.join(names)}.",
-        )
+        advice = f"Did you mean {guess}? " if (guess := nearest(str(given), names)) else ""
+        raise self.error(table, "kind", curve, f"is {given!r}. {advice}The kinds are {', '.join(names)}.")
 
     def table(self, table: str, curve: int, changes: Settings | None = None) -> Settings:
         """The table as curve number `curve` sees it, after `changes`."""
@@ -135,12 +130,8 @@ class Resolver:
             return self.error(table, key, curve, f"is not a known key. {_suggestion(table, key, known_keys(table))}")
         kinds = [name for name, model in built_in_kinds(table).items() if key in model.model_fields]
         subject = f"kind {kind!r}" if kind else "any curve"
-        return self.error(
-            table,
-            key,
-            curve,
-            f"does not apply to {subject}. Remove it, or use kind {' or '.join(kinds[:4])}.",
-        )
+        fix = f"Remove it, or use kind {' or '.join(kinds[:4])}."
+        return self.error(table, key, curve, f"does not apply to {subject}. {fix}")
 
     def part(self, table: str, values: Settings) -> Any:
         """A resolved table as its `Kind`."""
@@ -176,3 +167,66 @@ class Resolver:
                     if (table, key) in self._idle:
                         raise self.error(table, key, None, self._idle[table, key])
                     raise self._unknown(table, key, None, None)
+
+
+def _takes_no_number(name: str) -> bool:
+    table, _, key = name.partition(".")
+    owners = built_in_kinds(table).values() if table in FAMILIES else [FIXED_TABLES[table]]
+    answers = [owner.takes_number(key) for owner in owners if key in owner.model_fields]
+    return key in ("kind", "plugin") or (bool(answers) and not any(answers))
+
+
+def _further_values(name: str, given: Any) -> list[Any]:
+    values = expand(given, MAX_CURVES)
+    if not isinstance(values, list) or not values or not all(isinstance(x, str | int | float) for x in values):
+        raise ValueError(f"Give {name} a list of numbers or words, such as [1, 2]")
+    values = [int(x) if isinstance(x, float) and x.is_integer() else x for x in values]
+    if len(set(values)) < len(values):
+        raise ValueError(f"It repeats a value of {name}. Remove one")
+    return values
+
+
+def split_axes(resolver: Resolver, number: int) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The changes that leave a curve's ``[sweep]`` with one key, and each combination of the other keys' values."""
+    own = resolver.curves[number].get("sweep", {})
+    over, values = ((resolver.shared("sweep") | own).get(key) for key in ("over", "values"))
+    if not isinstance(over, list):
+        return {}, [{}]
+    if not over or not all(isinstance(name, str) for name in over) or len(set(over)) < len(over):
+        problem = f'is {over!r:.80}. It must name each key once, as in ["channel.speed_kmh", "scheme.num_active"].'
+        raise resolver.error("sweep", "over", number if "over" in own else None, problem)
+    try:
+        is_nested = isinstance(values, list) and all(isinstance(x, list | str) for x in values)
+        if len(over) == 1 and not (is_nested and len(values or ()) == 1):
+            return {"over": over[0]}, [{}]
+        if not isinstance(values, list) or not is_nested or len(values) != len(over):
+            raise ValueError(f"It must hold a list for each of the {len(over)} keys, such as [[30, 300], [1, 2]]")
+        further = list(map(_further_values, over[1:], values[1:]))
+        if math.prod(map(len, further)) > MAX_CURVES:
+            raise ValueError(f"That is over the limit of {MAX_CURVES} curves. Split the scenario")
+    except ValueError as error:
+        place = number if "values" in own else None
+        raise resolver.error("sweep", "values", place, f"is {values!r:.80}. {error}.") from None
+    return {"over": over[0], "values": values[0]}, [dict(zip(over[1:], x)) for x in itertools.product(*further)]
+
+
+def not_an_axis(over: str, tables: dict[str, Settings], is_first: bool = True) -> str | None:
+    """Why `over` names nothing that can take a value for each point, if it does not. The first key needs numbers."""
+    table, _, key = over.partition(".")
+    if (key or table) in ("snr_db", "snr") and table in ("sweep", "snr_db", "snr"):
+        return "but SNR is the x axis when sweep.over is left out. Remove it, and list the SNRs in sweep.snr_db."
+    if over in Top.model_fields or table == "sweep":
+        fix = "For other random numbers, run the scenario once for each seed." if over == "seed" else "Remove it."
+        return f"which says how to simulate and is not a setting of the system, so it cannot be the x axis. {fix}"
+    if "plugin" in tables.get(table, {}) and key not in ("kind", "plugin", ""):
+        return None
+    keys = {f"{name}.{key}" for name in tables for key in known_keys(name) | set(tables[name])}
+    if over in keys:
+        if is_first and _takes_no_number(over):
+            return "which does not take a single number. To compare its values, give each its own [[curve]]."
+        return None
+    keys = {name for name in keys if not _takes_no_number(name)}
+    guess = next((name for name in sorted(keys) if name.endswith(f".{over}")), nearest(over, keys))
+    if guess is None:
+        return f"which is not a setting. Name a key of one of {', '.join(tables)}, as in channel.speed_kmh."
+    return f"which is not a setting. Did you mean {guess}?"

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from ..channel.antennas import Antennas
-from ..channel.files.content import ChannelFile
+from ..channel.from_file import ChannelFile
 from ..channel.impairments.settings import ImpairmentKeys, Impairments
 from ..channel.impairments.synchronization import Synchronization
 from ..channel.kinds.base import ChannelKind, Span

@@ -19,7 +19,7 @@ from typing import Any
 
 import psutil
 
-from ..core.text import warning_line
+from ..files.text import warning_line
 from ..scenario.errors import CurveError, ScenarioError
 from ..scenario.system import System
 from .programs.cache import Cache

@@ -8,7 +8,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 
-from ..core.text import innermost
+from ..files.text import innermost
 from ..scenario.errors import CurveError, ScenarioError
 from .statistics import Tally
 from .tasks import VERSION, Task

@@ -9,12 +9,11 @@ import tensorflow as tf
 from scipy.io import savemat
 
 import sionna_otfs as so
-from sionna_otfs.channel.files.reader import ChannelFileWarning
 from tests.channel.writers import cell_array, read, save_mat73, save_xlsx, struct_array
 from tests.support import assert_mean, complex_normal
 from tests.sweep.fakes import fake_run
 
-pytestmark = pytest.mark.filterwarnings("error::sionna_otfs.channel.files.reader.ChannelFileWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 PROFILE = {"PathDelays": [0, 2e-7, 9e-7], "AveragePathGains": [0, -4, -9], "MaximumDopplerShift": 120}
 POWERS = 10 ** np.array([0, -0.4, -0.9]) / (1 + 10**-0.4 + 10**-0.9)
@@ -65,7 +64,7 @@ def test_a_rician_file_draws_a_constant_path_beside_rayleigh_ones(tmp_path):
     np.testing.assert_allclose(np.abs(gain[:, 3]) ** 2, split(10)[3], rtol=1e-5)
     assert_mean(doppler[:, 0] ** 2, 120**2 / 2)
     assert (doppler[:, 3] == 60).all() and not delay[:, 3].any()
-    with pytest.warns(ChannelFileWarning, match="speed that you gave takes the place of MaximumDopplerShift"):
+    with pytest.warns(UserWarning, match="speed that you gave takes the place of MaximumDopplerShift"):
         np.testing.assert_allclose(
             read(tmp_path / "p.mat", speed=30, carrier_frequency=2.99792458e9).doppler, [[300, 300, 300, 60]]
         )
@@ -75,7 +74,7 @@ def test_a_rician_file_draws_a_constant_path_beside_rayleigh_ones(tmp_path):
 
 def test_the_info_of_a_cdl_channel_has_its_direct_path_apart(mat):
     info = {"PathDelays": [0, 0, 1e-7], "AveragePathGains": [-0.2, -13.5, -18.8], "KFactorFirstCluster": 13.3}
-    with pytest.warns(ChannelFileWarning, match="not used: AnglesAoA"):
+    with pytest.warns(UserWarning, match="not used: AnglesAoA"):
         found = read(mat(info | {"MaximumDopplerShift": 5, "AnglesAoA": [0, 0, 9]}))
     powers = 10 ** np.array([-1.35, -1.88, -0.02])
     np.testing.assert_allclose(found.gain[0] ** 2, powers / powers.sum())
@@ -103,7 +102,7 @@ def test_fading_that_cannot_be_simulated_is_refused(variables, message, mat):
 )
 def test_an_unused_variable_that_may_change_the_statistics_earns_a_warning(variables, mat):
     for content in (PROFILE | variables, {"chan": PROFILE} | variables):
-        with pytest.warns(ChannelFileWarning, match=f"not used: {next(iter(variables))}"):
+        with pytest.warns(UserWarning, match=f"not used: {next(iter(variables))}"):
             read(mat(content))
     assert read(mat({"gain": 1j, "delay_ns": 0, "doppler_hz": 5} | variables)).gain == 1j  # there it only describes
 
@@ -134,7 +133,7 @@ def test_a_set_of_profiles(antennas, tmp_path):
 
 
 def test_a_column_of_powers_is_not_taken_for_flat_profiles_in_silence(npz):
-    with pytest.warns(ChannelFileWarning, match="Each path is read as a profile of its own"):
+    with pytest.warns(UserWarning, match="Each path is read as a profile of its own"):
         read(npz(power_db=[[0], [-3]], delay_ns=[[0], [50]]), speed=0)
 
 
@@ -160,8 +159,8 @@ def test_deepmimo_3_gives_its_users(count, mat, rng):
         ValueError, match=r"Doppler_vel needs a carrier frequency to give Doppler shifts. Give carrier_frequency"
     ):
         read(path)
-    with pytest.warns(ChannelFileWarning, match="takes the place of Doppler_vel"):
-        np.testing.assert_allclose(read(path, carrier_frequency=2.99792458e9, speed=3, direction=(1, 0, 0)).doppler, 30)
+    with pytest.warns(UserWarning, match="takes the place of Doppler_vel"):
+        np.testing.assert_allclose(read(path, carrier_frequency=2.99792458e9, velocity=(3, 0, 0)).doppler, 30)
     fourth = {"power": 20 * np.log10(abs(gain)), "phase": fields["phase"], "delay": fields["ToA"], "aoa_az": toa}
     np.testing.assert_allclose(read(mat(fourth), speed=0).gain, gain)
 
@@ -220,7 +219,7 @@ def test_antennas_keep_their_places_among_padding_and_reach_a_scenario(npz):
     tau = np.reshape([[[-1, -1], [-1, -1]], [[-1, -1], [5e-7, 7e-7]], [[2e-7, -1], [3e-7, 4e-7]]], (3, 2, 1, 1, 2))
     file = npz(a=(tau > 0)[..., None] * 1j, tau=tau, doppler=0 * tau)
     tables = {"channel": {"kind": "file", "file": file, "normalize_delays": True}, "detector": {"kind": "ep"}}
-    with pytest.warns(ChannelFileWarning, match="1 of the 3 channels have no path"):
+    with pytest.warns(UserWarning, match="1 of the 3 channels have no path"):
         with pytest.raises(so.ScenarioError, match=r"Set antennas = \{num_tx = 1, num_rx = 2, num_users = 1\}"):
             so.load_scenario(tables)
         system = so.load_scenario(tables | {"antennas": {"num_rx": 2}}).curves[0].systems[None]

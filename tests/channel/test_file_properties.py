@@ -17,7 +17,7 @@ from tests.support import damaged
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),
-    pytest.mark.filterwarnings("ignore::sionna_otfs.channel.files.reader.ChannelFileWarning"),
+    pytest.mark.filterwarnings("ignore::UserWarning"),
 ]
 
 GRID = so.DelayDopplerGrid(32, 8, 30e3)
@@ -146,17 +146,19 @@ WRITERS = {
 
 
 def write(folder, form, chance):
+    """The file, its channels, and the options that it needs."""
     channels, path = random_channels(chance), folder / f"paths.{form}"
-    WRITERS[form](path, as_columns(channels, chance), chance)
-    return path, channels
+    WRITERS[form](path, named := as_columns(channels, chance), chance)
+    motion = {"speed": SPEED, "carrier_frequency": CARRIER} if "aoa_deg" in map(str.lower, named[0]) else {}
+    return path, channels, {"grid": GRID} | motion
 
 
 @pytest.mark.parametrize("form", WRITERS)
 @settings(max_examples=30)
 @given(seed=st.integers(0, 2**32))
 def test_random_channels_come_back(form, tmp_path, seed):
-    path, channels = write(tmp_path, form, random.Random(seed))
-    found = read(path, GRID, speed=SPEED, carrier_frequency=CARRIER)
+    path, channels, options = write(tmp_path, form, random.Random(seed))
+    found = read(path, **options)
     width = max(len(gain) for gain, _, _ in channels)
     for field, values in zip((found.gain, found.delay, found.doppler), zip(*channels)):
         expected = np.array([np.pad(row, (0, width - len(row))) for row in values])
@@ -169,13 +171,13 @@ def test_random_channels_come_back(form, tmp_path, seed):
 @given(seed=st.integers(0, 2**32))
 def test_a_damaged_file_gets_a_result_or_one_line(form, tmp_path, seed):
     chance = random.Random(seed)
-    path, _ = write(tmp_path, form, chance)
+    path, _, options = write(tmp_path, form, chance)
     whole = path.read_bytes()
     is_for_scipy = form in ("6.mat", "7.mat")  # each of these takes a process. Version 4 is read in plain Python
     for _ in range(1 if is_for_scipy else 8):
         path.write_bytes(damaged(whole, chance))
         try:
-            found = read(path, GRID, is_for_scipy, speed=SPEED, carrier_frequency=CARRIER)
+            found = read(path, is_for_scipy, **options)
         except ValueError as error:
             # Every refusal of ours ends as a sentence, which NumPy's own errors do not.
             assert str(path) in str(error) and len(str(error).splitlines()) == 1

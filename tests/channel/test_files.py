@@ -9,10 +9,9 @@ import pytest
 from scipy.io import savemat
 
 import sionna_otfs as so
-from sionna_otfs.channel.files.reader import ChannelFileWarning
 from tests.channel.writers import cell_array, read, save_mat73, save_xlsx, struct_array
 
-pytestmark = pytest.mark.filterwarnings("error::sionna_otfs.channel.files.reader.ChannelFileWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 CLEAN = "gain,delay_ns,doppler_hz\n1+2j,0,100.5\n-0.5j,1250.5,-30\n"
 ARRAYS = {"gain": [1 + 2j, -0.5j], "delay_us": [0, 1.2505], "Doppler_Hz": [100.5, -30]}
@@ -52,6 +51,9 @@ def load(tmp_path, content, **options):
         'note,gain,delay_ns,doppler_hz\n"north\nwall",1+2j,0,100.5\n5" pipe,-0.5j,1250.5,-30\n',
         "gain,delay_ns,doppler_hz,channel_type,delay_samples,angle\n1+2j,0,100.5,LOS,0,5\n-0.5j,1250.5,-30,NLOS,1,7\n",
         CLEAN + "nan,nan,nan\n",
+        f"\u0418\u0437\u043c\u0435\u0440\n{CLEAN}".encode("cp1251"),
+        CLEAN.replace("-", "\u2212").replace("delay_ns", '"delay\n(ns)"'),
+        "gain real, gain imag, delay_ns, doppler_hz, note\n1, 2, 0, 100.5, at 12 m\n0, -0.5, 1250.5, -30, at 7 m\n",
     ],
 )
 def test_files_as_people_write_them(content, tmp_path):
@@ -111,7 +113,7 @@ def test_a_column_of_labels_tells_channels_apart(heading, tmp_path):
     ],
 )
 def test_a_guessed_grouping_is_said(heading, labels, message, tmp_path):
-    with pytest.warns(ChannelFileWarning, match=message):
+    with pytest.warns(UserWarning, match=message):
         model = load(tmp_path, f"{heading},{HEAD}\n" + TWO_BY_TWO.format(*labels))
     assert_two_by_two(model)
     assert re.search(message, repr(model))
@@ -133,12 +135,12 @@ def test_a_guessed_grouping_is_said(heading, labels, message, tmp_path):
     ],
 )
 def test_what_may_be_misread_earns_a_warning(content, message, tmp_path):
-    with pytest.warns(ChannelFileWarning, match=message):
+    with pytest.warns(UserWarning, match=message):
         load(tmp_path, content)
 
 
 def test_a_row_that_is_commented_out_is_no_channel(tmp_path):
-    with pytest.warns(ChannelFileWarning, match="Line 3 is left out as a comment"):
+    with pytest.warns(UserWarning, match="Line 3 is left out as a comment"):
         model = load(tmp_path, f"channel,{HEAD}\n1,0.8,0,100\n#1,0.6,1000,-100\n1,0.9,500,50\n")
     assert model.gain.tolist() == [[0.8, 0.9]]
 
@@ -190,10 +192,10 @@ def test_matlab_struct_arrays_and_cells(mat):
     assert_two_by_two(read(mat({"h": struct_array(channels)})))
     assert_two_by_two(read(mat({"h": cell_array(channels)})))
     assert_two_by_two(read(mat({name: cell_array([np.array(row) for row in rows]) for name, rows in MATRICES.items()})))
-    with pytest.warns(ChannelFileWarning, match="1 of the 3 channels have no path"):
+    with pytest.warns(UserWarning, match="1 of the 3 channels have no path"):
         assert_two_by_two(read(mat({"h": struct_array([*channels, dict.fromkeys(MATRICES, np.zeros((0, 0)))])})))
     paths = [dict(zip(ARRAYS, values)) for values in zip(*ARRAYS.values())]
-    with pytest.warns(ChannelFileWarning, match="2 elements of h are read as the paths of one channel"):
+    with pytest.warns(UserWarning, match="2 elements of h are read as the paths of one channel"):
         assert_clean(read(mat({"h": struct_array(paths)})))
     with pytest.raises(ValueError, match="one, other each hold a channel"):
         read(mat({"one": ARRAYS, "other": ARRAYS}))
@@ -204,7 +206,7 @@ def test_matlab_struct_arrays_and_cells(mat):
 def test_a_column_is_channels_in_numpy_and_paths_in_matlab(mat, npz):
     columns = {name: np.reshape(values, (2, 1)) for name, values in ARRAYS.items()}
     np.testing.assert_array_equal(read(npz(columns)).gain, columns["gain"])
-    with pytest.warns(ChannelFileWarning, match="read as the paths of one channel"):
+    with pytest.warns(UserWarning, match="read as the paths of one channel"):
         assert_clean(read(mat(columns)))
     np.testing.assert_array_equal(read(mat(columns | {"channel": [[1], [2]]})).gain, columns["gain"])
 
@@ -221,7 +223,7 @@ def test_other_formats(tmp_path, npz):
     save_xlsx(tmp_path / "paths.xlsx", About=[["Gain and delay of route 5"]], Paths=rows)
     assert_clean(so.load_paths(tmp_path / "paths.xlsx"))
     save_xlsx(tmp_path / "paths.xlsx", Monday=rows, Friday=rows)
-    with pytest.raises(ValueError, match="sheets Monday, Friday all hold paths"):
+    with pytest.raises(ValueError, match="sheets Monday, Friday all hold such a table"):
         read(tmp_path / "paths.xlsx")
     with zipfile.ZipFile(tmp_path / "paths.ods", "w") as archive:
         archive.writestr("content.xml", "")
@@ -255,9 +257,9 @@ def test_shapes_of_arrays(npz):
     shared = {"delay_ns": [0, 10, 20], "doppler_hz": 0}
     found = read(npz({"gain": gain} | shared))
     np.testing.assert_allclose([found.gain, found.delay * 1e9, found.doppler], [gain, [[0, 10, 20]] * 2, 0 * gain])
-    with pytest.warns(ChannelFileWarning, match=r"read as \[path, channel\]"):
+    with pytest.warns(UserWarning, match=r"read as \[path, channel\]"):
         np.testing.assert_array_equal(read(npz({"gain": gain.T} | shared)).gain, gain)
-    with pytest.warns(ChannelFileWarning, match="transpose them"):
+    with pytest.warns(UserWarning, match="transpose them"):
         read(npz({name: np.transpose(rows) for name, rows in MATRICES.items()} | {"delay_ns": [[0, 0], [5, 7]]}))
     assert_two_by_two(read(npz({name: np.reshape(rows, (2, 1, 1, 2, 1)) for name, rows in MATRICES.items()})))
     assert_two_by_two(read(npz({name: np.ravel(rows) for name, rows in MATRICES.items()} | {"channel": list("aabb")})))
@@ -272,7 +274,7 @@ def test_padding_is_dropped(npz):
         "delay_s": [[1e-7, 2e-7], [1e-7, np.nan], [np.nan] * 2],
     }
     padded |= {"phase_deg": [[0, 90], [180, np.nan], [np.nan] * 2], "doppler_hz": [[0, 5], [3, 0], [0, 0]]}
-    with pytest.warns(ChannelFileWarning, match="1 of the 3 channels have no path"):
+    with pytest.warns(UserWarning, match="1 of the 3 channels have no path"):
         found = read(npz(padded))
     np.testing.assert_allclose(found.gain, [[1, 0.1j], [-0.01, 0]], atol=1e-12)
     np.testing.assert_array_equal(found.delay, [[1e-7, 2e-7], [1e-7, 0]])
@@ -306,7 +308,7 @@ def test_matlabs_path_delays_are_seconds_in_a_fading_channel(mat):
 
 def test_a_power_delay_profile_fades(tmp_path):
     profile = "delay_ns,power_db\n0,0\n310,-3.6\n1090,-7\n"
-    with pytest.warns(ChannelFileWarning, match=r"power-delay profile.*300 km/h and 4 GHz"):
+    with pytest.warns(UserWarning, match=r"power-delay profile.*300 km/h and 4 GHz"):
         assert load(tmp_path, profile).max_doppler == so.RandomPaths(max_delay=0).max_doppler
     gain, delay, doppler = load(tmp_path, profile, speed=30, carrier_frequency=2e9)(10_000)
     powers = 10 ** np.array([0, -0.36, -0.7])
@@ -333,7 +335,7 @@ def test_doppler_shifts_are_the_rates_at_which_the_paths_shorten(npz, rng):
         {"power": -20 * ones, "phase": 90 * ones, "delay": 2e-6 * ones, "aoa_az": az, "aoa_el": ze},
         {"power": 0.01 * ones, "phase": 90 * ones, "ToA": 2e-6 * ones, "DoA_phi": az, "DoA_theta": ze},
     ):
-        with pytest.warns(ChannelFileWarning, match="those of DeepMIMO") if "power" in arrays else nullcontext():
+        with pytest.warns(UserWarning, match="those of DeepMIMO") if "power" in arrays else nullcontext():
             model = so.load_paths(npz(arrays), velocity=velocity, carrier_frequency=28e9)
         np.testing.assert_allclose(model.doppler[0], (before - after) / 2e-4 / wavelength, rtol=1e-6)
         np.testing.assert_allclose([model.gain[0], model.delay[0]], [0.1j * ones, 2e-6 * ones], atol=1e-12)
@@ -370,7 +372,8 @@ def test_a_set_of_channels_keeps_its_fading_when_normalised(tmp_path):
         (CLEAN.replace("-30", "nan"), "Line 3: doppler_hz is nan"),
         (CLEAN.replace("-30", "(30)"), "without brackets"),
         (CLEAN.replace("1+2j", "#DIV/0!"), "Line 2: gain is '#DIV/0!'"),
-        (f"\u0418\u0437\u043c\u0435\u0440\n{CLEAN}".encode("cp1251"), "Save it as UTF-8"),
+        (CLEAN.replace("-30", "-30\0"), "NUL character.*Save it as UTF-8"),
+        (CLEAN.replace("delay_ns", "delay (\u03bcs)").encode("gbk"), "delay .* names no unit that is known"),
         ("gain,angle_deg,delay_ns,doppler_hz\n0.8,90,0,100\n", "'angle_deg' may hold the phase"),
         (f"imag,{HEAD}\n1,1,0,0\n", "'imag' may hold the phase or the imaginary part"),
         (f"phase_deg,{HEAD}\n0,1j,0,0\n", "Line 2: phase_deg is 0. That is not the phase"),
@@ -388,7 +391,7 @@ def test_a_set_of_channels_keeps_its_fading_when_normalised(tmp_path):
         (f"channel,{HEAD}\n" + TWO_BY_TWO.format(1, 1, 2, 2.0), "'2' on line 4 and '2.0' on line 5"),
         (f"channel,{HEAD}\n" + TWO_BY_TWO.format("a", "a", "b", "Total"), "Line 5: channel is 'Total'.*totals"),
         (f"channel,{HEAD}\n" + TWO_BY_TWO.format(1, 1, 2, "Somme"), "Line 5: channel is 'Somme'.*totals"),
-        (f"path,{HEAD}\n" + TWO_BY_TWO.format(1, 2, 3, "Sum"), "Line 5 starts with 'Sum'"),
+        (f"path,{HEAD}\n" + TWO_BY_TWO.format(1, 2, 3, "Sum"), "Line 5: path is 'Sum'.*totals"),
         (f"channel,{HEAD}\n" + TWO_BY_TWO.format(1, 1, 2, ""), "Line 5: channel is empty"),
         (f"channel,{HEAD}\n" + TWO_BY_TWO.format("", 1, 2, 2), "channel is empty above line 3"),
         (CLEAN + CLEAN, "Line 4 repeats the headings"),

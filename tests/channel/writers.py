@@ -1,18 +1,19 @@
 """Writes and reads channel files for the tests."""
 
-from unittest import mock
+import multiprocessing
 
 import h5py
 import numpy as np
+import pytest
 
-from sionna_otfs.channel.files.reader import Motion, PathReader
-from sionna_otfs.core.arrays import files, matlab
+import sionna_otfs as so
 
 
-def read(path, grid=None, is_damaged=False, **motion):
-    """As `load_paths`, without the cost of a Keras layer, or of a process for SciPy unless the file may crash it."""
-    with mock.patch.object(files, "read_matlab", matlab.read_matlab if is_damaged else matlab.read_here):
-        return PathReader(path).channels(grid, Motion(**motion), normalize=False, normalize_delays=False)
+def read(path, is_damaged=False, **options):
+    """What `load_paths` reads. As a daemon it starts no process for SciPy, which only a damaged file needs."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(multiprocessing.current_process(), "daemon", not is_damaged)
+        return so.load_paths(path, **options).source
 
 
 def cell_array(items):

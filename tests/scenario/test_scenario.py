@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import sionna_otfs as so
 from sionna_otfs.scenario import memory, registry
-from sionna_otfs.scenario.text.source import shipped
+from sionna_otfs.scenario.source import shipped
 from tests.support import DATA
 
 EXAMPLE = (DATA / "example-scenario.toml").read_text()

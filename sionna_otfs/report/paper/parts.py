@@ -11,7 +11,7 @@ from ...mapping.modulations import in_words
 from ...scenario.plain import Plain
 from ...scenario.registry import built_in_kinds
 from ...scenario.system import System
-from ...scenario.text.ignored import why_idle
+from ...scenario.typos import why_idle
 from ...sweep.own.system import ModelSystem
 from .bibliography import keys_in
 from .escapes import markdown

@@ -11,7 +11,7 @@ from typing import Any
 import keras
 from sionna.phy import config
 
-from ...core.text import innermost
+from ...files.text import innermost
 from ...link.base import BaseLink
 from ...link.kinds.sizes import ebno_offset_db
 from ...scenario.curves import Budget, Curve, Scenario, is_label
@@ -19,7 +19,7 @@ from ...scenario.errors import ScenarioError
 from ...scenario.reader import check_points, check_rate, link_table
 from ...scenario.registry import Registry, identity
 from ...scenario.resolve import Resolver, Settings
-from ...scenario.text.dictionaries import as_toml
+from ...scenario.source import as_toml
 from ...sensing.scores import check_sensing
 from ..shipping.seeding import seeded
 from .calling import probe

@@ -1,13 +1,22 @@
-"""The keys that a scenario sets and its systems ignore. Each gets a warning."""
+"""Settings that are valid, but probably not what their author meant. Each gets a warning."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ...core.keys import plain
-from ..curves import Curve
-from ..resolve import Resolver
-from ..system import System
+from ..core.keys import plain
+from .curves import Curve
+from .resolve import Resolver
+from .system import System
 
+# For a key: the values between which another unit is more likely, that unit, and its size in the key's unit.
+_OTHER_UNITS: dict[str, list[tuple[float, float, str, float]]] = {
+    # 5G's spacings run from 15 to 960 kHz, and NB-IoT's is 3,750 Hz.
+    "grid.subcarrier_spacing_khz": [(2000, 1e9, "hertz", 1e-3), (0, 0.25, "megahertz", 1e3)],
+    # TR 38.901's delay spreads run from 10 to 1,000 ns.
+    "channel.delay_spread_ns": [(0, 1e-3, "seconds", 1e9), (1e-3, 1.01, "microseconds", 1e3)],
+    # Radio links end near 300 GHz, where the lowest mobile bands begin in megahertz.
+    "channel.carrier_frequency_ghz": [(400, 1e9, "megahertz", 1e-3)],
+}
 # Where these change no count, the curve is still that of the value which was set. So they make a poor x axis, but
 # mislead nobody: a channel that does not move is the same on every carrier.
 _ALWAYS_HONOURED = (
@@ -18,6 +27,16 @@ _ALWAYS_HONOURED = (
     "channel.rolloff",
     "detector.chunk_size",
 )
+
+
+def unit_typos(system: System) -> Iterator[str]:
+    """Values that suit another unit than the key's."""
+    for name, cases in _OTHER_UNITS.items():
+        table, key = name.split(".")
+        value = None if "plugin" in system.settings[table] else system.settings[table].get(key)
+        for low, high, unit, size in cases:
+            if value and low <= value < high:
+                yield f"{name} = {value:g} looks like {unit}. If it is, write {value * size:g}."
 
 
 def why_idle(name: str, systems: Iterable[System]) -> str | None:

@@ -1,1 +1,0 @@
-"""Files of named arrays: NumPy's, MATLAB's and HDF5."""

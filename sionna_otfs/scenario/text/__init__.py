@@ -1,1 +1,0 @@
-"""Scenarios as people write them."""
