@@ -20,7 +20,7 @@ from scipy.signal import resample_poly
 
 from benchmarks.radio import through_channel
 from sionna_otfs.cli import main
-from sionna_otfs.radio import frames
+from sionna_otfs.radio import frames, recordings
 from sionna_otfs.radio.recordings import Recording, open_recording, write_recording
 from sionna_otfs.radio.transmit import Packet, Packing
 from sionna_otfs.sweep import batches

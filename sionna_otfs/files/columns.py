@@ -121,8 +121,10 @@ def _from_table(path: Path, renaming: Renaming) -> Columns:
     table = read_table(path, rank, _MAX_TABLE_BYTES, strict=unnamed)
     table.headings = headings = with_units(renaming(table.headings), table.units)
     names = select(list(filter(None, headings)))
-    labels, channel = table.groups(list(map(headings.index, names.labels)), "channel")
-    check_padding(np.bincount(channel))
+    places = list(map(headings.index, names.labels))
+    counts = Counter(filter(all, zip(*(table.columns[place] for place in places))))
+    check_padding(np.array(list(counts.values())))  # before the slow checks of each label and number
+    labels, channel = table.groups(places, "channel")
     values = dict(zip(names.heading, table.numbers(list(map(headings.index, names.heading.values())))))
     others = [place for place, heading in enumerate(headings) if not heading or heading in names.ignored]
     names.ignored += [

@@ -26,7 +26,7 @@ _MAX_LINES, _MAX_LINE_CHARACTERS = 2**23, 2**20
 _MAX_SHEET_ROWS = 2**20  # Excel's own limit
 # Spreadsheets show a failed formula as #N/A or #DIV/0!, and a narrow cell as ####. Those are no comments.
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|NV\b|[A-Z/0]+[!?]|#{2,}[,;\t]))")
-_RULE = re.compile(r"[:+]*[-=]{3}[-=:+ ]*|```\w*|")  # Markdown's and other ruled lines, and empty ones
+_RULE = re.compile(r"[:+]*[-=]{3}[-=:+ ]*|```\w*|-*")  # Markdown's and other ruled lines, and rows of nothing
 _TOTAL = re.compile(r"(\S+ )?((sub)?totals?|sum|summe|gesamt|mean|average|avg|median|合计|总计):?", re.IGNORECASE)
 # Terminal colours, HTML, Markdown's stars, and whatever follows a tab or a line end.
 _DECORATION = re.compile(r"\x1b\[[\d;]*m|</?\w+>|&nbsp;|\*\*|[\t\n].*", re.DOTALL)
@@ -260,7 +260,8 @@ class _Reading:
         self._data = [row for row in self._top if len(numeric(row.cells)) > 1]
         num_digits = sum(map(str.isdigit, "".join(cell for row in self._data for cell in numeric(row.cells))))
         # Where another separator will do, the spaces are those within cells such as "gain real".
-        self.fit = bool(self.rank and self._data and separator != " "), bool(self.rank), num_digits
+        is_whole = bool(self.rank and self._data)
+        self.fit = is_whole and separator != " ", is_whole, num_digits
 
     def _filled(self, after: int, count: int | None = None) -> Iterator[Row]:
         rows = itertools.islice(self._rows(), count)
@@ -353,7 +354,7 @@ def read_table(path: Path, rank: Rank, limit: int, *, strict: str = "", spelt: C
             raise ValueError(
                 f"The sheets {listed(sheets)} all hold such a table. Keep one, or join them and label each row."
             )
-        best = max(readings, key=lambda one: (one.sheet in sheets, one.fit), default=None)
+        best = max(readings, key=lambda one: (one.sheet in sheets, bool(strict and one.rank), one.fit), default=None)
         if best is None or (strict and not best.rank):
             raise ValueError(strict or "It has no worksheet. Export the table as CSV.")
         return best.table([one.sheet for one in readings if one.sheet != best.sheet], limit, bool(strict))

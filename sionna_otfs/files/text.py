@@ -67,7 +67,8 @@ def decode(content: bytes) -> str:
     """UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ends, as text with ``\\n``."""
     matches = from_bytes(content, threshold=math.inf, cp_isolation=list(_ENCODINGS), preemptive_behaviour=False)
     for match in sorted(matches, key=lambda match: _ENCODINGS[match.encoding]):
-        if "\0" not in (text := str(match)) and (_ENCODINGS[match.encoding] < 2 or text[0].isascii()):
+        is_broken = "\0" in (text := str(match)) or text.startswith("\xef\xbb\xbf")  # the mark of UTF-8, misread
+        if not is_broken and (_ENCODINGS[match.encoding] < 2 or text[0].isascii()):
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise ValueError("It holds a NUL character, or is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 

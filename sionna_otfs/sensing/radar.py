@@ -151,7 +151,7 @@ class Radar(Layer):
 
     def _found(self, frames: Tensors, shared: Tensors) -> Tensors:
         def search(level: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            """With `level` times the given noise: the targets' values, and the power that they leave over that noise."""
+            """With `level` times the given noise: the targets' values, and the power that they leave over it."""
             scale = tf.cast(tf.math.rsqrt(level), tf.complex128)[:, None]
             model = EchoModel(self._shapes, *self._peaks, frames["sent"], frames["received"] * scale)
             found = self._search(model)

@@ -372,6 +372,7 @@ def test_a_set_of_channels_keeps_its_fading_when_normalised(tmp_path):
         (CLEAN.replace("-30", "nan"), "Line 3: doppler_hz is nan"),
         (CLEAN.replace("-30", "(30)"), "without brackets"),
         (CLEAN.replace("1+2j", "#DIV/0!"), "Line 2: gain is '#DIV/0!'"),
+        (f"channel,{HEAD}\n".encode("utf-8-sig") + b"\xe9,1,0,0\n", "Save it as UTF-8"),
         (CLEAN.replace("-30", "-30\0"), "NUL character.*Save it as UTF-8"),
         (CLEAN.replace("delay_ns", "delay (\u03bcs)").encode("gbk"), "delay .* names no unit that is known"),
         ("gain,angle_deg,delay_ns,doppler_hz\n0.8,90,0,100\n", "'angle_deg' may hold the phase"),

@@ -79,6 +79,7 @@ def read(tmp_path, text):
         ",snr_db,ber,frames\n0,0,0.1,64\n1,2.5,0.002,640\n",
         'x,"BER [%]"\n0,10\n"2.5","0.2"\n',
         "SNR,BER\ndB,%\n0,10\n2.5,0.2\n",
+        "SNR per bit,BER\n0,0.1\n2.5,0.002\n",
         "snr,ber,note\n0,0.1,first\n2.5,0.002,last\n",
     ],
 )
@@ -94,6 +95,7 @@ def test_one_curve_as_people_write_it(text, tmp_path):
         "curve,snr_db,ber,ber_low,bler\nMP,0,0.1,0.09,1\nML,0,0.2,0.1,1\nMP,5,0.01,0.009,0.5\n",
         "MP,,ML,\nX,Y,X,Y\n0,0.1,0,0.2\n5,0.01,,\n",
         "snr_db,detector,ber\n0,MP,0.1\n5,MP\u00a0,0.01\n0,ML,0.2\n",
+        "snr_db,detector,ber\n-,,-\n0,MP,0.1\n0,ML,0.2\n5,MP,0.01\n",
         "MP,0,0.1\nML,0,0.2\nMP,5,0.01\n",
         "Detector,SNR,BER\nMP,0,0.1\n,5,0.01\nML,0,0.2\n",
     ],

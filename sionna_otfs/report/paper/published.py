@@ -47,7 +47,7 @@ def _names(heading: str, quantity: str) -> bool:
 
 
 def _is_x(heading: str, over: str | None) -> bool:
-    word = plain(re.sub(r"[(\[].*|[${}\\#%]", "", heading))
+    word = re.sub(r"[(\[].*|[${}\\#%]", "", plain(heading))
     return word in (plain(over), plain(over.partition(".")[2]), "x") if over else bool(_SNR.search(word))
 
 
@@ -59,22 +59,11 @@ def _rank(cells: list[str], over: str | None) -> tuple[int, ...]:
     return True, any(plain(cell) != "db" for cell in axes), any(_names(x, one) for x in cells for one in _QUANTITIES)
 
 
-def _label_places(table: Table) -> list[int]:
-    """The column that is named as the label, or else those whose texts tell curves apart."""
-    words = list(map(plain, table.headings))
-    if named := [place for place, word in enumerate(words) if word in ("curve", "label", "legend")]:
-        return named[:1]
-    return [
-        place
-        for place, (word, cells) in enumerate(zip(words, table.columns))
-        if word in ("name", "scheme", "series")
-        or (
-            cells[0].lower() not in _NO_VALUE
-            and not numeric(cells)
-            and len(set(cells)) > 1
-            and not _REMARK.search(word)
-        )
-    ]
+def _holds_labels(word: str, cells: list[str]) -> bool:
+    """Whether the column has several texts, of which one stands for several rows."""
+    texts = [cell for cell in cells if cell.lower() not in _NO_VALUE]
+    has_groups = 1 < len(set(texts)) < len(cells) and not numeric(texts)
+    return word in ("name", "scheme", "series") or (has_groups and not _REMARK.search(word))
 
 
 def _pairs(headings: list[str], used: list[int], metric: str, over: str | None) -> list[tuple[int, int]]:
@@ -137,7 +126,9 @@ def _curves(table: Table, name: str, metric: str, over: str | None, is_logarithm
     if not table.lines:
         raise ValueError(f"It has no line with two numbers. {_EXAMPLE}")
     table.headings = headings = with_units(table.headings, table.units)
-    places = _label_places(table)
+    words = list(map(plain, headings))
+    places = [place for place, word in enumerate(words) if word in ("curve", "label", "legend")][:1]
+    places = places or [place for place, word in enumerate(words) if _holds_labels(word, table.columns[place])]
     used = [place for place, cells in enumerate(table.columns) if place not in places and numeric(cells)]
     pairs = _pairs(headings, used, metric, over)
     values, (labels, group), lines = _values(table, pairs), table.groups(places, "curve"), np.array(table.lines)
