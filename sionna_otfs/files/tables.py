@@ -198,26 +198,30 @@ class _BadLine(ValueError):
     """A line that cannot be split at a separator. Another separator may still fit."""
 
 
+def _quoted_cells(lines: Iterator[str], separator: str, line: int) -> list[str]:
+    """Those of the row that begins on this line. A quote may hold line ends, but not rows of numbers."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    with contextlib.suppress(csv.Error):  # a cell outgrew the reader's limit
+        cells = next(reader)
+        if reader.line_num == 1 or all(len(numeric(re.split(f"[{separator}\n]", x))) < 2 for x in cells if "\n" in x):
+            return cells
+    if reader.line_num == 1:
+        raise _BadLine(f"Line {line} has a cell of over {csv.field_size_limit():,} characters. Shorten it.")
+    raise _BadLine(f"Line {line} opens a quote that runs on over the rows below. Close it, or remove it.")
+
+
 def _text_rows(text: str, separator: str, spelt: Callable[[str], str]) -> Iterator[Row]:
-    """A quote may hold line ends, but not rows of numbers."""
     text = text.replace("\t", " ") if separator == " " else text
     lines = enumerate((match[0] for match in re.finditer(".*\n|.+", text)), 1)
     for line, content in lines:
         if len(content) > _MAX_LINE_CHARACTERS:
             raise _BadLine(f"Line {line} has over {_MAX_LINE_CHARACTERS:,} characters. Give each quantity a column.")
         is_comment = bool(_COMMENT.match(content))
-        following = (more for _, more in lines) if '"' in content and not is_comment else ()
-        reader = csv.reader(itertools.chain([content], following), delimiter=separator, skipinitialspace=True)
-        try:
-            cells = next(reader)
-        except csv.Error:
-            cells = None
-        if reader.line_num > 1 and (
-            cells is None or any(len(numeric(re.split(f"[{separator}\n]", x))) > 1 for x in cells if "\n" in x)
-        ):
-            raise _BadLine(f"Line {line} opens a quote that runs on over the rows below. Close it, or remove it.")
-        if cells is None:
-            raise _BadLine(f"Line {line} has a cell of over {csv.field_size_limit():,} characters. Shorten it.")
+        if '"' in content or separator == " ":
+            following = () if is_comment else (more for _, more in lines)
+            cells = _quoted_cells(itertools.chain([content], following), separator, line)
+        else:
+            cells = content.split(separator)  # several times as fast
         yield Row(line, list(map(spelt, cells)), is_comment)
 
 
