@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from . import __version__, run, verify
-from .core.text import warning_line
+from .files.text import warning_line
 from .report.info import TOP, describe, table_rows
 from .report.plots import IEEE_INCHES, SUFFIXES, plot_results, rendered, save_figure
 from .report.tables import FORMATS, GainTable, show_results
@@ -26,7 +26,7 @@ from .scenario.curves import Scenario
 from .scenario.errors import CurveError, ScenarioError
 from .scenario.reader import load_scenario
 from .scenario.registry import TABLE_NAMES, Registry
-from .scenario.text.source import locate, parse, shipped
+from .scenario.source import locate, parse, shipped
 from .sweep.frames import save_frames
 
 
@@ -215,7 +215,7 @@ def _spectrum(arguments: argparse.Namespace) -> None:
 
 
 def _over_the_radio(end: Callable[..., Any], arguments: argparse.Namespace) -> Any:
-    from .radio.link import radio_system
+    from .radio.transmit import radio_system
 
     with _interruptible():
         system = radio_system(load_scenario(arguments.scenario), arguments.curve, arguments.value)

@@ -12,7 +12,7 @@ import sionna_otfs as so
 from docs.tools import keys
 from sionna_otfs.cli import _parser
 from sionna_otfs.results.migrations import differences
-from sionna_otfs.scenario.text.source import locate
+from sionna_otfs.scenario.source import locate
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -16,7 +16,7 @@ from ..core.state import private_stream
 from ..core.values import choice, instance, real
 from .antennas import Antennas, antenna_axes, as_array, checked_antennas
 from .base import MAX_DRAWS, Channel, power_of_set
-from .files.content import ChannelFile
+from .from_file import ChannelFile
 from .kinds.in_samples import Random
 from .span import PROFILES, SLACK, doppler_shift
 

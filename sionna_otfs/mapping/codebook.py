@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays.files import read_array
 from ..core.grid import DelayDopplerGrid
 from ..core.values import choice, instance, integer
+from ..files.arrays import read_array
 from .index.scheme import SCHEME, IndexModulation
 from .modulations import checked_modulation
 from .scheme import MAX_CODEBOOK_VALUES, Scheme

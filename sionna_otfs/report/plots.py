@@ -18,7 +18,7 @@ from ..results.folder import write_atomically, write_own
 from ..results.metrics import DERIVED, RATES, Sensing, quantities
 from ..results.record import Results
 from ..scenario.errors import ScenarioError
-from ..scenario.styles import axis_limits
+from ..scenario.tables import axis_limits
 from .paper.published import read_published
 from .series import FAINT, WIDEST, Panels, Points, Series, panels_of, published_style, series_of, short_label, styles_of
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..mapping.scheme import SNR_DEFINITIONS
 from ..results.migrations import default
 from ..results.record import CurveResult, Results
-from ..scenario.styles import LINE_STYLES
+from ..scenario.tables import LINE_STYLES
 
 _RECEIVER = ("detector", "csi", "waveform.receiver", "code.num_iter", "code.num_outer_iter")
 _SCHEME = ("waveform", "scheme", "code", "model")

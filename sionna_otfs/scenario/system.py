@@ -10,7 +10,7 @@ from typing import Any
 import sionna_otfs as so
 
 from ..channel.antennas import Antennas
-from ..channel.files.content import ChannelFile
+from ..channel.from_file import ChannelFile
 from ..channel.kinds.base import ChannelKind, Span
 from ..channel.oscillator import ImpairmentKeys, Impairments, Synchronization
 from ..channel.span import MAX_PATHS, MAX_TAPS, taps_needed

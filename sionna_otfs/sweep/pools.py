@@ -23,8 +23,8 @@ from typing import Any
 
 import psutil
 
-from ..core.text import innermost, warning_line
 from ..core.values import integer
+from ..files.text import innermost, warning_line
 from ..results.statistics import Tally
 from ..scenario.curves import Scenario
 from ..scenario.errors import CurveError, ScenarioError

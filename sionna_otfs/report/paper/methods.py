@@ -17,7 +17,7 @@ from ...scenario.curves import Curve, Scenario
 from ...scenario.plain import Plain
 from ...scenario.registry import built_in_kinds
 from ...scenario.system import System
-from ...scenario.text.ignored import why_idle
+from ...scenario.typos import why_idle
 from ...sweep.own.system import ModelSystem
 from ...waveform.shaped import pulse_of
 from .latex import markdown

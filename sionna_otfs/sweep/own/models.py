@@ -21,14 +21,14 @@ import tensorflow as tf
 from sionna.phy import config
 
 from ...core.state import batch_streams, numpy_states, seeded
-from ...core.text import innermost
+from ...files.text import innermost
 from ...link.base import BaseLink
 from ...scenario.curves import Budget, Curve, Scenario, is_label
 from ...scenario.errors import ScenarioError
 from ...scenario.reader import check_points, check_rate, link_table
 from ...scenario.registry import Registry, identity
 from ...scenario.resolve import Resolver, Settings
-from ...scenario.text.dictionaries import as_toml
+from ...scenario.source import as_toml
 from ...sensing.targets import check_sensing
 from .settings import link_settings
 from .system import ModelSystem
