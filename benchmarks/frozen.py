@@ -43,7 +43,7 @@ LINKS = {
         "csi": {"kind": "model-free"},
         "detector": {"kind": "genie"},
     },
-    "OFDM-IM": {"waveform": {"kind": "ofdm-im"}},
+    "OFDM-IM": {"waveform": {"kind": "cp-ofdm"}},
     "OFDM, LS, TDL": {"waveform": {"kind": "ofdm"}, "csi": {"kind": "ls"}, "channel": {"kind": "tdl-c"}},
     "OFDM, LMMSE": {"waveform": {"kind": "ofdm", "receiver": "lmmse"}},
     "OFDM, 2 x 2, turbo": {

@@ -29,6 +29,8 @@ OUTCOMES = {
     "learn_codebook": lambda got, folder: (
         got["learned"] != got["start"] and np.isclose(got["learned"].mean_energy, got["deim"].mean_energy)
     ),
+    "antenna_indices": lambda got, folder: all(np.diff([row["ber"] for row in got["results"].rows()]) < 0),
+    "scma": lambda got, folder: max(got["bers"][-1]) < min(got["bers"][0]) / 3,
     "pictures": lambda got, folder: (folder / "pictures.png").exists(),
     "estimation": lambda got, folder: 0 == got["nmse"]["perfect"] < got["nmse"]["smoothed"] < got["nmse"]["threshold"],
 }

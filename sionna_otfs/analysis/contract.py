@@ -12,6 +12,7 @@ from scipy.special import expit
 from sionna.phy import config
 from sionna.phy.mapping import BinarySource
 
+from ..channel.antennas import Antennas
 from ..channel.base import Channel
 from ..channel.delay_doppler import delay_doppler_matrix
 from ..channel.paths import FixedPaths, RandomPaths, as_paths
@@ -61,12 +62,19 @@ def _are_close(first: Any, second: Any, tolerance: float) -> bool:
     )
 
 
+def _bits(scheme: Scheme, count: int) -> tf.Tensor:
+    """With an axis of streams only if the scheme needs several antennas."""
+    return BinarySource()([count, *[scheme.min_tx // scheme.num_tx] * (scheme.min_tx > 1), scheme.num_bits])
+
+
 def _sent(scheme: Scheme, no: Any, num_taps: int, channel: Any = None) -> _Sent:
     """By default through three static Rayleigh paths, which any receiver is meant for."""
     grid, double, no = scheme.grid, {"precision": "double"}, np.asarray(no, float)
-    channel = channel or RandomPaths(3, speed=0.0, max_delay=(num_taps - 1) / grid.bandwidth, precision="double")
+    antennas = Antennas(scheme.min_tx, scheme.min_tx) if scheme.min_tx > 1 else None
+    max_delay = (num_taps - 1) / grid.bandwidth
+    channel = channel or RandomPaths(3, speed=0.0, max_delay=max_delay, antennas=antennas, precision="double")
     h = PathsToTaps(grid, num_taps, precursor=0, precision="double")(channel(no.size))
-    bits = BinarySource()([no.size, scheme.num_bits])
+    bits = _bits(scheme, no.size)
     x = IMMapper(scheme, precision="double")(bits)
     y = Demodulator(grid, **double)(ApplyTaps(**double)(Modulator(grid, **double)(x), h, no=no))
     return _Sent(bits.numpy(), x.numpy(), y.numpy(), h.numpy(), no)
@@ -132,7 +140,8 @@ def _check_detector(detector: Detector) -> None:
     scheme, names = detector.scheme, ("y", "h", "no", "x")[: 3 + isinstance(detector, GenieDetector)]
     num_taps = min(3, scheme.grid.prefix_length + 1)
     _check_receiver(detector, num_taps, names)
-    clean = _sent(scheme, [1e-4] * 3, num_taps, FixedPaths([1.0], [0.0], [0.0]))
+    gain = np.eye(scheme.min_tx)[None, :, :, None] if scheme.min_tx > 1 else np.ones(1)
+    clean = _sent(scheme, [1e-4] * 3, num_taps, FixedPaths(gain, 0 * gain, 0 * gain))
     wrong = np.mean((detector(*(getattr(clean, name) for name in names)) > 0) != (clean.bits > 0))
     _require(wrong < 0.1, f"It gets {wrong:.0%} of the bits wrong without fading at 40 dB. An LLR is log P(1)/P(0).")
 
@@ -219,11 +228,13 @@ def _check_scheme(scheme: Scheme) -> None:
     _require(is_kept, f"Saving and loading changes it. {_AS_FIELDS}")
     for fault in posterior_faults(scheme) if scheme.has_posterior else ():
         raise AssertionError(fault)
-    bits = BinarySource()([3, scheme.num_bits]).numpy()
+    bits = _bits(scheme, 3).numpy()
     x = check_layer(IMMapper(scheme), [bits]).numpy()
     noise = np.random.default_rng(0).normal(size=(*x.shape, 2)) @ [1, 1j]
     no = np.array([1e-8, 100.0, scheme.min_squared_distance / 4], np.float32)
-    llrs = check_layer(IMDemapper(scheme), [(x + noise * np.sqrt(no / 2)[:, None, None]).astype(x.dtype), no])
+    llrs = check_layer(
+        IMDemapper(scheme), [(x + noise * np.sqrt(no / 2).reshape(3, *[1] * (x.ndim - 1))).astype(x.dtype), no]
+    )
     _require(np.isfinite(llrs).all(), "Its LLRs are not finite at extreme SNRs. Sum probabilities as logarithms.")
     _require(np.array_equal(llrs[0] > 0, bits[0] > 0), "It gets bits wrong without noise. Do two share a codeword?")
 

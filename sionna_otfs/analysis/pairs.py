@@ -14,7 +14,7 @@ from ..mapping import distances
 from ..mapping.index import combinations
 from ..mapping.index.scheme import IndexModulation
 from ..mapping.modulations import label_bits
-from ..mapping.scheme import Scheme
+from ..mapping.scheme import Scheme, Stack
 
 _LONGEST = 16  # units of a tone. Each one at least halves the chance that a frame admits it
 _LARGEST_FRAME = 256  # units. The table of tones grows with their power 1.5
@@ -75,7 +75,8 @@ class Tones:
 class Pairs(NamedTuple):
     """The mean of ``exp(log_weight) PEP`` over the pairs estimates the union bound."""
 
-    difference: np.ndarray  # [pair, M N]
+    sent: np.ndarray  # [pair, tx x M N]
+    difference: np.ndarray  # likewise
     log_weight: np.ndarray  # the log of the share of wrong bits, over the probability of drawing the pair
 
 
@@ -84,7 +85,7 @@ def every_pair(scheme: Scheme) -> Pairs:
     bits, frames = label_bits(scheme.num_bits), scheme._every_frame()
     with np.errstate(divide="ignore"):
         log_weight = np.log(np.mean(bits[:, None] != bits, axis=2).ravel() * len(bits))
-    return Pairs((frames[:, None] - frames).reshape(len(bits) ** 2, -1), log_weight)
+    return Pairs(frames.repeat(len(bits), 0), (frames[:, None] - frames).reshape(len(bits) ** 2, -1), log_weight)
 
 
 class _Frames(NamedTuple):
@@ -164,50 +165,55 @@ class IndexPairs:
             with np.errstate(divide="ignore"):
                 as_tone = np.log(_TONE_SHARE * self._tones.chance(difference, is_active) * ~moved.any(axis=1))
             log_probability = np.logaddexp(np.log1p(-_TONE_SHARE) + log_probability, as_tone)
-        return Pairs(difference, self._log_share_of_wrong_bits(sent, decided) - log_probability)
+        return Pairs(self._symbols(sent), difference, self._log_share_of_wrong_bits(sent, decided) - log_probability)
 
 
 class CodebookPairs:
     """The pairs of any codebook. Some subframes change, each most likely to a near codeword."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self._words = scheme, scheme._sample[1]
+    def __init__(self, stack: Stack) -> None:
+        scheme, streams = stack.scheme, len(stack.streams)
+        self._stack, self._words = stack, np.stack([one._sample[1] for one in stack.streams])
+        self._units = stack.unit_indices().reshape(stack.num_subframes, -1)
+        self._streams = np.arange(streams).repeat(scheme.num_subframes)
         count, rows = scheme.num_subframes, scheme.grid.num_doppler_bins // scheme.subframe_shape[0]
         # For each component, the chance that each subframe changes: evenly, or along one row or column of subframes.
         # Differences on such a line can form a tone, which fades most easily.
-        even = np.geomspace(min(1 / count, 0.5), 1 - 1 / len(self._words), 4)[:, None] * np.ones(count)
+        even = np.geomspace(min(1 / stack.num_subframes, 0.5), 1 - 1 / self._words.shape[1], 4)
         places = np.divmod(np.arange(count), count // rows)
         lines = [_ON_LINE * (place == number) for place in places for number in np.unique(place)]
-        self._rates = np.vstack([even, *lines])
+        lines = list(np.kron(np.eye(streams), lines))
+        self._rates = np.vstack([even[:, None] * np.ones(stack.num_subframes), *lines])
         self._shares = np.append(np.full(4, (1 - _TONE_SHARE) / 4), np.full(len(lines), _TONE_SHARE / len(lines)))
 
-    def _others(self, sent: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _others(self, sent: np.ndarray, streams: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Another codeword for each, and the log of the chance with which it was drawn."""
         decided, chances = np.zeros_like(sent), np.zeros(sent.shape)
-        for word in np.unique(sent):
-            nearness = 1 / distances.squared_distances(self._words, word[None])[0]
+        for stream, word in np.unique([streams, sent], axis=1).T:
+            nearness = 1 / distances.squared_distances(self._words[stream], word[None])[0]
             terms = [(nearness / nearness.max()) ** power * (nearness > 0) for power in _POWERS]
-            table, here = np.mean([x / x.sum() for x in terms], axis=0), sent == word
+            table, here = np.mean([x / x.sum() for x in terms], axis=0), (sent == word) & (streams == stream)
             decided[here] = rng.choice(len(table), np.count_nonzero(here), p=table)
             chances[here] = table[decided[here]]
         return decided, np.log(chances)
 
     def sample(self, count: int, rng: np.random.Generator) -> Pairs:
         """From a mixture whose competing codewords run from near neighbours to any frame."""
-        scheme, rates = self._scheme, self._rates
-        sent = rng.integers(len(self._words), size=(count, scheme.num_subframes))
+        stack, rates, streams = self._stack, self._rates, self._streams
+        sent = rng.integers(self._words.shape[1], size=(count, stack.num_subframes))
         moved = rng.random(sent.shape) < rates[rng.choice(len(rates), count, p=self._shares)]
         decided, log_chances = sent.copy(), np.zeros(sent.shape)
-        decided[moved], log_chances[moved] = self._others(sent[moved], rng)
+        decided[moved], log_chances[moved] = self._others(sent[moved], streams[moved.nonzero()[1]], rng)
         by_component = moved @ np.log(rates.T + 1e-300) + ~moved @ np.log1p(-rates.T)
         log_probability = logsumexp(by_component, axis=1, b=self._shares) + log_chances.sum(axis=1)
-        difference = np.zeros((count, scheme.grid.num_units), complex)
-        difference[:, scheme.unit_indices()[:, 0]] = self._words[sent] - self._words[decided]
+        frames = np.zeros((2, count, stack.num_units), complex)
+        frames[..., self._units] = self._words[streams, np.stack([sent, decided])]
         with np.errstate(divide="ignore"):
-            log_share = np.log(scheme._sample[0][sent ^ decided].mean(axis=(1, 2)))
-        return Pairs(difference, log_share - log_probability)
+            log_share = np.log(stack.streams[0]._sample[0][sent ^ decided].mean(axis=(1, 2)))
+        return Pairs(frames[0], frames[0] - frames[1], log_share - log_probability)
 
 
-def pair_source(scheme: Scheme) -> IndexPairs | CodebookPairs:
-    """What draws the pairs of this scheme."""
-    return IndexPairs(scheme) if isinstance(scheme, IndexModulation) else CodebookPairs(scheme)
+def pair_source(stack: Stack) -> IndexPairs | CodebookPairs:
+    """What draws the pairs of these frames."""
+    scheme = stack.scheme
+    return IndexPairs(scheme) if isinstance(scheme, IndexModulation) and stack.num_tx == 1 else CodebookPairs(stack)

@@ -198,8 +198,8 @@ def transmit_signal(
         raise ValueError(f"num_frames={num_frames} of this size would take too much memory. Use at most {most}.")
     if not isinstance(source, Scheme):
         return TransmitSignal.of(source._amplifier_input(num_frames), shaper, amplifier)
-    bits = BinarySource()([num_frames, source.num_bits])
-    return TransmitSignal.of(Modulator(source.grid)(IMMapper(source)(bits)), shaper)
+    x = IMMapper(source)(BinarySource()([num_frames, source.min_tx // source.num_tx, source.num_bits]))
+    return TransmitSignal.of(Modulator(source.grid)(np.reshape(x, [-1, *source.grid.shape])), shaper)
 
 
 def papr(s: Any, oversampling: int = 1) -> np.ndarray:

@@ -90,6 +90,7 @@ class Detector(BitsLayer):
     needs_sent_frame = False  # `call` takes it as `x`
     reports_unsolved = False  # `call` takes `return_unsolved`
     return_details = False
+    is_approximate = False  # it is known to fail on far more unknowns than equations
     decides_apart = False  # its hard decisions are not just the signs of its LLRs, so those need a second run
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -169,7 +170,7 @@ class Detector(BitsLayer):
 class CallableDetector:
     """What a receiver asks of a `Detector`, read once from a function or a layer of another class."""
 
-    needs_sent_frame = decides_apart = False
+    needs_sent_frame = decides_apart = is_approximate = False
 
     def __init__(self, function: Any) -> None:
         self._function, call = function, getattr(function, "call", function)

@@ -52,7 +52,7 @@ _LMMSE = LMMSE.defaults()
 class SolvingDetector(ChunkedDetector):
     """A detector that stands on the LMMSE estimate."""
 
-    reports_unsolved, _maxlog = True, False
+    reports_unsolved, is_approximate, _maxlog = True, True, False
 
     def _set_solver(self, keys: Solving, solver: str, calibrate: bool, **of_cg: Any) -> None:
         """`of_cg` are the settings that only conjugate gradients use."""
@@ -83,9 +83,13 @@ class SolvingDetector(ChunkedDetector):
             return named[name]
         is_short = scheme.grid.waveform.keeps_symbols and scheme.grid.num_delay_bins * antennas[1] <= _LONG_SYMBOL
         exact = Dense() if stack.lists_words else Textbook(stops_settled=True, by_unit=True)
+        tolerance = self.tolerance * (_WINDOWS_TOLERANCE if self.takes_priors else 1)
+        windows = Windows(window_size(scheme), tolerance, _WINDOWS_STEPS * self.max_steps)
+        if is_by_symbol and name != "windows" and self.takes_priors:  # a window of samples must outlast the taps
+            sizes = [x for x in (_WIDE_WINDOW // 2, _WIDE_WINDOW) if 4 * num_taps < 3 * x <= scheme.grid.shape[1]]
+            if sizes:
+                return replace(windows, size=sizes[0])
         if name == "windows":
-            tolerance = self.tolerance * (_WINDOWS_TOLERANCE if self.takes_priors else 1)
-            windows = Windows(window_size(scheme), tolerance, _WINDOWS_STEPS * self.max_steps)
             if is_coded or not self.takes_priors:
                 return windows
             return Auto(replace(windows, is_strict=True), exact if is_short else replace(windows, size=_WIDE_WINDOW))
@@ -165,12 +169,14 @@ class EPDetector(IterativeDetector, SolvingDetector):
     num_iter : The largest number of iterations. The banded solver takes step 1 half as often, and the other steps
         three times after each.
     damping : The weight of a new prior with conjugate gradients, above 0 and up to 1. The other solvers take 0.2.
-    solver : ``"cg"`` keeps one variance for the frame or for each transmit antenna, and costs in proportion to $M N P$.
-        With dense constellations it has an error floor. ``"banded"`` keeps a variance for each unit, at $M N P^2$.
-        ``"auto"`` starts with the first, and gives the frames that it leaves limited by interference to the second.
-        ``"dense"`` is the textbook algorithm on the full matrix, for up to 2,048 units over all transmit antennas.
-        On `OFDM` and `DFTSpreadOFDM` it works symbol by symbol, at $N M^3$, and ``"auto"`` takes it. So it does on a
-        frame of up to 32 units, unless you set `damping`, `tolerance`, `max_steps` or `trainable_damping`.
+    solver : ``"cg"`` keeps one variance for the frame, or one covariance across the transmit antennas, and costs in
+        proportion to $M N P$. With dense constellations it has an error floor. ``"banded"`` keeps a variance for each
+        unit, at $M N P^2$. ``"auto"`` starts with the first, and gives the frames that it leaves limited by
+        interference to the second. On `OFDM` and `DFTSpreadOFDM` it works in windows of each symbol.
+        ``"textbook"`` is the published algorithm on the full matrix, for up to 2,048 units over all transmit antennas,
+        or on that of each OFDM symbol. ``"dense"`` is the same with a covariance across the antennas in each place.
+        ``"auto"`` takes it on up to 32 units, unless you set `damping`, `tolerance`, `max_steps` or
+        `trainable_damping`.
     calibrate : Scale the LLRs down so that they predict their errors. The raw ones are too sure.
     tolerance : The first iteration's conjugate gradients stop when their error is this share of the
         estimate's own. Later iterations tighten it.
@@ -224,7 +230,7 @@ class EPDetector(IterativeDetector, SolvingDetector):
     ) -> None:
         super().__init__(scheme, _EP, num_iter, damping, trainable_damping, hard_out=hard_out, **kwargs)
         self._set_solver(_EP, solver, calibrate, damping=damping, tolerance=tolerance, max_steps=max_steps)
-        if trainable_damping and (used := self._solver_used) in ("banded", "dense"):
+        if trainable_damping and (used := self._solver_used) in ("banded", "dense", "textbook", "windows"):
             raise ValueError(f"The {used} solver has a fixed damping. trainable_damping needs conjugate gradients.")
 
     def _detect(self, received: Received, frames: Tensors, shared: Tensors, found: Any, solver: Any = None) -> Tensors:
@@ -266,7 +272,7 @@ class LMMSEDetector(SolvingDetector):
     solver : ``"cg"`` solves by conjugate gradients, and demaps with one bias and error variance for all units that fade
         alike. ``"banded"`` solves exactly, and gives each unit its own, from the channel's weakest modes. ``"auto"``
         takes the first for a frame with an SNR under 25 dB, and the second above. ``"dense"`` inverts the full matrix,
-        or that of each symbol on `OFDM` and `DFTSpreadOFDM`, where ``"auto"`` takes it.
+        or that of each symbol on `OFDM` and `DFTSpreadOFDM`. On `OFDM`, ``"auto"`` works in windows of subcarriers.
     calibrate : As for `EPDetector`. A single iteration needs no scaling, so both values give the raw LLRs.
     tolerance : Conjugate gradients stop when their error is this share of the estimate's own.
     max_steps : A frame that needs more steps goes to the banded solver.

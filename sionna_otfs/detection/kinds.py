@@ -82,8 +82,8 @@ class Solving(InChunks):
     solver: Annotated[Literal["auto", "cg", "banded", "dense", "textbook"], spelling()] = key(
         "auto",
         "How the LMMSE equations are solved: by conjugate gradients, a banded factorisation or the full matrix. "
-        '`"auto"` tries the first, and uses the second for the frames that need it. On OFDM and on tiny frames '
-        "it takes the third",
+        '`"textbook"` is `"dense"` without a covariance across the transmit antennas. `"auto"` chooses by the '
+        "waveform, the size and each frame's need",
     )
     calibrate: bool = key(
         True, "Scale the LLRs of later iterations down, so that their magnitudes match the actual error probabilities"
@@ -109,7 +109,7 @@ class Solving(InChunks):
         return reason or super().idle(name, system)
 
     def warnings(self, system: System) -> Iterator[str]:
-        yield from filter(None, [solver_warning(self.solver, system.scheme)])
+        yield from filter(None, [solver_warning(self.solver, system.scheme), system.layout.overload_warning()])
 
     def check(self, system: System) -> None:
         check_solver(self.solver, system.scheme, system.num_taps, system.antenna_counts)
@@ -186,6 +186,9 @@ class Messages(InChunks):
     max_edges: Count | None = key(
         None, "Keep only this many of each symbol's strongest edges in the factor graph. By default all"
     )
+
+    def warnings(self, system: System) -> Iterator[str]:
+        yield from filter(None, [system.layout.overload_warning()])
 
     def check(self, system: System) -> None:
         check_message_passing(system.scheme)
@@ -357,8 +360,7 @@ def solver_warning(solver: str, scheme: Scheme) -> str | None:
         return None
     return (
         f"solver={solver!r} uses one variance for units that fade differently in "
-        f"{type(scheme.grid.waveform).__name__}, so it can make many times the errors of 'auto', which solves each "
-        "symbol exactly."
+        f"{type(scheme.grid.waveform).__name__}, so it can make many times the errors of 'auto'."
     )
 
 
@@ -370,7 +372,7 @@ def check_solver(solver: str, scheme: Scheme, num_taps: int, antennas: tuple[int
             raise ValueError(
                 f"solver={solver!r} solves each symbol of {type(scheme.grid.waveform).__name__} exactly, and takes up "
                 f"to {_MAX_SYMBOL_ENTRIES:,} matrix entries, not {entries:,}. A frame has N M^2 tx max(tx, rx) of "
-                "them. Use fewer symbols, subcarriers or antennas, or the approximate solver='cg'."
+                "them. Use fewer symbols, subcarriers or antennas, or solver='auto'."
             )
     elif solver in ("dense", "textbook") and (sent > _MAX_DENSE_SENT or received > _MAX_DENSE_RECEIVED):
         raise ValueError(

@@ -117,7 +117,7 @@ class MessagePassing(IterativeDetector):
 
     scheme: IndexModulation
     has_floor = True  # on 16 x 8, one frame in 1,700 ends in a wrong fixed point at 24 dB
-    decides_apart = True
+    decides_apart = is_approximate = True
     _extra_config = (
         *IterativeDetector._extra_config,
         "threshold",

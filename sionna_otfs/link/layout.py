@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ..channel.antennas import Antennas, as_array, transmit_powers
 from ..channel.oscillator import Synchronization, preamble_length
 from ..core.grid import DelayDopplerGrid
-from ..mapping.scheme import Scheme, reference_energy
+from ..mapping.scheme import Scheme, Stack, reference_energy
 from .codes import CodeSize
 
 
@@ -64,6 +64,11 @@ class Layout(NamedTuple):
     def costs(self, snr: str) -> tuple[float, float]:
         """The `band_factor`, and Eb/N0 minus the SNR in decibels."""
         return self.band_factor, 10 * math.log10(self.energy("ebno") / self.energy(snr))
+
+    def overload_warning(self) -> str | None:
+        """For a scheme's detector that does not search all frames."""
+        array, rate = as_array(self.antennas), self.num_info_bits / (self.num_streams * self.num_bits)
+        return Stack(self.scheme, array.num_tx).overload_warning(array.num_rx, rate) if self.scheme else None
 
     def sizes(self) -> dict[str, Any]:
         """What a result records. The users are left out if they are one user at 0 dB."""

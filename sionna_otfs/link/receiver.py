@@ -129,7 +129,7 @@ class Receiver(Layer):
         self.detector, self.code = detector, code
         self.csi = None if csi is None else instance("csi", csi, Estimator)
         self.scheme = instance("scheme", scheme or adapted.scheme or (csi and csi.scheme), Scheme)
-        self.num_tx = max(integer("num_tx", num_tx), self.scheme.num_tx)
+        self.num_tx = max(integer("num_tx", num_tx), self.scheme.min_tx)
         count = default_refinements(self.stops_early) if num_refinements is None else num_refinements
         self.num_refinements = _CSI.checked("num_refinements", count)
         self.num_outer_iter = _CODE.checked("num_outer_iter", num_outer_iter)

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from ..core.layer import Layer, register
@@ -17,7 +18,7 @@ from ..waveform.modem import Demodulator, Modulator
 from ..waveform.pilots import EmbeddedPilot, with_suited_pilot
 from .base import BaseLink, Decided, Frames, Known
 from .codes import Coded, CustomCode, LDPCCode
-from .importance.sampler import ErrorModel
+from .importance.sampler import ErrorModel, nearest_spans
 from .receiver import Receiver
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
@@ -107,7 +108,7 @@ class Link(BaseLink):
     ) -> None:
         grid, adapted = instance("scheme", scheme, Scheme).grid, as_detector(detector)
         super().__init__(grid, channel, snr, precision=precision or adapted.precision, **kwargs)
-        scheme.streams(self._array.num_tx)
+        scheme.check_antennas(self._array.num_tx, self._array.num_users)
         if not isinstance(csi, DrawnError | Estimator | None):
             raise TypeError(f"csi must be None, a CSIError, a GaussianCSIError or an estimator, not {csi!r}.")
         if isinstance(csi, Estimator) and csi.scheme == scheme:
@@ -130,6 +131,8 @@ class Link(BaseLink):
         self.hard_out, self.mapper, self.payload = self.receiver.hard_out, self.receiver.mapper, self.receiver._payload
         adapted._check_channel(self._array.shape, self.num_taps)
         self._check_csi(estimator)
+        if adapted.is_approximate and (message := self.layout.overload_warning()):
+            warnings.warn(message, stacklevel=2)
         self.modulator = Modulator(grid, precision=self.precision)
         self.demodulator = Demodulator(grid, precision=self.precision)
         self._has_floor |= adapted.has_floor or self.receiver.stops_early  # its iterations can fail to find the taps
@@ -159,12 +162,16 @@ class Link(BaseLink):
             setattr(self.receiver, name, _estimator(value) if name == "csi" else value)
 
     def _error_model(self) -> ErrorModel:
+        scheme, streams = self.scheme, self.scheme.streams(self._array.num_tx)
         if self.code is None:
-            local = (
-                self._cells(range(self.grid.num_doppler_bins)) if self.grid.waveform.has_subcarriers else self.scheme
-            )
-            return ErrorModel.uncoded(self.scheme._symbols[1], local)
-        return ErrorModel.coded(self.payload.num_info_bits / self.scheme.num_data_units, self.scheme.mean_energy)
+            local = self._cells(range(self.grid.num_doppler_bins)) if self.grid.waveform.has_subcarriers else scheme
+            model = ErrorModel.uncoded(scheme._symbols[1], local)
+        else:
+            model = ErrorModel.coded(self.payload.num_info_bits / scheme.num_data_units, scheme.mean_energy)
+        if scheme.num_tx == 1:
+            return model
+        outage = [np.eye(scheme.num_tx)]
+        return model._replace(spans=[outage if self.code else nearest_spans(one, scheme) for one in streams])
 
     @property
     def _unit_energies(self) -> tuple[float, float]:

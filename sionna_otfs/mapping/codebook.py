@@ -229,14 +229,27 @@ class UserSchemes(Scheme):
         """The inverse of `get_config`."""
         return super().from_config({name: item for name, item in config.items() if name != "grid"})
 
+    @property
+    def min_tx(self) -> int:
+        """Those of all users."""
+        return len(self.schemes) * self.num_tx
+
     def streams(self, num_tx: int) -> list[Scheme]:
         """The users' schemes."""
-        if num_tx != len(self.schemes) * self.num_tx:
+        if num_tx != self.min_tx:
             raise ValueError(
-                f"The {len(self.schemes)} users' schemes span {len(self.schemes) * self.num_tx} transmit antennas, and "
+                f"The {len(self.schemes)} users' schemes span {self.min_tx} transmit antennas, and "
                 f"the channel has {num_tx}. Give it that many, and num_users={len(self.schemes)}."
             )
         return list(self.schemes)
+
+    def check_antennas(self, num_tx: int, num_users: int) -> None:
+        """The channel needs a user for each scheme."""
+        if len(self.streams(num_tx)) != num_users:
+            raise ValueError(
+                f"There are schemes for {len(self.schemes)} users, and the channel has {num_users}. Give it "
+                f"num_users={len(self.schemes)}."
+            )
 
     @property
     def subframe_shape(self) -> tuple[int, int]:

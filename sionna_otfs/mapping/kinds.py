@@ -6,19 +6,21 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
-from ..core.keys import FileName, Whole, key, spelling
+from ..channel.antennas import as_array
+from ..core.keys import Count, FileName, Whole, key, spelling
 from ..core.kind import Kind, System
 from ..files.text import beside
-from .codebook import CodebookScheme, checked_codewords
-from .index.scheme import IndexKeys, IndexModulation, SymbolKeys
+from .codebook import CodebookScheme, SpatialModulation, UserSchemes, checked_codewords
+from .index.scheme import IndexKeys, IndexModulation, ModulationKeys, SymbolKeys
 from .scheme import Scheme
 
 
 class CodebookFile(NamedTuple):
     """The codewords that a scenario read. The digest shows whether the file has changed."""
 
-    codewords: np.ndarray
+    codewords: tuple[np.ndarray, ...]  # of each file
     digest: str
 
 
@@ -44,6 +46,9 @@ class SchemeKind(Kind):
     def read(self, folder: Path) -> CodebookFile | None:
         """The codewords of a kind that has a file. `folder` is the scenario's."""
         return None
+
+    def check(self, system: System) -> None:
+        system.scheme.check_antennas(system.num_tx, system.settings["antennas"]["num_users"])
 
     def idle(self, name: str, system: System) -> str | None:
         if name == "scheme.interleaved" and system.scheme.subframe_shape[1] in (1, system.scheme.data_delay_bins.size):
@@ -100,32 +105,60 @@ class Custom(_Indexed, SymbolKeys):
         )
 
 
-@lru_cache(maxsize=8)
+class Spatial(SchemeKind, ModulationKeys):
+    """Spatial modulation: on each unit, index bits choose which of a user's transmit antennas send."""
+
+    num_active: Count = key(1, "Active antennas on each unit")
+
+    def build(self, system: System) -> Scheme:
+        if (count := as_array(system.antennas).tx_per_user) < 2:
+            raise ValueError("Spatial modulation chooses among a user's transmit antennas. Raise antennas.num_tx.")
+        return SpatialModulation(system.grid, count, self.num_active, self.modulation, **self.placement(system))
+
+    def sentence(self, system: System) -> str:
+        name = "Spatial modulation" if self.num_active == 1 else "Generalised spatial modulation"
+        return (
+            f"{name} lets the index bits of each unit choose {{num_active}} of {system.scheme.num_tx} transmit "
+            "antennas to send {modulation}."
+        )
+
+
+@lru_cache(maxsize=64)
 def _codebook_file(path: Path, along: str | None, *_: int) -> CodebookFile:
     """The further arguments, the file's time and size, make the cache miss when the file changes."""
     codewords = checked_codewords(path, along)
-    return CodebookFile(codewords, hashlib.sha256(repr(codewords.shape).encode() + codewords.tobytes()).hexdigest())
+    return CodebookFile((codewords,), hashlib.sha256(repr(codewords.shape).encode() + codewords.tobytes()).hexdigest())
 
 
 class Codebook(SchemeKind):
     """Any codewords, from a file."""
 
-    file: FileName = key(..., "A .npz, .npy or .mat file of `[codeword, Doppler, delay]`, relative to the scenario")
+    file: FileName | Annotated[list[FileName], Field(min_length=1)] = key(
+        ...,
+        "A .npz, .npy or .mat file of `[codeword, Doppler, delay]` or `[codeword, tx, Doppler, delay]`, relative to "
+        "the scenario. Or a list with one for each user",
+    )
     along: Annotated[Literal["delay", "doppler"], spelling()] | None = key(
         None, "For a matrix with a codeword in each row: the axis on which its units lie"
     )
 
     def read(self, folder: Path) -> CodebookFile:
-        path = beside(folder, self.file)
-        stamp = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else ()
-        return _codebook_file(path.resolve(), self.along, *stamp)
+        files = []
+        for path in (beside(folder, name) for name in ([self.file] if isinstance(self.file, str) else self.file)):
+            stamp = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else ()
+            files.append(_codebook_file(path.resolve(), self.along, *stamp))
+        return CodebookFile(tuple(one.codewords[0] for one in files), " ".join(one.digest for one in files))
 
     def build(self, system: System) -> Scheme:
-        return CodebookScheme(system.grid, system.codebook.codewords, **self.placement(system))
+        schemes = [CodebookScheme(system.grid, words, **self.placement(system)) for words in system.codebook.codewords]
+        return schemes[0] if isinstance(self.file, str) else UserSchemes(schemes)
 
     def sentence(self, system: System) -> str:
-        (rows, columns), bits = system.scheme.subframe_shape, system.scheme.num_bits_per_subframe
+        scheme = system.scheme
+        (rows, columns), bits = scheme.subframe_shape, scheme.num_bits_per_subframe
+        antennas = f" on {scheme.num_tx} transmit antennas" if scheme.num_tx > 1 else ""
+        source = "{file}" if isinstance(self.file, str) else "its user's file, which is one of {file}"
         return (
-            f"Each subframe of {columns} x {rows} units, delay by Doppler, carries {bits} bits, as one of the "
-            f"{2**bits:,} codewords in {{file}}."
+            f"Each subframe of {columns} x {rows} units{antennas}, delay by Doppler, carries {bits} bits, as one of "
+            f"the {2**bits:,} codewords in {source}."
         )

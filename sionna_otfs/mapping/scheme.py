@@ -16,6 +16,7 @@ SNR_DEFINITIONS = {"symbol": "1/N0", "average": "Average SNR per grid unit", "eb
 # Listing a codebook and its distances takes about a second at either limit.
 MAX_CODEBOOK_BITS, MAX_CODEBOOK_VALUES = 14, 2**22
 _JOINT_WORDS, _JOINT_WORDS_A_UNIT = 4096, 1024  # weighing that many takes about as long as the rest of EP
+_OVERLOAD = 3  # bits a unit and receive antenna. EP resolves QPSK on 3 x 2, and not on 2 x 1
 _SAMPLE = 2**14  # random codewords that represent a larger set. They give its energy to about 0.01 dB
 _FLIPPED = 256  # codewords of that sample whose bits are flipped one by one
 
@@ -145,6 +146,11 @@ class Scheme(Value):
         if not self.has_posterior:
             self.require_codebook("A scheme without a posterior of its own", "Define posterior()")
 
+    @property
+    def min_tx(self) -> int:
+        """The fewest transmit antennas that a channel may have."""
+        return self.num_tx
+
     def streams(self, num_tx: int) -> list["Scheme"]:
         """The scheme of each stream of bits, if the channel has this many transmit antennas."""
         if num_tx % self.num_tx:
@@ -153,6 +159,15 @@ class Scheme(Value):
                 f"{self.num_tx}, or that many for each user."
             )
         return [self] * (num_tx // self.num_tx)
+
+    def check_antennas(self, num_tx: int, num_users: int) -> None:
+        """Refuse a channel whose transmit antennas and users do not suit the scheme."""
+        self.streams(num_tx)
+        if num_tx // num_users % self.num_tx:
+            raise ValueError(
+                f"The scheme spans {self.num_tx} transmit antennas, and each of the channel's {num_users} users has "
+                f"{num_tx // num_users}. Use num_tx={self.num_tx * num_users}, or fewer users."
+            )
 
     # The codewords
 
@@ -251,7 +266,8 @@ class Scheme(Value):
 
     @cached_property
     def _is_index_bit(self) -> np.ndarray:
-        return distances.changes_several_units(self._flips)
+        is_active = self._sample[1] != 0  # a space-time code repeats its symbols on all antennas, and has no index
+        return distances.changes_several_units(self._flips) & (self.num_tx == 1 or (is_active != is_active[0]).any())
 
     @cached_property
     def _moves_blocks(self) -> bool:
@@ -415,7 +431,7 @@ class Stack:
     """
 
     def __init__(self, scheme: Scheme, num_tx: int | None = None) -> None:
-        self.scheme, self.grid, self.num_tx = scheme, scheme.grid, num_tx or scheme.num_tx
+        self.scheme, self.grid, self.num_tx = scheme, scheme.grid, num_tx or scheme.min_tx
         self.streams = scheme.streams(self.num_tx)
         self.num_subframes, self.num_bits = (len(self.streams) * x for x in (scheme.num_subframes, scheme.num_bits))
         self.num_units, self.num_data_units = (self.num_tx * x for x in (self.grid.num_units, scheme.num_data_units))
@@ -439,6 +455,23 @@ class Stack:
         count, scheme = 2 ** (len(self.streams) * self.scheme.num_bits_per_subframe), self.scheme
         is_few = count <= min(_JOINT_WORDS, _JOINT_WORDS_A_UNIT * scheme.num_subframe_units)
         return self.num_tx > 1 and scheme.has_codebook and (is_few or len(self.streams) == 1)
+
+    def overload_warning(self, num_rx: int, code_rate: float) -> str | None:
+        """If a place has more unknowns than equations, and neither their sparsity nor their few values make up."""
+        units, scheme = self.scheme.num_subframe_units, self.scheme
+        bits = code_rate * len(self.streams) * scheme.bits_per_unit / num_rx
+        if self.num_tx <= num_rx or bits <= _OVERLOAD or (self.lists_words and self.grid.waveform.has_subcarriers):
+            return None
+        samples = [np.random.default_rng(0).permutation(one._sample[1])[:1024] for one in self.streams]
+        unknowns = sum(np.linalg.matrix_rank(np.hstack([x.real, x.imag])) for x in samples) / 2 / units
+        if unknowns <= num_rx or sum(np.count_nonzero(x) / len(x) for x in samples) / units < num_rx:
+            return None
+        return (
+            f"{self.num_tx} transmit antennas send {unknowns:.3g} unknowns on each unit to {num_rx} receive "
+            f"antenna(s), with {bits:.3g} information bits for each. Above {_OVERLOAD} bits no detector but ML "
+            "separates them on a channel of several paths, so expect an error floor. Use more receive antennas, a "
+            "smaller constellation or a code."
+        )
 
 
 def reference_energy(snr: str, grid: DelayDopplerGrid, on_grid: float, sent: float, num_info_bits: int) -> float:

@@ -148,7 +148,7 @@ def _samples(link: Any, bits: np.ndarray) -> np.ndarray:
 
     payload = link.payload
     own = [payload.num_codewords, payload.size.k] if payload.num_codewords else [payload.num_bits]
-    sent = payload.encode(tf.constant(bits.reshape(-1, *link._axes[1:], *own), link.rdtype))
+    sent = payload.encode(tf.constant(bits.reshape(-1, *link._stream_axes, *own), link.rdtype))
     bursts = link.synchronizer.burst(link.transmit(sent)[1]).numpy()
     return bursts.reshape(len(bits), -1, bursts.shape[-1]).swapaxes(1, 2).reshape(-1, link._powers.size)
 

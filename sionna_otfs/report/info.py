@@ -32,29 +32,31 @@ def _examples(scheme: Scheme, count: int) -> tuple[np.ndarray, np.ndarray]:
     leading = min(width, count.bit_length() - 1)
     bits = np.random.default_rng(0).integers(2, size=(2**leading, width))
     bits[:, :leading] = np.arange(2**leading)[:, None] >> np.arange(leading)[::-1] & 1
-    return bits, scheme._flat(bits).reshape(-1, *scheme.subframe_shape)
+    return bits, scheme._flat(bits).reshape(len(bits), -1, scheme.subframe_shape[1])  # antenna below antenna
 
 
 def _picture(scheme: Scheme) -> list[list[str]]:
-    rows, width = scheme.subframe_shape
-    if scheme.num_subframe_units == 1 or rows > _MOST_ROWS or width > _LINE:
+    rows, width = scheme.num_tx * scheme.subframe_shape[0], scheme.subframe_shape[1]
+    if rows * width == 1 or rows > _MOST_ROWS or width > _LINE:
         return []
     _, words = _examples(scheme, min(8, max(1, _LINE // (width + 3))))
     eighths = (np.round(np.angle(words) * 4 / np.pi) % 8).astype(int).astype(str)
     marks = np.where(abs(words) ** 2 > _EMPTY * np.max(abs(words) ** 2), eighths, ".")
     lines = ["   ".join("".join(word[row]) for word in marks) for row in range(rows)]
-    key = "delay across, Doppler down. A dot is empty, and a digit is a phase in steps of 45 degrees"
+    down = "Doppler down" if scheme.num_tx == 1 else "antennas down, each with its Doppler bins"
+    key = f"delay across, {down}. A dot is empty, and a digit is a phase in steps of 45 degrees"
     return [["some codewords", key], *(["", line] for line in lines)]
 
 
 def scheme_rows(scheme: Scheme) -> list[list[str]]:
     """A subject and a text for each line."""
     (rows, width), bits, distance = scheme.subframe_shape, scheme.num_bits_per_subframe, scheme.min_squared_distance
-    energy_a_bit = scheme.mean_energy / scheme.bits_per_unit
+    energy = scheme.num_tx * scheme.mean_energy
+    energy_a_bit, spanned = energy / scheme.bits_per_unit, f" on {scheme.num_tx} antennas" if scheme.num_tx > 1 else ""
     of_which = "" if scheme.knows_distance else ", among codewords that differ in one bit"
     return [
-        ["subframe", f"{width} x {rows} with {bits} bits, which is {scheme.bits_per_unit:.4g} for each unit"],
-        ["energy", f"{scheme.mean_energy:.4g} for each unit, and {energy_a_bit:.4g} for each bit"],
+        ["subframe", f"{width} x {rows}{spanned} with {bits} bits, which is {scheme.bits_per_unit:.4g} for each unit"],
+        ["energy", f"{energy:.4g} for each unit, and {energy_a_bit:.4g} for each bit"],
         [
             "least distance",
             f"{math.sqrt(distance):.4g}{of_which}. Its square is {distance / energy_a_bit:.4g} Eb, and QPSK's is 4 Eb",
@@ -83,7 +85,7 @@ def plot_codewords(scheme: Scheme, count: int = 8) -> Any:
     from matplotlib.figure import Figure  # slow to import
 
     bits, words = _examples(instance("scheme", scheme, Scheme), integer("count", count, 1, 64))
-    (rows, width), peak, across = scheme.subframe_shape, abs(words).max(), min(len(words), 4)
+    (rows, width), peak, across = words.shape[1:], abs(words).max(), min(len(words), 4)
     down = len(words) // across
     figure = Figure((2 * across + 1, down * (0.5 + np.clip(1.7 * rows / width, 0.4, 4)) + 0.4), layout="constrained")
     panels = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False)
@@ -93,8 +95,12 @@ def plot_codewords(scheme: Scheme, count: int = 8) -> Any:
         axes.quiver(word.real, word.imag, **style)
         axes.set_title("".join(map(str, label[:20])) + ("..." if label[20:].size else ""), size=9, family="monospace")
         axes.set(xticks=range(0, width, -(-width // 4)), yticks=range(0, rows, -(-rows // 4)))
+        if scheme.num_tx > 1:
+            size = scheme.subframe_shape[0]
+            axes.set_yticks((np.arange(scheme.num_tx) + 0.5) * size - 0.5, range(scheme.num_tx))
+            axes.hlines(np.arange(size, rows, size) - 0.5, -0.5, width - 0.5, "black", linewidth=0.8)
     figure.supxlabel("Delay bin", fontsize=10)
-    figure.supylabel("Doppler bin", fontsize=10)
+    figure.supylabel("Doppler bin" if scheme.num_tx == 1 else "Antenna, and its Doppler bins", fontsize=10)
     figure.colorbar(image, ax=panels, label="Amplitude", shrink=0.8).ax.set_ylim(0, peak)
     return figure
 
@@ -125,7 +131,7 @@ def _amplifier(system: System) -> dict[str, str]:
 
 def _facts(system: System) -> dict[str, str]:
     grid, sizes, (fixed, per_frame) = system.grid, system.sizes(), estimate(system)
-    bits, index_bits = system.waveform.num_bits(system)
+    (bits, index_bits), streams = system.waveform.num_bits(system), system.layout.num_streams
     protection = "under a window" if grid.is_windowed else f"{grid.frame_format} of {grid.prefix_length}"
     factor = grid.band_factor(system.channel.rolloff)
     return {
@@ -134,7 +140,7 @@ def _facts(system: System) -> dict[str, str]:
         f"{round(grid.occupied_samples)} samples, {1e3 * grid.occupied_samples / grid.bandwidth:.4g} ms",
         **_antennas(system),
         **_amplifier(system),
-        "bits": f"{bits} per frame{' on each transmit antenna' if system.num_tx > 1 else ''}"
+        "bits": f"{bits} per frame{f' in each of {streams} streams' if streams > 1 else ''}"
         + (f", of which {index_bits} index bits" if index_bits else ""),
         "spectral efficiency": f"{sizes['num_info_bits'] / grid.num_units:.4g} bit per grid unit, "
         f"{sizes['spectral_efficiency']:.4g} bit/s/Hz with the {'window' if grid.is_windowed else 'prefix'}",

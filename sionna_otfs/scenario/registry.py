@@ -34,6 +34,7 @@ BUILT_IN = {
     "scheme": {
         **dict.fromkeys(("delay", "doppler", "unit", "dual", "none"), "mapping.kinds:Indexed"),
         "custom": "mapping.kinds:Custom",
+        "spatial": "mapping.kinds:Spatial",
         "codebook": "mapping.kinds:Codebook",
     },
     "pilot": {
@@ -82,7 +83,8 @@ BUILT_IN = {
 ALIASES = {
     "waveform": {"zakotfs": "zak", "ofdmim": "cp-ofdm"},
     "scheme": {"deim": "delay", "doim": "doppler", "randomim": "unit", "imotfs": "unit", "dualmode": "dual"}
-    | dict.fromkeys(("otfs", "plain"), "none"),
+    | dict.fromkeys(("otfs", "plain"), "none")
+    | dict.fromkeys(("sm", "gsm", "spatialmodulation"), "spatial"),
 }
 Factories = Mapping[str, Callable[..., Any]]
 

@@ -16,6 +16,7 @@ Tables = dict[str, dict[str, Any]]
 
 NO_IMPAIRMENTS = "Add a frequency offset to the paths' Doppler shifts, or use ODDM"
 _SCHEME_NAMES = {"delay": "DeIM", "doppler": "DoIM", "unit": "Random IM", "dual": "Dual-mode IM", "none": None}
+_SCHEME_NAMES |= {"spatial": "SM"}
 
 
 class WaveformKind(Kind):

@@ -114,6 +114,6 @@ def test_the_superimposed_pilot_grows_where_its_first_fit_is_harder():
         scheme = so.load_scenario(tables).curves[0].systems[None].scheme
         return scheme.pilot.share(scheme)
 
-    assert share() == share(waveform={"kind": "ofdm-im"}, code={"kind": "ldpc"}) == 0.2
-    assert share(waveform={"kind": "ofdm-im"}) == share(waveform={"kind": "dft-s-ofdm"}) > 0.45
+    assert share() == share(waveform={"kind": "cp-ofdm"}, code={"kind": "ldpc"}) == 0.2
+    assert share(waveform={"kind": "cp-ofdm"}) == share(waveform={"kind": "dft-s-ofdm"}) > 0.45
     assert 0.3 < share(channel={"speed_kmh": 800}) < 0.4 and 0.3 < share(antennas={"num_tx": 2, "num_rx": 2}) < 0.4

@@ -55,7 +55,7 @@ def test_it_states_the_settings_and_cites_just_what_is_used():
 
 
 def test_index_modulation_on_ofdm_is_not_called_deim():
-    text, bib = written({"waveform": {"kind": "ofdm-im"}, "detector": {"kind": "ep"}, "channel": {"kind": "eva"}})
+    text, bib = written({"waveform": {"kind": "cp-ofdm"}, "detector": {"kind": "ep"}, "channel": {"kind": "eva"}})
     assert "subcarriers by symbols" in text and "1 of the 4 subcarriers" in text
     assert "DeIM" not in text and "qian2023" not in bib
 

@@ -3,6 +3,8 @@
 Conjugate gradients on each symbol's samples give the exact estimate. Its covariance needs an inverse, but interference
 decays with the distance between two subcarriers. So that inverse is taken in *windows* of subcarriers, which overlap by
 half. Each window counts what is still unknown of the subcarriers outside it as noise, and only its middle half is kept.
+
+The units of DFT-spread OFDM are the samples themselves, which interfere only within the taps. Its windows hold samples.
 """
 
 from collections.abc import Callable

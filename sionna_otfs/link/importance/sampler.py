@@ -34,6 +34,7 @@ _LOCAL_STRENGTH = 0.8  # half the exponent is best for an event on its own, and 
 _UNFADED = 1e-3  # the deep fades' density over the true one, below which a frame counts as not faded
 _MAX_EVENTS, _EVENT_WORK = 32, 2**11  # of events times coefficients squared, where each frame has its own shapes
 _SAMPLE_BY_SAMPLE = 72  # units, up to which a segment for each sample costs no more than eight segments do
+_SENT_WORDS, _MAX_SPANS = 32, 32  # spatial modulation with QPSK on four antennas has 28 spans
 _OUTAGE_GAP, _OUTAGE_DIVERSITY = 2.0, 3.0
 
 
@@ -44,10 +45,12 @@ class ErrorModel(NamedTuple):
     ----------
     sensitivity : The exponent, times the noise variance.
     local : Where they can happen while the frame keeps its energy: between a scheme's frames, or on OFDM's units.
+    spans : For each stream of several antennas, the signals ``[tx, n]`` whose fades cause them.
     """
 
     sensitivity: float
     local: Scheme | Cells | None
+    spans: list[list[np.ndarray]] | None = None
 
     @classmethod
     def uncoded(cls, min_distance: float, local: Scheme | Cells) -> "ErrorModel":
@@ -178,28 +181,49 @@ class Sampler:
         )
 
 
-def _beams(antennas: Antennas) -> np.ndarray:
-    """``[beam, tx]``: each with an energy of 1 on each antenna that it uses."""
+def nearest_spans(stream: Scheme, scheme: Scheme) -> list[np.ndarray]:
+    """The differences ``[tx, unit]`` of near codewords, over the least distance: one for each way to use antennas."""
+    words = np.random.default_rng(0).permutation(stream._sample[1])
+    differences = (words[:_SENT_WORDS, None] - words[: _SENT_WORDS**2]).reshape(-1, words.shape[1])
+    sizes = np.sum(abs(differences) ** 2, axis=1)
+    differences = differences[np.argsort(sizes, kind="stable")[np.count_nonzero(sizes == 0) :]]
+    spans = differences.reshape(len(differences), stream.num_tx, -1) / np.sqrt(scheme._symbols[1])
+    grams = spans @ spans.conj().swapaxes(1, 2)
+    shapes = np.round(grams / np.trace(grams, axis1=1, axis2=2)[:, None, None], 6) + 0.0
+    return list(spans[np.sort(np.unique(shapes, axis=0, return_index=True)[1])[:_MAX_SPANS]])
+
+
+def _signals(antennas: Antennas, spans: list[list[np.ndarray]] | None) -> list[np.ndarray]:
+    """Each is ``[tx, n]``. Without `spans`, it has an energy of 1 on each antenna that it uses."""
     singles = np.eye(antennas.num_tx)
-    return np.vstack([singles, (singles[:-1] - singles[1:])[np.diag(antennas.tx_matrix, 1) > 0]])
+    if spans is not None:
+        return [place @ span for place, own in zip(np.split(singles, len(spans), axis=1), spans) for span in own]
+    return list(np.vstack([singles, (singles[:-1] - singles[1:])[np.diag(antennas.tx_matrix, 1) > 0]])[..., None])
 
 
 class ArraySampler(Sampler):
     """`powers` are those of the transmit antennas.
 
-    An error needs the signal of one transmit antenna, or the difference of two correlated neighbours, to fade at all
-    receive antennas. Such a *beam* is a channel of one antenna on each of the receiver's independent *branches*, so the
-    proposals for one antenna serve: each frame, beam and branch stands in for a frame.
+    An error needs a *signal* to fade at all receive antennas: that of one transmit antenna, the difference of two
+    correlated neighbours, or that of two codewords. A signal uses one or more orthogonal *beams*. A beam is a channel
+    of one antenna on each of the receiver's independent *branches*, so the proposals for one antenna serve: each frame,
+    beam and branch stands in for a frame.
     """
 
     def __init__(self, channel: Any, to_taps: PathsToTaps, errors: ErrorModel, powers: np.ndarray) -> None:
         antennas = channel.antennas
         local = errors.local._replace(num_branches=antennas.num_rx) if isinstance(errors.local, Cells) else None
         super().__init__(channel, to_taps, errors._replace(local=local))
-        (rx_factor, tx_factor), beams = antennas.factors(), _beams(antennas)
-        directions, self._first_antennas = beams @ tx_factor, np.argmax(beams, axis=1)
-        gains = np.sum(directions**2, axis=1)
-        self._directions = directions / np.sqrt(gains)[:, None] + 0j
+        (rx_factor, tx_factor), signals = antennas.factors(), _signals(antennas, errors.spans)
+        beams = [
+            (number, np.argmax(signal.any(axis=1)), direction, size**2)
+            for number, signal in enumerate(signals)
+            for vectors, sizes, _ in [np.linalg.svd(tx_factor.T @ signal, full_matrices=False)]
+            for direction, size in zip(vectors.T + 0j, sizes)
+            if size > 1e-6 * sizes[0]
+        ]
+        numbers, self._first_antennas, self._directions, gains = map(np.array, zip(*beams))
+        self._uses = np.eye(len(signals))[:, numbers]  # [signal, beam]
         self._strengths = np.outer(gains * powers[self._first_antennas], np.sum(rx_factor**2, axis=0))  # [beam, branch]
 
     def __call__(self, batch_size: tf.Tensor, no: tf.Tensor) -> Sampled:
@@ -215,11 +239,13 @@ class ArraySampler(Sampler):
 
         member, white = pick(family.log_shares, batch_size), along_beams(draw.white)
         drawn = family.proposals.draw(tf.reshape(white, [-1, size]), tf.repeat(member, self._strengths.size))
-        beam = config.tf_rng.uniform([batch_size], 0, num_beams, tf.int32)
-        is_chosen = tf.one_hot(tf.where(is_plain, -1, beam), num_beams, dtype=tf.float64)[..., None, None]
+        count = len(self._uses)
+        signal = tf.where(is_plain, -1, config.tf_rng.uniform([batch_size], 0, count, tf.int32))
+        is_chosen = (tf.one_hot(signal, count, dtype=tf.float64) @ self._uses)[..., None, None]
         change = (tf.reshape(drawn, tf.shape(white)) - white) * tf.cast(is_chosen, white.dtype)
-        coefficients = draw.white + tf.einsum("bt,fbrk->frtk", self._directions, change)
+        coefficients = draw.white + tf.einsum("bt,fbrk->frtk", self._directions.conj(), change)
         log_ratios = family.proposals.log_ratios(tf.reshape(along_beams(coefficients), [-1, size]))
         log_ratios = tf.reduce_sum(tf.reshape(log_ratios, [-1, num_beams, num_branches, family.is_deep.size]), axis=2)
+        log_ratios = tf.einsum("sb,fbm->fsm", self._uses, tf.maximum(log_ratios, -1e300))
         terms = tf.reduce_mean(tf.exp(tf.minimum(family.log_shares + log_ratios, 600.0)), axis=1)
         return self._weighted(draw, coefficients, terms, family.is_deep)

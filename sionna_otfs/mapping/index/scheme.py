@@ -43,11 +43,14 @@ def _as_written(modulation: Any) -> Any:
     return checked if isinstance(checked, str) else list(map(list, checked))
 
 
-class SymbolKeys(Keys):
-    num_active: Count = key(1, "Active blocks in a subframe")
+class ModulationKeys(Keys):
     modulation: Annotated[str | list[list[float]], BeforeValidator(_as_written), spelling(**_ALIASES)] = key(
         "qpsk", f"One of {', '.join(NAMED)}; or any points in the order of their labels, as `[[real, imaginary], ...]`"
     )
+
+
+class SymbolKeys(ModulationKeys):
+    num_active: Count = key(1, "Active blocks in a subframe")
     patterns: list[list[Whole]] | None = key(
         None,
         "The active blocks for each value of the index bits, counted from 0. By default the first combinations "

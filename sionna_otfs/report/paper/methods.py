@@ -232,9 +232,9 @@ def _antennas(one: _Subject) -> str:
     if counts == (1, 1) and not values.get("user_powers_db"):
         return "Each end has one antenna." * ("grid" in one.tables)
     return (
-        f"The link has {shown(counts[0])} x {shown(counts[1])} antennas, transmit by receive. Each transmitter "
-        "sends a frame of its own at the energy of a single antenna, and the SNR is that of one such frame at one "
-        f"receive antenna. Further settings: {settings_text(values)}."
+        f"The link has {shown(counts[0])} x {shown(counts[1])} antennas, transmit by receive. The SNR is that of "
+        "one stream of bits at one receive antenna, and counts all the transmit antennas that the stream's scheme "
+        f"spans. Further settings: {settings_text(values)}."
     )
 
 
