@@ -1,10 +1,12 @@
 """This checkout's speed over that of another commit: `python -m benchmarks.race COMMIT [LINK ...]`.
 
-Each side runs the links of its own `benchmarks.detectors`, on one thread as a sweep's worker does. The two alternate,
-so that a busy machine slows them alike. The link `start-up` is a short `sionna-otfs run`, from the command to its end.
+A link is one of `SYSTEMS`, or of each side's own `benchmarks.detectors`. It runs as that side's workers would run it.
+The two alternate, so that a busy machine slows them alike. `start-up` is a short `sionna-otfs run`, from the command to
+its end, and `eager` the calls of a notebook. `baselines` stands for all of `SYSTEMS`.
 """
 
 import io
+import json
 import os
 import subprocess
 import sys
@@ -19,9 +21,10 @@ import numpy as np
 from .common import table
 
 ROOT = Path(__file__).parents[1]
-LAPS = 12
+LAPS, _LONG = 12, 10  # a link whose laps have taken that many seconds stops after three
 LINKS = [
     "start-up",
+    "eager",
     "EP",
     "EP, plain 256-QAM, 30 dB",
     "EP, 2 x 2 antennas",
@@ -29,21 +32,66 @@ LINKS = [
     "EP, plain QPSK, superimposed pilot",
     "MLJSAPD",
     "CMPD",
+    "baselines",
 ]
 RSS_PER_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024  # macOS counts bytes, and Linux KiB
 SHORT_RUN = 'detector.kind = "ep"\nsweep = {snr = "symbol", snr_db = [4, 8, 12], max_frames = 256}\n'
+_OFDM, _NR = {"waveform": {"kind": "ofdm-im"}}, {"num_delay_bins": 624, "num_doppler_bins": 14}
+_ON_TDL = {"grid": _NR | {"subcarrier_spacing_khz": 30}, "channel": {"kind": "tdl-c", "delay_spread_ns": 300}}
+_PLAIN = {"scheme": {"kind": "none", "modulation": "16qam"}}
+# The tables, 1/N0 in dB, and the frames of a batch
+SYSTEMS = {
+    "OFDM-IM": (_OFDM, 12, 64),
+    "OFDM-IM, 2 x 2": (_OFDM | {"antennas": {"num_tx": 2, "num_rx": 2}}, 12, 16),
+    "OFDM-IM, 256 subcarriers": (_OFDM | {"grid": {"num_delay_bins": 256}}, 12, 4),
+    "OFDM, 624 x 14, EP": (_OFDM | _ON_TDL | _PLAIN, 20, 1),
+    "OFDM, 624 x 14, LMMSE": (_OFDM | _ON_TDL | _PLAIN | {"detector": {"kind": "lmmse"}}, 20, 1),
+    "OFDMLink, 624 x 14, LMMSE": (_ON_TDL | {"waveform": {"kind": "ofdm", "receiver": "lmmse"}}, 20, 1),
+    "OTFS, 624 x 14, 64-QAM, LDPC, estimated": (
+        _ON_TDL
+        | {"scheme": {"kind": "none", "modulation": "64qam"}, "code": {"kind": "ldpc"}}
+        | {"pilot": {"kind": "embedded"}, "csi": {"kind": "smoothed"}},
+        22,
+        4,
+    ),
+    "Three turbo passes, 16-QAM": (_PLAIN | {"code": {"kind": "ldpc", "num_outer_iter": 3}}, 15, 64),
+}
 # It may use only what every commit has. For each line that it reads, it prints a batch's seconds and the peak memory.
 TIMER = """
-import resource, sys
+import json, resource, sys, time
+from sionna_otfs.sweep import pools
+
+getattr(pools, "set_up_worker", lambda: None)()
+import sionna_otfs as so, tensorflow as tf
 from benchmarks.detectors import compiled, timed
 from sionna.phy import config
 
-step = compiled(sys.argv[1])
+if system := json.loads(sys.argv[1]):
+    tables = {"detector": {"kind": "ep"}, "sweep": {"snr": "symbol"}} | system[0]
+    link = so.load_scenario(tables).curves[0].systems[None].build()
+    step = tf.function(lambda: tf.not_equal(*link(system[2], float(system[1]))), jit_compile=True)
+else:
+    step = compiled(sys.argv[2])
+step()
+seconds = 0
 for line in sys.stdin:
-    step()
+    if seconds < 1:  # a short batch is slowed by the other side's, which has taken the caches
+        step()
     config.seed = int(line)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(timed(step)[0], peak, flush=True)
+    seconds, peak = timed(step)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(seconds, peak, flush=True)
+"""
+EAGER = """
+import resource, time, sionna_otfs as so
+
+def new():
+    return so.load_scenario({"detector": {"kind": "ep"}}).curves[0].systems[None].build()
+
+link = new()
+for model, batch_size in ((link, 64), (link, 50), (new(), 64)):
+    start = time.perf_counter()
+    model(batch_size, 10.0)[1].numpy()
+    print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 
 
@@ -67,13 +115,25 @@ def _row(name: str, laps: np.ndarray) -> list[str]:
 
 
 def _link(name: str, trees: list[Path]) -> Iterator[list[str]]:
-    command, pipes = [sys.executable, "-c", TIMER, name], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    command, pipes = (
+        [sys.executable, "-c", TIMER, json.dumps(SYSTEMS.get(name)), name],
+        {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE},
+    )
     with (
         subprocess.Popen(command, **pipes, **_options(trees[0])) as theirs,
         subprocess.Popen(command, **pipes, **_options(trees[1])) as ours,
     ):
-        laps = np.array([[_lap(side, lap) for side in (theirs, ours)] for lap in range(LAPS)])
-    yield _row(name, laps)
+        laps: list[list[list[float]]] = []
+        while len(laps) < LAPS and (len(laps) < 3 or np.sum(laps, axis=(0, 1))[0] < _LONG):
+            laps.append([_lap(side, len(laps)) for side in (theirs, ours)])
+    yield _row(name, np.array(laps))
+
+
+def _eager(trees: list[Path]) -> Iterator[list[str]]:
+    printed = [subprocess.check_output([sys.executable, "-c", EAGER], **_options(tree)) for tree in trees]
+    calls = np.array([text.split() for text in printed], float).reshape(2, 3, 2)
+    for number, name in enumerate(("The first eager call", "A new batch size", "An equal new link")):
+        yield _row(name, calls[None, :, number])
 
 
 def _short_run(tree: Path, cache: Path) -> tuple[float, int]:
@@ -101,7 +161,9 @@ def main(commit: str, *names: str) -> None:
     with tempfile.TemporaryDirectory() as scratch, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         trees = [Path(scratch) / "theirs", ROOT]
         files.extractall(trees[0], filter="data")
-        races = (_start_up(trees, Path(scratch)) if x == "start-up" else _link(x, trees) for x in names or LINKS)
+        whole = {"start-up": _start_up(trees, Path(scratch)), "eager": _eager(trees)}
+        chosen = [x for name in names or LINKS for x in (SYSTEMS if name == "baselines" else [name])]
+        races = (whole.get(name) or _link(name, trees) for name in chosen)
         heading = ["Link", f"{commit} (s)", "Ours (s)", "Speed-up, with quartiles", "Peak memory of each (GB)"]
         table(heading, (row for race in races for row in race))
 

@@ -35,7 +35,7 @@ OFF = {
     "A limit on that factor": {"solver.pooled._MOST_CAUTION": 0},
     "A limit on both factors together": {"solver.pooled._TIGHTEST": 0},
     "The solver's error counts as noise": {f"solver.{name}.ERROR_MARGIN": 0 for name in ("pooled", "local", "array")},
-    "A cap on the posterior variance": {"solver.pooled._MAX_SHARE": 0.999},
+    "A cap on the posterior variance": {f"solver.{name}.MAX_SHARE": 0.999 for name in ("pooled", "places")},
     "No damping once the variance is tiny": {"solver.pooled._UNDAMPED": 0},
     "A variance of at least what the residual shows": {"solver.pooled._STANDARD_ERRORS": NEVER},
     "Stopping once the prior settles": {"solver.pooled._SETTLED": -1},

@@ -158,7 +158,7 @@ def test_every_public_layer_is_covered():
         "Estimator",
         "Channel",
     }
-    assert layers - inside_links_or_abstract == {name.split()[0] for name in [*LAYERS, *SOURCES]}
+    assert layers - inside_links_or_abstract == {getattr(so, name.split()[0]).__name__ for name in LAYERS | SOURCES}
 
 
 @pytest.mark.parametrize("name", LAYERS)

@@ -78,7 +78,7 @@ def test_a_sionna_that_others_have_written_over_works_or_says_why_not(files, mes
     for name, text in files.items():
         (tmp_path / "sionna" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "sionna" / name).write_text(text)
-    code = "from sionna_otfs.core.stack.versions import check_sionna_files; check_sionna_files()"
+    code = "from sionna_otfs.core.stack import check_sionna_files; check_sionna_files()"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}
     errors = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True).stderr
     assert (message in errors and "new environment" in errors) if message else not errors

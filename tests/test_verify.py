@@ -115,7 +115,7 @@ def plan_of(tables):
 def test_a_frame_is_shrunk_as_far_as_its_settings_allow(tables, shape):
     runs = plan_of(tables | {"detector": {"kind": "lmmse"}})
     assert runs["own"].grid == runs["dense"].grid and runs["own"].grid.shape[::-1] == shape
-    assert runs["dense"].settings["detector"] == {"kind": "lmmse", "solver": "dense"}
+    assert runs["dense"].settings["detector"] == {"kind": "lmmse", "solver": "textbook"}
 
 
 def test_both_ways_of_sampling_meet_the_same_kind_of_channel_and_other_frames():

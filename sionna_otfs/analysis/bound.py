@@ -12,12 +12,13 @@ from ..channel.antennas import as_array, transmit_powers
 from ..channel.base import as_source, average_power
 from ..channel.kinds.base import PULSE
 from ..channel.paths import as_paths
-from ..channel.span import precursor_for, taps_needed
+from ..channel.span import taps_needed
 from ..channel.taps import PathsToTaps
 from ..core.values import instance, integer
+from ..detection.kinds import BoundKeys, check_bound
 from ..estimation.csi_errors import GaussianCSIError
 from ..mapping.scheme import Scheme, Stack, reference_energy
-from .kinds import BoundKeys, check_bound
+from ..waveform.filters import precursor_for
 from .pairs import Pairs, every_pair, pair_source
 
 _KEYS = BoundKeys.defaults()

@@ -1,39 +1,12 @@
-"""The settings of the union bound, for its function and for scenarios."""
+"""The union bound as a kind of ``[detector]``."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from ..channel.antennas import Antennas, as_array
-from ..core.keys import Keys, Range, Whole, key, spelling
+from ..channel.antennas import as_array
 from ..core.kind import System
-from ..detection.kinds import DetectorKind, check_union_bound
-from ..mapping.scheme import Scheme
-
-
-class BoundKeys(Keys):
-    form: Annotated[Literal["approximation", "high_snr"], spelling("high_snr")] = key(
-        "approximation", "The second form is the limit of the first at a high SNR, and is meant for fixed delays"
-    )
-    num_pairs: Annotated[Whole, Range(1, cap=2**20)] = key(
-        64, "How many pairs of frames to draw for each set of delays and Doppler shifts"
-    )
-
-
-def check_bound(scheme: Scheme, channel: Any, antennas: Antennas, form: str, has_error: bool) -> None:
-    """Refuse what the bound does not cover. `channel` is a path model or its kind."""
-    check_union_bound(scheme)
-    scheme.check_antennas(antennas.num_tx, antennas.num_users)
-    if antennas.num_tx > 1:
-        scheme.require_codebook("The union bound with several transmit antennas", "Use GenieDetector")
-    if getattr(channel, "k_factor_db", None) is not None or not antennas.shared_doppler:
-        raise ValueError(
-            "The union bound is for no direct path, and for antennas that share their Doppler shifts. "
-            'Use GenieDetector (detector.kind = "genie").'
-        )
-    if has_error and form == "high_snr":
-        raise ValueError("With an error in the CSI the bound has a floor, and no form 'high_snr'. Leave `form` out.")
+from ..detection.kinds import BoundKeys, DetectorKind, check_bound
 
 
 class Bound(DetectorKind, BoundKeys):

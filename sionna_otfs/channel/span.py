@@ -2,8 +2,7 @@
 
 import math
 
-from ..core.grid import DelayDopplerGrid, Waveform
-from ..waveform.filters import MAX_SIDE_TAPS, side_taps
+from ..core.grid import DelayDopplerGrid
 
 SPEED_OF_LIGHT = 299_792_458.0
 SLACK = 1e-3  # samples by which rounding may push a delay over a whole number
@@ -51,23 +50,6 @@ STANDARD_SPANS = {
 def doppler_shift(speed: float, carrier_frequency: float) -> float:
     """The largest Doppler shift in hertz."""
     return speed * carrier_frequency / SPEED_OF_LIGHT
-
-
-class DefaultPrecursor(int):
-    """A precursor that the user has not set. A waveform whose pulse has longer side lobes raises it."""
-
-
-def precursor_for(waveform: Waveform, precursor: int) -> int:
-    """`precursor` as it is, unless it is the default."""
-    if not isinstance(precursor, DefaultPrecursor):
-        return precursor
-    needed = 0 if waveform.delay_filter() is None else side_taps(waveform.delay_filter())
-    if needed is None:
-        raise ValueError(
-            f"The pulse of {waveform} needs more than {MAX_SIDE_TAPS} taps on each side to hold all but -40 dB. Use a "
-            "larger roll-off, or set the channel's precursor to the number of side lobes that you want to keep."
-        )
-    return max(int(precursor), needed)
 
 
 def taps_needed(bandwidth: float, max_delay: float, precursor: int) -> int:

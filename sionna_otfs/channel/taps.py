@@ -13,10 +13,10 @@ from ..core.layer import Layer, fold, has_antennas, register, unfold, with_anten
 from ..core.split import Split, cyclic_extension, power
 from ..core.values import instance, integer
 from ..waveform.ambiguity import ambiguity, cross_ambiguity, phasor, raised_cosine, sin_pi
-from ..waveform.filters import Window
+from ..waveform.filters import Window, precursor_for
 from .kinds.base import PULSE
 from .paths import Paths, as_paths
-from .span import SLACK, check_span, precursor_for
+from .span import SLACK, check_span
 
 
 @register

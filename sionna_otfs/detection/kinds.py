@@ -6,8 +6,8 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import sionna_otfs as so
 
-from ..channel.antennas import described
-from ..core.keys import Count, Range, Share, key, spelling
+from ..channel.antennas import Antennas, described
+from ..core.keys import Count, Keys, Range, Share, Whole, key, spelling
 from ..core.kind import Kind, Memory, System
 from ..mapping.index.scheme import IndexModulation
 from ..mapping.scheme import Scheme, Stack
@@ -395,11 +395,6 @@ def check_ml(scheme: Scheme, num_tx: int = 1) -> None:
     _check_sizes(who, scheme, f"Use {_EP}.", *sizes)
 
 
-def check_union_bound(scheme: Scheme) -> None:
-    """Refuse a frame whose pairs cannot be sampled."""
-    _check_sizes("The union bound", scheme, "Use GenieDetector.", (scheme.grid.num_units, 4096, "units per frame"))
-
-
 def require_blocks(who: str, scheme: Scheme) -> IndexModulation:
     """Refuse, for a detector that decides unit by unit, a scheme whose units have no constellation."""
     if not isinstance(scheme, IndexModulation):
@@ -433,3 +428,27 @@ def check_array_graph(scheme: Scheme, antennas: tuple[int, ...], num_taps: int, 
             f"Message passing with {described(antennas)} has {edges:,} edges, over the limit of {_MAX_ARRAY_EDGES:,}. "
             f"Use {_EP}, or set max_edges."
         )
+
+
+class BoundKeys(Keys):
+    form: Annotated[Literal["approximation", "high_snr"], spelling("high_snr")] = key(
+        "approximation", "The second form is the limit of the first at a high SNR, and is meant for fixed delays"
+    )
+    num_pairs: Annotated[Whole, Range(1, cap=2**20)] = key(
+        64, "How many pairs of frames to draw for each set of delays and Doppler shifts"
+    )
+
+
+def check_bound(scheme: Scheme, channel: Any, antennas: Antennas, form: str, has_error: bool) -> None:
+    """Refuse what the bound does not cover. `channel` is a path model or its kind."""
+    _check_sizes("The union bound", scheme, "Use GenieDetector.", (scheme.grid.num_units, 4096, "units per frame"))
+    scheme.check_antennas(antennas.num_tx, antennas.num_users)
+    if antennas.num_tx > 1:
+        scheme.require_codebook("The union bound with several transmit antennas", "Use GenieDetector")
+    if getattr(channel, "k_factor_db", None) is not None or not antennas.shared_doppler:
+        raise ValueError(
+            "The union bound is for no direct path, and for antennas that share their Doppler shifts. "
+            'Use GenieDetector (detector.kind = "genie").'
+        )
+    if has_error and form == "high_snr":
+        raise ValueError("With an error in the CSI the bound has a floor, and no form 'high_snr'. Leave `form` out.")

@@ -7,13 +7,14 @@ import tensorflow as tf
 
 from ..channel.doppler_basis import NEGLIGIBLE
 from ..channel.kinds.base import PULSE
-from ..channel.span import precursor_for, taps_needed
+from ..channel.span import taps_needed
 from ..core.chunks import Chunked, Tensors
 from ..core.dense import ridge
 from ..core.layer import cast, has_antennas, register, with_antennas, without_antennas
 from ..core.split import Split, power
 from ..core.values import instance, integer, real
 from ..mapping.scheme import Scheme
+from ..waveform.filters import precursor_for
 from ..waveform.modem import modulated
 from .estimator import Estimator, EstimatorSteps
 from .ranges import check_noise_bins, check_noise_space, check_smoothing, superimposed_warning, tap_basis

@@ -18,7 +18,7 @@ from ..channel.kinds.base import PULSE
 from ..channel.oscillator import NO_WEIGHTS, Impairments, Synchronization, shift_at_receiver
 from ..channel.paths import Paths, as_paths
 from ..channel.sionna_models.adapter import SionnaChannel
-from ..channel.span import check_span, precursor_for, taps_needed
+from ..channel.span import check_span, taps_needed
 from ..channel.taps import ApplyTaps, PathsToTaps, by_sample, by_tap
 from ..core.grid import DelayDopplerGrid
 from ..core.layer import Layer, cast, with_antennas
@@ -28,6 +28,7 @@ from ..detection.detector import Attempt
 from ..estimation.csi_errors import DrawnError
 from ..mapping.scheme import SNR_DEFINITIONS
 from ..waveform.amplifier import PowerAmplifier
+from ..waveform.filters import precursor_for
 from ..waveform.kinds import NO_IMPAIRMENTS
 from ..waveform.modem import Modulator
 from .amplifier import OperatingPoint

@@ -230,3 +230,4 @@ class Link(BaseLink):
 
 
 OTFSLink = Link
+Link.__name__ = "OTFSLink"  # under which Keras has filed the weights of each link that a user's saved model holds

@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ..channel.antennas import as_array
 from ..core.keys import Count, FileName, Whole, key, spelling
 from ..core.kind import Kind, System
 from ..files.text import beside
@@ -111,7 +110,7 @@ class Spatial(SchemeKind, ModulationKeys):
     num_active: Count = key(1, "Active antennas on each unit")
 
     def build(self, system: System) -> Scheme:
-        if (count := as_array(system.antennas).tx_per_user) < 2:
+        if (count := system.num_tx // system.settings["antennas"]["num_users"]) < 2:
             raise ValueError("Spatial modulation chooses among a user's transmit antennas. Raise antennas.num_tx.")
         return SpatialModulation(system.grid, count, self.num_active, self.modulation, **self.placement(system))
 

@@ -35,6 +35,7 @@ GRADED_WEIGHTS = 3  # since this revision, weights take all sizes, so that a hea
 RENAMED_KINDS: dict[tuple[str, str], str] = {("waveform", "ofdm-im"): "cp-ofdm"}  # by table and former name
 # Records and fingerprints know each of our classes by its first public name, and a function by its first module.
 FIRST_NAMES = {"Link": "OTFSLink", "Modulator": "OTFSModulator", "Demodulator": "OTFSDemodulator"}
+BEFORE_THE_CHANNELS = ("snr", "max_doppler")  # a fingerprint lists the channel's arguments after these of a link
 FIRST_MODULES = {
     "delay_doppler_matrix": "channel.delay_doppler",
     "load_paths": "channel.measured",

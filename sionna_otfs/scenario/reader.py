@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ..channel.kinds.file import FileChannels
-from ..channel.span import DefaultPrecursor
 from ..core.keys import MAX_POINTS
 from ..files.text import one_line
+from ..waveform.filters import DefaultPrecursor
 from .curves import Budget, Curve, Scenario, is_label
 from .errors import ScenarioError, ScenarioWarning
 from .registry import TABLE_NAMES, Factories, Registry

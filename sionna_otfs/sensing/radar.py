@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ..channel.kinds.base import PULSE
 from ..channel.paths import Paths, as_paths
-from ..channel.span import SPEED_OF_LIGHT, check_span, doppler_shift, precursor_for, taps_needed
+from ..channel.span import SPEED_OF_LIGHT, check_span, doppler_shift, taps_needed
 from ..channel.taps import PathsToTaps
 from ..core.chunks import Chunked, Tensors, frames_per_chunk
 from ..core.dense import inverse_factor
@@ -19,6 +19,7 @@ from ..core.values import instance, integer, real
 from ..estimation.kinds import PathSearch
 from ..estimation.paths import SLOPE_STEP, Model, PathSet, Search
 from ..waveform.ambiguity import phasor
+from ..waveform.filters import precursor_for
 from ..waveform.modem import modulated
 
 _KEYS = PathSearch.defaults()

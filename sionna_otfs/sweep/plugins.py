@@ -37,7 +37,7 @@ import numpy as np
 
 from ..core.grid import OTFS
 from ..core.values import Value
-from ..results.migrations import FIRST_MODULES, FIRST_NAMES, is_comparable
+from ..results.migrations import BEFORE_THE_CHANNELS, FIRST_MODULES, FIRST_NAMES, is_comparable
 from ..scenario.errors import ScenarioError
 from ..scenario.registry import Packed
 from ..scenario.system import System
@@ -72,7 +72,8 @@ def _layer_arguments(layer: Any, cls: type[Any]) -> dict[str, Any]:
     parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
     if hasattr(cls, "simulate"):  # a link, whose base class names the arguments of the channel
         shared = inspect.signature(cls.__mro__[1].__init__).parameters  # type: ignore[misc]
-        parameters, inherited = [*parameters, *map(shared.__getitem__, inherited)], ()
+        place = 1 + max(at for at, one in enumerate(parameters) if one.name in BEFORE_THE_CHANNELS)
+        parameters[place:place], inherited = map(shared.__getitem__, inherited), ()
     found = {name: getattr(layer, name) for name in (*inherited, "precision")}
     for one in parameters:
         if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL):

@@ -88,6 +88,15 @@ def _hide_gpus_without_xla() -> None:
     warnings.warn("This GPU has no XLA, which a sweep needs, so the sweep runs on the CPU.", stacklevel=2)
 
 
+def set_up_worker() -> None:
+    """Before TensorFlow is imported."""
+    # One thread: XLA's rounding depends on how many there are, and workers that share cores stall each other.
+    os.environ["TF_NUM_INTRAOP_THREADS"] = "1"
+    if _VECTOR_WIDTH not in (flags := os.environ.get("XLA_FLAGS", "")):  # XLA would use half of AVX-512's
+        os.environ["XLA_FLAGS"] = f"{flags} {_VECTOR_WIDTH}=512".strip()
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # or the first worker takes all of a GPU's memory
+
+
 def execute(task: Task, in_worker: bool = True) -> Tally | None:
     """Run a task here. None if it is a repeat, and this process is not the one that it was meant for."""
     if task.version != VERSION:
@@ -95,11 +104,7 @@ def execute(task: Task, in_worker: bool = True) -> Tally | None:
             f"A worker has sionna_otfs {VERSION} and this run {task.version}. Install one version everywhere."
         )
     if in_worker:
-        # One thread: XLA's rounding depends on how many there are, and workers that share cores stall each other.
-        os.environ["TF_NUM_INTRAOP_THREADS"] = "1"
-        if _VECTOR_WIDTH not in (flags := os.environ.get("XLA_FLAGS", "")):  # XLA would use half of AVX-512's
-            os.environ["XLA_FLAGS"] = f"{flags} {_VECTOR_WIDTH}=512".strip()
-        os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # or the first worker takes all of a GPU's memory
+        set_up_worker()
     try:
         with _without_collections() if in_worker and "tensorflow" not in sys.modules else contextlib.nullcontext():
             _hide_gpus_without_xla()

@@ -6,6 +6,8 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from ..core.grid import Waveform
+
 # A Gaussian has no edge. It counts as wide as the band that leaves out this share of its energy.
 _OUTSIDE = 1e-6
 # The share of a path's energy that the default taps may leave out, averaged over the fractions of its delay.
@@ -176,3 +178,20 @@ class Window:
         """From ``[..., T]`` to the sums ``[..., sample]``."""
         places, exists = self.aliases(samples)
         return np.sum(x[..., places] * exists, axis=-2)
+
+
+class DefaultPrecursor(int):
+    """A precursor that the user has not set. A waveform whose pulse has longer side lobes raises it."""
+
+
+def precursor_for(waveform: Waveform, precursor: int) -> int:
+    """`precursor` as it is, unless it is the default."""
+    if not isinstance(precursor, DefaultPrecursor):
+        return precursor
+    needed = 0 if waveform.delay_filter() is None else side_taps(waveform.delay_filter())
+    if needed is None:
+        raise ValueError(
+            f"The pulse of {waveform} needs more than {MAX_SIDE_TAPS} taps on each side to hold all but -40 dB. Use a "
+            "larger roll-off, or set the channel's precursor to the number of side lobes that you want to keep."
+        )
+    return max(int(precursor), needed)

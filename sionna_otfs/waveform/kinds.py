@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import sionna_otfs as so
 
-from ..channel.span import precursor_for
 from ..core.grid import DelayDopplerGrid, Waveform
 from ..core.kind import Kind, Memory, System
+from .filters import precursor_for
 from .shaped import ODDMKeys, ZakKeys, pulse_of
 
 Tables = dict[str, dict[str, Any]]

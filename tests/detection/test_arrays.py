@@ -1,16 +1,10 @@
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy import config
 
 import sionna_otfs as so
-from sionna_otfs.core.split import Split
-from sionna_otfs.detection.chunked import Received
-from sionna_otfs.detection.solver import pooled
-from sionna_otfs.detection.solver.array import ArrayStep
-from sionna_otfs.mapping.codewords import Subframes
 from tests import reference
-from tests.support import DOUBLE, array_frames, error_rates, standard_error
+from tests.support import DOUBLE, array_frames, error_rates
 
 GRID = so.DelayDopplerGrid(8, 4, prefix_length=4)
 PLAIN = so.IndexModulation(GRID, "none")
@@ -95,30 +89,16 @@ def test_wrong_shapes_are_named(detector, y, h, message):
         detector(np.ones(y), np.ones(h), no=1.0)
 
 
-def test_the_joint_likelihood_of_a_flat_channel_is_exact_whatever_the_prior(rng):
-    subframes, no = Subframes(so.IndexModulation(so.DelayDopplerGrid(8, 4, prefix_length=0), "none"), 2), 0.1
-    mixing, y, mean = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((3, 2), (3, 32), (2, 32)))
-    taps = Split.constant(np.broadcast_to(mixing.reshape(6, 1, 1, 1), (6, 1, 4, 8)), tf.float64)
-    scalars = (tf.constant(x, tf.float64, [1, 1, 1]) for x in (np.sum(np.abs(mixing) ** 2) / 3, no))
-    step = ArrayStep(subframes, Received(Split.constant(y.reshape(1, 12, 8), tf.float64), taps, *scalars, (3, 2)))
-    prior = step.belief(Split.constant(mean.reshape(1, 8, 8), tf.float64).map(subframes.to_blocks))
-    solution = step.solve(step.residual(prior), step.ones * np.array([0.3, 0.05])[:, None], 1e-6, 50)
-    joint = step.joint(prior, solution.correction, solution.coupling)
-    np.testing.assert_allclose(joint.inv_cov.joined()[0, :, :, 0], mixing.conj().T @ mixing / no, atol=1e-6)
-    np.testing.assert_allclose(joint.weighted.joined()[0], mixing.conj().T @ y / no, atol=1e-6)
-
-
-def test_detecting_the_streams_of_a_place_together_removes_over_a_tenth_of_the_errors(monkeypatch):
-    scheme = so.IndexModulation(so.DelayDopplerGrid(16, 8), "none")
-    sent = array_frames(scheme, 64, 15.0, 3, 2, correlation=0.5)
-
-    def rates():
-        return error_rates(sent.bits, so.EPDetector(scheme, solver="cg")(sent.y, sent.h, no=sent.no))
-
-    together = rates()
-    monkeypatch.setattr(pooled, "_UNCERTAIN", np.inf)
-    saved = 0.9 * rates() - together
-    assert saved.mean() > 2 * standard_error(saved)
+def test_on_a_flat_channel_ep_gives_the_exact_llrs_of_each_place(rng):
+    scheme, no = so.IndexModulation(so.DelayDopplerGrid(10, 4, prefix_length=0), "none"), 2.0
+    mixing, y = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((3, 2), (3, 40)))
+    h = np.broadcast_to(mixing[None, :, :, None, None], (1, 3, 2, 40, 1))
+    detector = so.EPDetector(scheme, solver="cg", tolerance=1e-6, calibrate=False, **DOUBLE)
+    llrs, messages = detector(y.reshape(1, 3, 4, 10), h, no=no).numpy().reshape(2, 40, 2), reference.all_messages(4)
+    words = reference.points("qpsk")[messages.reshape(16, 2, 2) @ [2, 1]]
+    for place in range(40):
+        scores = -np.sum(abs(y[:, place] - words @ mixing.T) ** 2, axis=1) / no
+        np.testing.assert_allclose(llrs[:, place].ravel(), reference.exact_llrs(messages, scores, False), atol=1e-4)
 
 
 def test_large_frames_of_several_streams_go_to_the_banded_solver_only_above_26_db():

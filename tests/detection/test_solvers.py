@@ -22,13 +22,13 @@ CHIRPS = so.DelayDopplerGrid(8, 4, 15e3, 4, waveform=so.AFDM(c1=0.03))
         (so.IndexModulation(CHIRPS, "doppler", modulation="bpsk", pilot=so.SuperimposedPilot()), 2, 1),
     ],
 )
-def test_the_dense_solver_is_the_textbook_algorithm_to_rounding(scheme, num_tx, num_rx):
+def test_the_textbook_solver_is_the_published_algorithm_to_rounding(scheme, num_tx, num_rx):
     sent = array_frames(scheme, 4, np.array([0.0, 10, 20, 50]), num_tx, num_rx, **DOUBLE)
     pilots, textbook = 0 if scheme.pilot is None else scheme.pilot_frames(num_tx), reference.DenseEP(scheme, num_tx)
     pilots = (pilots + 0 * sent.x[0]).ravel()
     expected = [textbook.chances(y.ravel() - H @ pilots, H, no) for y, H, no in zip(sent.y, sent.H, sent.no)]
     for cls, chances in zip((so.LMMSEDetector, so.EPDetector), np.swapaxes(expected, 0, 1)):
-        llrs = cls(scheme, solver="dense", calibrate=False, **DOUBLE)(sent.y, sent.h, no=sent.no)
+        llrs = cls(scheme, solver="textbook", calibrate=False, **DOUBLE)(sent.y, sent.h, no=sent.no)
         np.testing.assert_allclose(expit(llrs).reshape(4, -1), chances, atol=1e-7)
 
 

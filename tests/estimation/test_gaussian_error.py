@@ -46,7 +46,7 @@ def test_each_user_has_that_nmse_and_the_detector_is_told_of_the_leak():
     np.testing.assert_allclose(told["no"], 1e-3 + error.sum(axis=1).mean() / 4, rtol=0.03)  # a unit in four is active
 
 
-@pytest.mark.parametrize("waveform", ["ofdm", "ofdm-im", "dft-s-ofdm"])
+@pytest.mark.parametrize("waveform", ["ofdm", "cp-ofdm", "dft-s-ofdm"])
 def test_a_scenario_builds_it_on_a_channel_without_paths_and_the_link_is_saved(waveform, tmp_path):
     tables = {"waveform": {"kind": waveform}, "channel": {"kind": "tdl-a", "normalize_taps": "frame"}}
     tables |= {"csi": {"kind": "gaussian", "nmse_db": -13}, "grid": {"num_delay_bins": 8, "num_doppler_bins": 4}}

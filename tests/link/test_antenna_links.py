@@ -102,7 +102,7 @@ def test_a_scenario_counts_each_users_errors(tmp_path):
         ({"detector": {"kind": "ml"}, "grid": {"num_delay_bins": 8, "num_doppler_bins": 4}}, "2 transmit antennas"),
         ({"grid": {"num_delay_bins": 1024, "num_doppler_bins": 64}, "detector": {"kind": "cmpd"}}, 'edges.*"ep"'),
         ({"detector": {"kind": "mrc"}}, "MRCDetector is for one antenna"),
-        ({"detector": {"kind": "union_bound"}}, "one antenna at each end"),
+        ({"detector": {"kind": "union_bound"}, "channel": {"k_factor_db": 3}}, "no direct path"),
         ({"channel": {"kind": "awgn"}}, "one antenna at each end"),
         ({"pilot": {"kind": "embedded"}, "csi": {"kind": "smoothed"}}, "2 transmit antennas apart"),
     ],

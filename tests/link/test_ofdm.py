@@ -49,27 +49,20 @@ def test_the_one_tap_floor_is_that_of_jakes_interference():
     assert_mean(floor, reference.rayleigh_ber(own / (1 - own) / 2), slack=0.1)
 
 
-def test_the_full_lmmse_equals_sionnas_on_the_true_matrix(rng):
+def test_the_full_lmmse_equals_sionnas_on_the_true_matrix():
     grid = so.DelayDopplerGrid(10, 2, prefix_length=8)
-    link = so.OFDMLink(grid, random_paths(grid, speed_kmh=900), receiver="lmmse", **DOUBLE)
-    taps = link.to_taps(link.channel(1)).numpy().reshape(1, 2, 18, 9)[:, :, 8:]
+    link = so.OFDMLink(grid, random_paths(grid, speed_kmh=900), receiver="lmmse", hard_out=False, **DOUBLE)
+    frames, fading = link.draw(1, 10.0)
+    taps = frames.h.numpy().reshape(2, 18, 9)[:, 8:]
     in_time = np.zeros((2, 10, 10), complex)
     for sample, tap in np.ndindex(10, 9):
-        in_time[:, sample, (sample - tap) % 10] += taps[0, :, sample, tap]
+        in_time[:, sample, (sample - tap) % 10] += taps[:, sample, tap]
     transform = np.fft.fftshift(np.fft.fft(np.eye(10), norm="ortho"), axes=0)
-    y = rng.normal(size=(1, 2, 10)) + 0j
-    expected = mimo.lmmse_equalizer(
-        tf.constant(y[0]),
-        tf.constant(transform @ in_time @ transform.conj().T),
-        0.01 * tf.eye(10, dtype=tf.complex128),
-        **DOUBLE,
-    )
-    solved = link._full_lmmse(
-        {"y": tf.constant(y[:, None]), "taps": tf.constant(taps[:, None, None]), "no": tf.constant([0.01], tf.float64)},
-        {},
-    )
-    for name, values in zip(("x", "no"), expected):
-        np.testing.assert_allclose(solved[name][0, 0], values, rtol=1e-7)
+    matrices = transform @ in_time @ transform.conj().T, float(frames.no[0]) * np.eye(10, dtype=complex)
+    x, no = mimo.lmmse_equalizer(frames.y[0], *map(tf.constant, matrices), **DOUBLE)
+    expected = -np.sqrt(8) * np.stack([np.real(x), np.imag(x)], axis=2) / no.numpy()[..., None]
+    llrs = link.decide(frames, link.known(frames, fading)).bits_hat
+    np.testing.assert_allclose(np.ravel(llrs), expected.ravel(), rtol=1e-6)
 
 
 def test_receivers_rank_as_they_should_under_sim_ber():

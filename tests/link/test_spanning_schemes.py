@@ -106,13 +106,10 @@ def test_sampled_pairs_of_several_users_give_the_sum_over_all_pairs():
 
 
 def test_ep_on_spatial_modulation_beats_the_textbook():
+    """That has a BER of 6.8e-3 here. `benchmarks.antennas spanning` runs both."""
     config.seed, scheme = 1, so.SpatialModulation(so.DelayDopplerGrid(16, 4), 4)
-    sent = array_frames(scheme, 128, 12.0, 4, 2)
-    ours, textbook = (
-        error_rates(sent.bits, so.EPDetector(scheme, solver=solver)(sent.y, sent.h, no=sent.no))
-        for solver in ("auto", "textbook")
-    )
-    assert 0 < ours.mean() < 0.7 * textbook.mean()
+    sent = array_frames(scheme, 256, 12.0, 4, 2)
+    assert 0 < error_rates(sent.bits, so.EPDetector(scheme)(sent.y, sent.h, no=sent.no)).mean() < 0.7 * 6.8e-3
 
 
 def test_eb_counts_all_antennas():

@@ -141,7 +141,7 @@ def test_bad_tables_are_refused_by_their_row(options, message):
         (np.where(np.arange(16)[:, None, None] == 5, np.nan, WORDS), "Codeword 5 holds NaN"),
         (WORDS * 1e-4, "Scale them"),
         (WORDS[:, 0], 'set along to "delay" or "doppler"'),
-        (np.ones((2, 2, 2, 2)), r"axes \[codeword, Doppler, delay\]"),
+        (np.ones((2, 2, 2, 2, 2)), r"axes \[codeword, Doppler, delay\]"),
         ([["a"], ["b"]], "array of numbers"),
         (np.ones((3, 4, 16)), "move it to the front"),
         (np.arange(2**15)[:, None, None] / 2**15, "subclass Scheme"),

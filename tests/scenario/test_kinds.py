@@ -112,7 +112,7 @@ def test_a_waveform_is_told_the_doppler_shift_and_its_keys_can_be_an_axis():
 def test_a_new_built_in_kind_is_one_file_and_one_line(tmp_path):
     package = shutil.copytree(ROOT / "sionna_otfs", tmp_path / "sionna_otfs", ignore=shutil.ignore_patterns("__py*"))
     shutil.copy(ROOT / "examples" / "plugins" / "otfs_extras" / "waveform.py", package / "waveform" / "single.py")
-    listing = package / "scenario" / "built_in.py"
+    listing = package / "scenario" / "registry.py"
     line = '"single": "waveform.single:SingleCarrier",\n'
     listing.write_text(listing.read_text().replace('"ofdm":', f'{line}"ofdm":'))
     (tmp_path / "s.toml").write_text("waveform.kind = 'single'\ndetector.kind = 'ep'")

@@ -77,7 +77,7 @@ def test_files_as_people_save_them(content, tmp_path):
         ("num_paths = 4", "num_paths = 300", "less than or equal to 256"),
         ("_samples = 4", "_samples = 1e6", "taps are over the limit"),
         ("[4, 8, 12]", str([n / 100 for n in range(3000)]), "6000 points are over the limit"),
-        ('"mljsapd"', '"ml"', 'Use detector.kind = "ep"'),
+        ('"mljsapd"', '"ml"', 'Use EPDetector .detector.kind = "ep"'),
         ("CMPD", "MLJSAPD", "Two curves have the label"),
         ("[sweep]", '[sweep]\nover = "speed_kmh"\nvalues = [1]', "Did you mean channel.speed_kmh"),
         ("[sweep]", '[sweep]\nover = "detector.num_iter"\nvalues = [1.5]', "num_iter is 1.5"),

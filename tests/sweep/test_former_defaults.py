@@ -42,7 +42,7 @@ def test_a_stored_run_keeps_the_defaults_that_it_left_out_and_a_fresh_one_gets_t
         assert min(task.batch for task in pool.tasks if task.frames) >= 2
         assert sum("keeps the former value" in str(one.message) for one in caught) == 5
         assert len(results.curves) == 6 and {row["frames"] for row in results.rows()} == {frames}
-    assert {row["curve"] for row in results.rows() if "correction" in row["note"]} == {"phase noise"}
+    assert {row["curve"] for row in results.rows() if "correction" in row["note"]} == {"phase noise", "superimposed"}
     fake_run(scenario(), out, pool := FakePool(), fresh=True)
     detectors, is_interleaved, pilot_energy, share, max_paths = what_ran(pool)
     assert (detectors, is_interleaved, max_paths) == ({"OTFS, EP": "ep"}, True, 32)

@@ -70,6 +70,7 @@ def test_each_built_in_kind_has_whole_sentences_and_known_citations(tmp_path):
         "file": {"channel": {"file": str(tmp_path / "paths.csv")}},
         "codebook": {"scheme": {"file": str(tmp_path / "words.npy")}},
         "custom": {"scheme": {"blocks": [[0, 1], [1, 0]]}},
+        "spatial": {"antennas": {"num_tx": 2, "num_rx": 2}},
         "ls": {"waveform": {"kind": "ofdm"}},
         "mp": {"scheme": {"kind": "none"}},
         "mrc": {"grid": {"frame_format": "zero_padding"}},

@@ -50,17 +50,38 @@ def test_solving_each_symbol_is_the_textbook_algorithm_on_the_whole_frame(scheme
     sent = array_frames(scheme, 4, np.array([0.0, 10, 20, 50]), num_tx, num_rx, 800, **DOUBLE)
     pilots, textbook = scheme.pilot_frames(num_tx).ravel(), reference.DenseEP(scheme, num_tx)
     expected = [textbook.chances(y.ravel() - H @ pilots, H, no)[1] for y, H, no in zip(sent.y, sent.H, sent.no)]
-    llrs = so.EPDetector(scheme, solver="dense", calibrate=False, **DOUBLE)(sent.y, sent.h, no=sent.no)
+    llrs = so.EPDetector(scheme, solver="textbook", calibrate=False, **DOUBLE)(sent.y, sent.h, no=sent.no)
     np.testing.assert_allclose(expit(llrs).reshape(4, -1), expected, atol=1e-7)
 
 
-def test_the_default_ep_makes_the_errors_of_the_textbook():
+def test_the_default_ep_makes_no_more_errors_than_the_textbook():
     """With one variance for each antenna it would make several times as many."""
-    scheme = so.IndexModulation(GRID, "none")
-    sent, textbook = array_frames(scheme, 200, 14.0, 2, 2, 500), reference.DenseEP(scheme, 2)
-    expected = error_rates(sent.bits.reshape(200, -1), [textbook(*one)[1] for one in zip(sent.y, sent.H, sent.no)])
+    config.seed, scheme = 1, so.IndexModulation(GRID, "none")
+    sent, textbook = array_frames(scheme, 400, 12.0, 2, 2, 500), reference.DenseEP(scheme, 2)
+    expected = error_rates(sent.bits.reshape(400, -1), [textbook(*one)[1] for one in zip(sent.y, sent.H, sent.no)])
     excess = error_rates(sent.bits, so.EPDetector(scheme)(sent.y, sent.h, no=sent.no)) - expected
-    assert abs(excess.mean()) < 4 * standard_error(excess) + 0.05 * expected.mean() < 0.4 * expected.mean()
+    assert excess.mean() < 4 * standard_error(excess) < 0.35 * expected.mean()
+
+
+@pytest.mark.parametrize(("waveform", "size"), [(so.OFDM(), 36), (so.DFTSpreadOFDM(), 132)])
+def test_ep_in_windows_makes_the_errors_of_the_textbook(waveform, size):
+    grid = so.DelayDopplerGrid(size, 1, prefix_length=4, waveform=waveform)
+    config.seed, scheme = 1, so.IndexModulation(grid, "none", modulation="16qam")
+    sent, textbook = array_frames(scheme, 64, 18.0, 1, 1, 800), reference.DenseEP(scheme)
+    expected = error_rates(sent.bits[:, 0], [textbook(*one)[1] for one in zip(sent.y, sent.H, sent.no)])
+    excess = error_rates(sent.bits, so.EPDetector(scheme)(sent.y, sent.h, no=sent.no)) - expected
+    assert abs(excess.mean()) < 4 * standard_error(excess) < 0.2 * expected.mean()
+
+
+def test_lmmse_in_windows_has_the_exact_estimate_and_nearly_the_exact_llrs():
+    grid = so.DelayDopplerGrid(34, 2, prefix_length=4, waveform=so.OFDM())
+    config.seed, scheme = 1, so.IndexModulation(grid, "none")
+    sent, detector = array_frames(scheme, 2, 10.0, 2, 2, 800), so.LMMSEDetector(scheme)
+    estimates, llrs = detector.equalize(sent.y, sent.h, sent.no), detector(sent.y, sent.h, no=sent.no)
+    for estimate, own, y, H, no in zip(estimates.numpy(), llrs.numpy(), sent.y, sent.H, sent.no):
+        exact = np.linalg.solve(H.conj().T @ H + no * np.eye(H.shape[1]), H.conj().T @ y.ravel())
+        np.testing.assert_allclose(estimate.ravel(), exact, atol=2e-3)
+        np.testing.assert_allclose(expit(own.ravel()), reference.DenseEP(scheme, 2).chances(y, H, no)[0], atol=0.02)
 
 
 def test_lmmse_is_the_full_receiver_of_sionnas_link_frame_by_frame():
@@ -96,6 +117,7 @@ def test_a_scenario_needs_no_frame_format_and_is_told_what_does_not_fit():
         return so.load_scenario({"waveform": {"kind": kind}, "detector": {"kind": "ep"} | (detector or {})} | tables)
 
     curve = load("ofdm-im", scheme={"kind": "none"}).curves[0]
+    assert curve.systems[None].kind("waveform") == "cp-ofdm" and load("cp-ofdm", grid={"num_delay_bins": 4096})
     assert (curve.label, curve.systems[None].grid) == ("OFDM, EP", so.DelayDopplerGrid(waveform=so.OFDM()))
     assert curve.systems[None].settings["grid"]["frame_format"] == "symbol_cp"
     for words, tables in {
@@ -107,9 +129,9 @@ def test_a_scenario_needs_no_frame_format_and_is_told_what_does_not_fit():
         with pytest.warns(UserWarning, match=words):
             load("dft-s-ofdm", **tables)
     for kind, words, tables in (
-        ("ofdm-im", "Use a superimposed pilot", {"pilot": {"kind": "embedded"}}),
+        ("cp-ofdm", "Use a superimposed pilot", {"pilot": {"kind": "embedded"}}),
         ("dft-s-ofdm", "only one symbol", {"pilot": {"kind": "embedded"}, "csi": {"kind": "smoothed"}}),
-        ("ofdm-im", "not 67,108,864", {"grid": {"num_delay_bins": 2048}}),
+        ("cp-ofdm", "not 67,108,864", {"grid": {"num_delay_bins": 2048}, "detector": {"solver": "dense"}}),
     ):
         with pytest.raises(so.ScenarioError, match=words):
             load(kind, **tables)

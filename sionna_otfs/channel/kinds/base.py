@@ -6,8 +6,9 @@ from pydantic import Field
 
 from ...core.keys import Range, Share, Whole, key, spelling
 from ...core.kind import Kind, Memory, System
+from ...waveform.filters import DefaultPrecursor
 from ..oscillator import NO_WEIGHTS, Impairments, preamble_length
-from ..span import CARRIER_FREQUENCY_GHZ, MAX_PATHS, MAX_TAPS, SPEED_KMH, DefaultPrecursor, check_span, doppler_shift
+from ..span import CARRIER_FREQUENCY_GHZ, MAX_PATHS, MAX_TAPS, SPEED_KMH, check_span, doppler_shift
 
 Carrier = Annotated[float, Range(above=True, cap=3000)]
 Speed = Annotated[float, Range(cap=100_000)]

@@ -128,10 +128,9 @@ class ArrayStep(IterativeStep):
         tolerance: float | tf.Tensor,
         max_steps: int,
     ) -> Solution:
-        channel, energies = self._channel, self._energies[..., None]
+        channel = self._channel
         noise, leakage = (tf.cast(x, tf.float64) for x in (self._no[..., 0], self._leakage[..., None]))
-        prior = loaded(unpacked(variance), _LEAST_VARIANCE * self._no[..., 0] / energies)
-        prior = prior.map(lambda x: tf.cast(x, tf.float64))
+        prior = unpacked(variance).map(lambda x: tf.cast(x, tf.float64))
         precision = inverse(prior)
         loading = precision.scaled(noise[..., None])
         normal = self._gram.plus(loading.map(lambda x: x[..., None]))
@@ -202,5 +201,6 @@ class ArrayStep(IterativeStep):
         variance = inverse(inverse(covariance).minus(inv_cov))
         mean = to_samples(self._grid, belief.mean.map(lambda x: tf.reshape(x, [-1, *self._subframes.shape])))
         mean += self._mixer(variance)(self._mixer(inv_cov)(mean) - weighted)
-        new = Gaussian(mean, tf.cast(packed(variance), dtype))
+        least = _LEAST_VARIANCE * self._no[..., 0] / self._energies[..., None]
+        new = Gaussian(mean, packed(loaded(variance.map(lambda x: tf.cast(x, dtype)), least)))
         return belief.likelihood, joint.inv_var[..., None], new, belief.sites
