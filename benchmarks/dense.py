@@ -17,7 +17,8 @@ from tests.paired import ALLOWED, Pair, compare
 from .common import table
 
 SPEEDS, SNRS = (0, 300, 1000), (10, 20, 30, 40, 50, 60)
-FRAMES = {(8, 4): 400, (16, 8): 96, (32, 8): 32, (64, 16): 4}  # in a cell. The reference costs (M N)^3
+# In a cell. The reference costs (M N)^3.
+FRAMES = {(8, 4): 400, (16, 8): 96, (32, 8): 32, (64, 16): 4, (64, 2): 96, (160, 1): 48, (320, 1): 24}
 SYSTEMS = [
     (8, 4, "frame_cp", "none", "256qam"),
     (8, 4, "symbol_cp", "delay", "qpsk"),
@@ -41,6 +42,11 @@ SYSTEMS = [
     (16, 8, "frame_cp", "delay", "8psk", "AFDM"),
     (16, 8, "symbol_cp", "none", "qpsk", "OCDM"),
     (16, 8, "zero_padding", "doppler", "16qam", "OTSM"),
+    (64, 2, "symbol_cp", "unit", "qpsk", "OFDM"),
+    (64, 2, "symbol_cp", "none", "16qam", "OFDM"),
+    (64, 2, "symbol_cp", "none", "256qam", "OFDM"),
+    (320, 1, "symbol_cp", "none", "64qam", "OFDM"),
+    (160, 1, "symbol_cp", "none", "64qam", "DFTSpreadOFDM"),
 ]
 
 
@@ -49,7 +55,7 @@ def scheme_of(
 ) -> so.IndexModulation:
     prefix = 4 if frame_format == "zero_padding" and m == 8 else 8  # 8 would leave no room for data
     grid = so.DelayDopplerGrid(m, n, prefix_length=prefix, frame_format=frame_format, waveform=getattr(so, waveform)())
-    return so.IndexModulation(grid, kind, 4, 1 if kind == "unit" else 4, 3, modulation)
+    return so.IndexModulation(grid, kind, 4, 1 if kind == "unit" else min(n, 4), 3, modulation)
 
 
 def summary(name: str, cells: dict[tuple[int, int], Pair]) -> list[str]:

@@ -64,9 +64,9 @@ def coded_link() -> so.OTFSLink:
     return so.OTFSLink(scheme, paths(), so.EPDetector(scheme), "symbol", code=so.LDPCCode())
 
 
-def array_link(num_tx: int, num_rx: int) -> so.OTFSLink:
+def array_link(num_tx: int, num_rx: int, scheme: so.Scheme | None = None) -> so.OTFSLink:
     antennas = so.Antennas(num_tx, num_rx)
-    return link(so.EPDetector, channel=so.RandomPaths(4, 4e9, 300 / 3.6, 4 / PAPER.bandwidth, antennas=antennas))
+    return link(so.EPDetector, scheme, so.RandomPaths(4, 4e9, 300 / 3.6, 4 / PAPER.bandwidth, antennas=antennas))
 
 
 def amplified_link() -> so.OTFSLink:
@@ -110,6 +110,9 @@ CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
     "EP, amplifier": (amplified_link, 64, None),
     "EP, 2 x 2 antennas": (lambda: array_link(2, 2), 16, None),
     "EP, 4 x 4 antennas": (lambda: array_link(4, 4), 4, None),
+    "EP, plain QPSK, 4 x 4": (lambda: array_link(4, 4, so.IndexModulation(PAPER, "none")), 4, None),
+    "EP, spatial modulation, 4 x 4": (lambda: array_link(4, 4, so.SpatialModulation(PAPER, 4)), 4, None),
+    "EP, OFDM-IM": (lambda: with_waveform(so.OFDM()), 64, None),
     "MRC, 64 x 64": (rake_link, 16, None),
     "OFDM, one tap": (lambda: so.OFDMLink(PAPER, paths(), snr="symbol"), 64, None),
     "EP, 512 x 128": (lambda: sized(so.EPDetector, 512, 128), 4, None),

@@ -54,6 +54,7 @@ SYSTEMS = {
         22,
         4,
     ),
+    "Plain QPSK, 2 x 2": ({"scheme": {"kind": "none"}, "antennas": {"num_tx": 2, "num_rx": 2}}, 10, 16),
     "Three turbo passes, 16-QAM": (_PLAIN | {"code": {"kind": "ldpc", "num_outer_iter": 3}}, 15, 64),
 }
 # It may use only what every commit has. For each line that it reads, it prints a batch's seconds and the peak memory.

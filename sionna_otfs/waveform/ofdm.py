@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ..core.grid import Waveform
 
 
@@ -31,12 +29,15 @@ class OFDM(Waveform):
     keeps_symbols = has_subcarriers = True
 
     def _transform(self, grid: Any, x: Any, inverse: bool) -> Any:
-        from ..core.split import Split, dft  # here, so that scenarios are checked without TensorFlow
+        import tensorflow as tf  # here, so that scenarios are checked without it
 
-        size = grid.num_delay_bins
-        shift = np.exp((2j if inverse else -2j) * np.pi * (size // 2 * np.arange(size) % size) / size)
-        rows, shift = Split.of(x), Split.constant(shift, x.dtype.real_dtype)
-        return (dft(rows.times(shift)) if inverse else dft(rows, inverse=True).times(shift)).joined()
+        from ..core.split import Split, dft
+
+        def rolled(rows: Split, first: int) -> Split:
+            return rows.map(lambda x: tf.concat([x[..., first:], x[..., :first]], axis=-1))
+
+        rows, middle = Split.of(x), grid.num_delay_bins // 2
+        return (rolled(dft(rows), -middle) if inverse else dft(rolled(rows, middle), inverse=True)).joined()
 
     def to_samples(self, grid: Any, x: Any) -> Any:
         return self._transform(grid, x, inverse=False)
