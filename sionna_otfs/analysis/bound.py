@@ -56,7 +56,7 @@ def _delayed(to_taps: PathsToTaps, frames: np.ndarray) -> np.ndarray:
     """From ``[..., M N]`` to ``[..., sample, P]``: what each tap receives of them."""
     grid = to_taps.grid
     samples = np.asarray(grid.waveform.to_samples(grid, tf.constant(frames.reshape(-1, *grid.shape))))
-    delayed = samples.reshape(frames.shape)[..., grid.delayed_samples(to_taps.num_taps)]
+    delayed = samples.reshape(frames.shape).take(grid.delayed_samples(to_taps.num_taps), axis=-1)  # in row order
     return delayed if (phases := grid.delayed_phases(to_taps.num_taps)) is None else delayed * phases
 
 
@@ -69,7 +69,9 @@ def _images(to_taps: PathsToTaps, responses: np.ndarray, doppler: np.ndarray, de
         return np.einsum("gdup,glp,pru,glru->gdul", delayed, responses, weights, rotations, optimize=True)
     times = (grid.sample_times() - grid.num_leading_samples) / grid.bandwidth
     received = delayed.reshape(len(delayed), -1, to_taps.num_taps) @ responses.swapaxes(1, 2)
-    return received.reshape(*delayed.shape[:3], -1) * np.exp(2j * np.pi * times[:, None] * doppler[:, None, None])
+    received = received.reshape(*delayed.shape[:3], -1)
+    received *= np.exp(2j * np.pi * times[:, None] * doppler[:, None, None])
+    return received
 
 
 def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ _LONGEST = 16  # units of a tone. Each one at least halves the chance that a fra
 _LARGEST_FRAME = 256  # units. The table of tones grows with their power 1.5
 _ROTATIONS = 1j ** np.arange(4)  # from unit to unit. A square constellation has no other tones
 _CLOSE = 1e-6
+_ROWS_AT_ONCE = 128  # pairs, whose distances from all tones then stay in the cache
 _TONE_SHARE = 0.4  # of the pairs. The others lose at most that share of their draws
 _ON_LINE = 0.9  # the chance that a subframe on a chosen line changes. Then whole lines are common, and parts occur
 _POWERS = (0, 2, 6)  # a pair's error probability falls with its squared distance to the power of the diversity order
@@ -66,9 +67,16 @@ class Tones:
     def chance(self, difference: np.ndarray, is_active: np.ndarray) -> np.ndarray:
         """Of drawing each pair, given its pattern, over the chance that a uniform draw gives its sent labels."""
         active = is_active.astype(float)
-        misses = active @ abs(self._tones.T) ** 2 - 2 * (difference @ self._tones.conj().T).real
-        pairs, tones = np.nonzero(misses + np.sum(abs(difference) ** 2, axis=1, keepdims=True) < _CLOSE)
-        ratios = np.exp(np.sum(active[pairs] * self._log_ratios[tones], axis=1))
+        # One real product gives the squared distance of each pair from each tone, on its active units.
+        own = np.hstack([active, difference.real, difference.imag])
+        tables = np.hstack([abs(self._tones) ** 2, -2 * self._tones.real, -2 * self._tones.imag]).T
+        limits = _CLOSE - np.sum(abs(difference) ** 2, axis=1, keepdims=True)
+        starts = range(0, len(own) + 1, _ROWS_AT_ONCE)
+        found = [
+            np.flatnonzero(own[at : at + _ROWS_AT_ONCE] @ tables < limits[at : at + _ROWS_AT_ONCE]) for at in starts
+        ]
+        pairs, tones = np.divmod(np.concatenate([x + at * len(self) for x, at in zip(found, starts)]), len(self))
+        ratios = np.exp(np.einsum("mu,mu->m", active[pairs], self._log_ratios[tones]))
         return np.bincount(pairs, ratios, len(difference)) / len(self)
 
 
@@ -162,8 +170,11 @@ class IndexPairs:
         if self._tones:
             is_active = np.zeros(difference.shape, bool)
             is_active[:, scheme.unit_indices()] = was
+            # A pair of equal frames has no weight, and would match every tone that misses its active units.
+            chances, may_be_tone = np.zeros(count), ~moved.any(axis=1) & difference.any(axis=1)
+            chances[may_be_tone] = self._tones.chance(difference[may_be_tone], is_active[may_be_tone])
             with np.errstate(divide="ignore"):
-                as_tone = np.log(_TONE_SHARE * self._tones.chance(difference, is_active) * ~moved.any(axis=1))
+                as_tone = np.log(_TONE_SHARE * chances)
             log_probability = np.logaddexp(np.log1p(-_TONE_SHARE) + log_probability, as_tone)
         return Pairs(self._symbols(sent), difference, self._log_share_of_wrong_bits(sent, decided) - log_probability)
 

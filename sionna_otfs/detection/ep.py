@@ -22,6 +22,7 @@ from .kinds import (
     Solving,
     check_solver,
     fits_banded_solver,
+    fits_dense_solver,
     gains_from_banded,
     solver_used,
     solver_warning,
@@ -43,7 +44,8 @@ from .solver.places import Posterior
 
 # OFDM's conjugate gradients have a weaker preconditioner, which understates their error and takes more steps.
 _WINDOWS_TOLERANCE, _WINDOWS_STEPS = 0.1, 4
-_LONG_SYMBOL, _WIDE_WINDOW = 256, 32  # units, up to which a frame that needs wider windows gets whole symbols
+# Units, up to which a frame that needs wider windows gets whole symbols. At 240, those take ten times as long.
+_LONG_SYMBOL, _WIDE_WINDOW = 128, 32
 _BY_FRAME = Solved._fields[2:]
 _EP = EP.defaults()
 _LMMSE = LMMSE.defaults()
@@ -93,6 +95,11 @@ class SolvingDetector(ChunkedDetector):
             if is_coded or not self.takes_priors:
                 return windows
             return Auto(replace(windows, is_strict=True), exact if is_short else replace(windows, size=_WIDE_WINDOW))
+        if antennas[1] > antennas[0] and self.takes_priors:  # the banded solver's modes cannot hold a null space
+            if stack.overload_warning(antennas[0], 1.0):
+                return plain
+            strict = replace(plain, is_strict=True)
+            return Auto(strict, exact) if fits_dense_solver(stack, antennas) else strict
         if not gains_from_banded(stack, num_taps, is_coded):
             return plain
         if not fits_banded_solver(stack, num_taps, antennas):

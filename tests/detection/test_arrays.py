@@ -114,18 +114,11 @@ def test_large_frames_of_several_streams_go_to_the_banded_solver_only_above_26_d
         assert error_rates(sent.bits, llrs).any() and np.any(is_marked) == is_expected
 
 
-def test_a_null_space_too_large_for_the_banded_solver_stays_with_conjugate_gradients():
-    """The BER of 3 x 2 then falls with the SNR."""
-    scheme = so.IndexModulation(so.DelayDopplerGrid(24, 8), "none")
-    detector, rates = so.EPDetector(scheme), []
-    first = detector._attempts((2, 3), 9)[0].solver
-    for snr_db in (15, 25, 60):
-        config.seed = 1
-        sent = array_frames(scheme, 24, snr_db, 3, 2, correlation=0.5)
-        llrs, is_marked = detector._detected(sent.y, sent.h, sent.no, solver=first)
-        assert not np.any(is_marked)
-        rates.append(error_rates(sent.bits, llrs).mean())
-    assert max(rates[1:]) < rates[0] / 2
+def test_more_streams_than_antennas_leave_no_floor():
+    """With one covariance for the frame, some of these end in a wrong fixed point at any SNR."""
+    config.seed, scheme = 1, so.IndexModulation(so.DelayDopplerGrid(10, 4), "none")
+    sent, detector = array_frames(scheme, 48, 60.0, 3, 2, correlation=0.5), so.EPDetector(scheme)
+    assert not error_rates(sent.bits, detector(sent.y, sent.h, no=sent.no)).any()
 
 
 def test_conjugate_gradients_need_few_steps_at_40_db_with_more_streams_than_antennas():

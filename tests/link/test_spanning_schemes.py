@@ -133,8 +133,8 @@ def test_it_keeps_the_contract_and_saves(scheme, tmp_path):
 
 def test_a_codebook_across_antennas_gets_a_gradient():
     config.seed, scheme = 1, so.CodebookScheme(PAIR, alamouti([1, -1]))
-    codebook = so.TrainableCodebook(scheme)
-    link = so.Link(scheme, flat(2, 1), so.EPDetector(scheme, constellation=codebook), precursor=0)
+    detector = so.EPDetector(scheme, 2, solver="cg", constellation=so.TrainableCodebook(scheme))
+    link = so.Link(scheme, flat(2, 2), detector, precursor=0)
     with tf.GradientTape() as tape:
         loss = tf.nn.sigmoid_cross_entropy_with_logits(*link(8, 0.0))
     (gradient,) = tape.gradient(loss, link.trainable_weights)

@@ -137,3 +137,15 @@ def test_a_scenario_needs_no_frame_format_and_is_told_what_does_not_fit():
             load(kind, **tables)
     with pytest.raises(ValueError, match="no padding"):
         so.DelayDopplerGrid(frame_format="zero_padding", waveform=so.DFTSpreadOFDM())
+
+
+def test_ep_in_windows_has_the_gradient_of_finite_differences(rng):
+    scheme = so.IndexModulation(so.DelayDopplerGrid(16, 1, prefix_length=4, waveform=so.OFDM()), "none")
+    config.seed, detector = 1, so.EPDetector(scheme, 2, calibrate=False, tolerance=1e-6, **DOUBLE)
+    sent = array_frames(scheme, 1, 3.0, 1, 1, **DOUBLE)
+    y, step = tf.constant(sent.y), 1e-5 * complex_normal(rng, *sent.y.shape)
+    with tf.GradientTape() as tape:
+        tape.watch(y)
+        total = tf.reduce_sum(detector(y, sent.h, no=sent.no))
+    change = np.sum(detector(y + step, sent.h, no=sent.no)) - float(total)
+    assert np.vdot(tape.gradient(total, y), step).real == pytest.approx(change, rel=0.02)

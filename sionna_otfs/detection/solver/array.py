@@ -31,7 +31,6 @@ from .pooled import (
     most_interference_of,
     response,
 )
-from .weak_modes import ARRAY_MODES
 
 _LEAST_VARIANCE = 1e-3  # times the antenna's energy, over the noise. Less changes nothing, and would upset the solver
 _DENSE_INTERFERENCE = 0.05  # beyond QPSK the errors of several streams gather. With 3, 16-QAM errs twice as often
@@ -68,8 +67,6 @@ class ArrayStep(IterativeStep):
         is_dense = num_tx > 1 and scheme.num_bits_per_symbol > 2 and subframes.num_data_units <= _SMALL
         self.most_interference = _DENSE_INTERFERENCE if is_dense else most_interference_of(subframes, self._no)
         self.least_snr = _LARGE_LEAST_SNR if num_tx > 1 and subframes.num_data_units > _SMALL else LEAST_SNR
-        if subframes.num_data_units * (num_tx - num_rx) > ARRAY_MODES * num_tx:
-            self.least_snr = np.inf  # the banded solver's modes cannot hold the null space, so it would gain nothing
         self.step = _STEP if num_tx > 1 else 1.0
 
         def of_antennas(by_pair: tf.Tensor) -> tf.Tensor:
@@ -161,7 +158,7 @@ class ArrayStep(IterativeStep):
         else:
             one_tap, with_loading = self._filter(inverse(loaded(normal, leakage[..., None]))), self._mixer(loading)
             unit = tf.cast(tf.sqrt(weights / diagonal(prior.re)), self._no.dtype)
-            unit = tf.repeat(unit, self.zeros.shape[2] // self._num_tx, axis=1)[:, None]
+            unit = tf.gather(unit, np.arange(self._num_tx).repeat(self.zeros.shape[2] // self._num_tx), axis=1)[:, None]
             solution, error, _ = conjugate_gradients(
                 lambda d: to_transmitter(channel.apply(d)) + with_loading(d),
                 lambda residual: self._on_data(one_tap(residual)),

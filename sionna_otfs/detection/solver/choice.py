@@ -29,6 +29,7 @@ from .pooled import IterativeStep, pooled_iterations
 from .weak_modes import WeakModeStep, banded_iterations
 from .windows import WindowStep
 
+_GRADIENT_STEPS = 20  # a gradient keeps every step in memory, and each solve starts where the last one ended
 _STRONG = 300  # the SNR of a frame above which weak modes matter to LMMSE, and a banded factor is the cheaper way
 
 
@@ -222,8 +223,9 @@ class Windows:
     is_strict: bool = False
 
     def __call__(self, problem: Problem) -> Solved:
-        subframes, received, _, posterior, damping, _ = problem
-        step = WindowStep(subframes, received, self.size, self.tolerance, self.max_steps)
+        subframes, received, found, posterior, damping, _ = problem
+        max_steps = self.max_steps if found is None else min(self.max_steps, _GRADIENT_STEPS)
+        step = WindowStep(subframes, received, self.size, self.tolerance, max_steps)
         prior = posterior.first_prior(received.no.shape[0], received.no.dtype)
         if damping is not None:
             likelihood, *inv_vars, is_rough = place_iterations(step, posterior, prior, damping.shape[0])

@@ -60,6 +60,7 @@ class WindowStep:
         taps = received.taps.map(lambda x: tf.reshape(x, [self._frames, -1, symbols * count]))
         taps = taps.map(lambda x: tf.reshape(self._by_symbol(x), [-1, num_taps, 1, count]))
         self._channel, self._no = operator_of(self._grid, taps, received.antennas), no
+        self._no_by_symbol = tf.repeat(no, symbols, axis=0)[..., None]
         self._y = to_samples(
             self._grid, received.y.map(lambda x: self._by_symbol(tf.reshape(x, [self._frames, num_rx, -1])))
         )
@@ -129,7 +130,7 @@ class WindowStep:
 
     def __call__(self, prior: Joint, start: Split, variance: tf.Tensor) -> Step:
         (covariance, outside), grid, channel = self._covariance(prior.inv_cov, variance), self._grid, self._channel
-        no = tf.repeat(self._no, self._symbols, axis=0)[..., None]
+        no = self._no_by_symbol
 
         def vector(x: Split) -> tf.Tensor:
             return tf.stack(x.map(self._by_symbol), axis=1)
