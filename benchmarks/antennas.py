@@ -101,12 +101,12 @@ def spanning() -> None:
 
 
 def ofdm_im() -> None:
-    """2 of 4 interleaved subcarriers with QPSK, on 2 x 2 and ten still taps. The prefix has no energy in Eb."""
-    grid = so.DelayDopplerGrid(64, 1, prefix_length=9, waveform=so.OFDM())
+    """2 of 4 interleaved subcarriers with QPSK, on 2 x 2 and ten still taps."""
+    grid = so.DelayDopplerGrid(64, 1, prefix_length=16, waveform=so.OFDM())
     scheme = so.IndexModulation(grid, "unit", 4, 1, 2, interleaved=True)
     channel = so.RandomPaths(10, speed=0, delays=np.arange(10) / grid.bandwidth, antennas=so.Antennas(2, 2))
-    link = so.Link(scheme, channel, so.EPDetector(scheme), "symbol", precursor=0)
-    points = np.array(list(PUBLISHED_ML)) + 10 * np.log10(scheme.bits_per_unit / scheme.mean_energy)
+    link = so.Link(scheme, channel, so.EPDetector(scheme), "ebno", precursor=0)
+    points = list(PUBLISHED_ML)
     rows = so.run_sweep(
         {"EP": link}, points, relative_precision=0.1, max_frames=10**5, workers=0, progress=False
     ).rows()

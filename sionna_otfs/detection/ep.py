@@ -22,7 +22,6 @@ from .kinds import (
     Solving,
     check_solver,
     fits_banded_solver,
-    fits_dense_solver,
     gains_from_banded,
     solver_used,
     solver_warning,
@@ -33,6 +32,7 @@ from .solver.choice import (
     Banded,
     ConjugateGradients,
     Dense,
+    Places,
     Problem,
     Solved,
     Solver,
@@ -96,10 +96,7 @@ class SolvingDetector(ChunkedDetector):
                 return windows
             return Auto(replace(windows, is_strict=True), exact if is_short else replace(windows, size=_WIDE_WINDOW))
         if antennas[1] > antennas[0] and self.takes_priors:  # the banded solver's modes cannot hold a null space
-            if stack.overload_warning(antennas[0], 1.0):
-                return plain
-            strict = replace(plain, is_strict=True)
-            return Auto(strict, exact) if fits_dense_solver(stack, antennas) else strict
+            return replace(plain, is_strict=True) if self._tunes_cg else Places(_WINDOWS_STEPS * self.max_steps)
         if not gains_from_banded(stack, num_taps, is_coded):
             return plain
         if not fits_banded_solver(stack, num_taps, antennas):
@@ -179,7 +176,8 @@ class EPDetector(IterativeDetector, SolvingDetector):
     solver : ``"cg"`` keeps one variance for the frame, or one covariance across the transmit antennas, and costs in
         proportion to $M N P$. With dense constellations it has an error floor. ``"banded"`` keeps a variance for each
         unit, at $M N P^2$. ``"auto"`` starts with the first, and gives the frames that it leaves limited by
-        interference to the second. On `OFDM` and `DFTSpreadOFDM` it works in windows of each symbol.
+        interference to the second. With more transmit than receive antennas it keeps a prior for each place, for twice
+        the iterations. On `OFDM` and `DFTSpreadOFDM` it works in windows of each symbol.
         ``"textbook"`` is the published algorithm on the full matrix, for up to 2,048 units over all transmit antennas,
         or on that of each OFDM symbol. ``"dense"`` is the same with a covariance across the antennas in each place.
         ``"auto"`` takes it on up to 32 units, unless you set `damping`, `tolerance`, `max_steps` or

@@ -116,10 +116,9 @@ class Solving(InChunks):
 
     def memory(self, system: System) -> Memory:
         size, units, antennas = super().memory(system).per_chunk, system.grid.num_units, system.antenna_counts
-        may_need_dense = antennas[1] > antennas[0] and fits_dense_solver(Stack(system.scheme, antennas[1]), antennas)
         if self.used(system) == "windows":
             size += WINDOW_VALUES * units * antennas[1]
-        elif self.used(system) in ("dense", "textbook") or (self.used(system) == "auto" and may_need_dense):
+        elif self.used(system) in ("dense", "textbook"):
             block = system.grid.num_delay_bins if system.grid.waveform.keeps_symbols else units
             # H, and some six real matrices of four times the Gram matrix's size, in 64 bits
             size += units * block * (12 + 24 * antennas[1] / antennas[0])
@@ -326,10 +325,6 @@ def _check_sizes(who: str, scheme: Scheme, advice: str, *sizes: tuple[int, int, 
 
 def fits_banded_solver(frames: Stack, num_taps: int, antennas: tuple[int, ...]) -> bool:
     return frames.num_data_units > 1 and frames.num_units * num_taps * max(antennas) <= _MAX_BANDED_ENTRIES
-
-
-def fits_dense_solver(frames: Stack, antennas: tuple[int, ...]) -> bool:
-    return frames.num_units <= _MAX_DENSE_SENT and frames.grid.num_units * antennas[0] <= _MAX_DENSE_RECEIVED
 
 
 def gains_from_banded(frames: Stack, num_taps: int, is_coded: bool) -> bool:

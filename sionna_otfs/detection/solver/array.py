@@ -18,7 +18,7 @@ from ...mapping.alphabet import Likelihood
 from ...mapping.codewords import Subframes
 from ..chunked import Received
 from .dense import real_form
-from .places import Joint, Posterior, capped
+from .places import AVERAGED, Joint, Posterior, Step, capped
 from .pooled import (
     ERROR_MARGIN,
     LEAST_SNR,
@@ -39,6 +39,8 @@ _SMALL = 512  # units of all antennas, up to which the banded solver keeps enoug
 # makes up to ten times the errors of conjugate gradients. `python -m benchmarks.antennas solvers` compares the two.
 _LARGE_LEAST_SNR = 400
 _ROUNDING = 1e-7  # of a posterior's covariance, which is a difference of two numbers near 1
+_MATCHINGS = 4  # rounds in which a common prior is matched to those of the places
+_PLACE_ERROR, _UNSOLVED = 1e-3, 0.1  # the whitened residual's power at which a solve stops, and has failed
 _STEP = 0.8  # streams pull at each other. For 4 x 4 16-QAM, full steps erred half as often again
 
 
@@ -76,7 +78,8 @@ class ArrayStep(IterativeStep):
         length = self._basis.length
         segments = received.taps.map(lambda x: tf.reshape(x, [-1, num_taps, grid.num_units // length, length]))
         middles = segments.part(..., length // 2)
-        self._leakage = of_antennas(middles.minus(segments.part(..., 0)).power()) / 3
+        leakage = of_antennas(middles.minus(segments.part(..., 0)).power()) / 3
+        self._noise, self._leakage = (tf.cast(x, tf.float64) for x in (received.no, leakage[..., None]))
         columns = response(middles, self._basis.frequencies)
         columns = columns.map(lambda x: tf.reshape(x, [-1, num_rx, num_tx, *x.shape[1:]]))
         seen = self._cell_mean(tf.add_n(tf.unstack(columns.power(), axis=1)))
@@ -118,56 +121,94 @@ class ArrayStep(IterativeStep):
 
         return partial(self._basis.filter, function=mixed)
 
-    def solve(
-        self,
-        residual: tf.Tensor,
-        variance: tf.Tensor,
-        tolerance: float | tf.Tensor,
-        max_steps: int,
-    ) -> Solution:
-        channel = self._channel
-        noise, leakage = (tf.cast(x, tf.float64) for x in (self._no[..., 0], self._leakage[..., None]))
-        prior = unpacked(variance).map(lambda x: tf.cast(x, tf.float64))
+    def _normal(self, precision: Split) -> Split:
+        """``G^H G + no V^-1`` at each frequency."""
+        return self._gram.plus(precision.scaled(self._noise[..., None]).map(lambda x: x[..., None]))
+
+    def _covariance(self, precision: Split) -> Split:
+        """Of a place after the LMMSE step, if the prior of every place has this inverse covariance."""
+        return inverse(self._normal(precision)).map(lambda x: (self._noise * self._cell_mean(x))[..., None])
+
+    def _whitened(
+        self, residual: tf.Tensor, prior: Split, with_prior: Any, *limits: Any
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """``G^H u`` and its error. `with_prior` multiplies samples by V, and `prior` is V for the preconditioner."""
+        rows, channel = self._columns, self._channel
+        adjoint = Split(rows.re, -rows.im).map(lambda x: tf.transpose(x, [0, 2, 1, 3, 4]))
+        received = product(product(rows, prior.map(lambda x: x[..., None])), adjoint)
+        leaked = tf.reduce_sum(diagonal(prior.re) * self._leakage, axis=1, keepdims=True) / self._num_rx
+        u, error, _ = conjugate_gradients(
+            lambda u: channel.apply(with_prior(self._on_data(channel.adjoint(u)))) + self._no * u,
+            self._filter(inverse(loaded(received, (self._noise + leaked)[..., None]))),
+            inner,
+            residual,
+            *limits,
+        )
+        return self._on_data(channel.adjoint(u)), error
+
+    def solve(self, residual: tf.Tensor, variance: tf.Tensor, tolerance: float | tf.Tensor, max_steps: int) -> Solution:
+        channel, prior = self._channel, unpacked(variance).map(lambda x: tf.cast(x, tf.float64))
         precision = inverse(prior)
-        loading = precision.scaled(noise[..., None])
-        normal = self._gram.plus(loading.map(lambda x: x[..., None]))
-        covariance = inverse(normal).map(lambda x: (noise * self._cell_mean(x))[..., None])
+        covariance = self._covariance(precision)
         # An antenna's error counts against its own spread.
         share = diagonal(covariance.re) / diagonal(prior.re)
         weights = 1 / tf.maximum(share * (1 - share), TINY)
-
-        def to_transmitter(u: tf.Tensor) -> tf.Tensor:
-            return self._on_data(channel.adjoint(u))
-
         if self._num_tx > self._num_rx:
-            rows, with_prior = self._columns, self._mixer(prior)
-            adjoint = Split(rows.re, -rows.im).map(lambda x: tf.transpose(x, [0, 2, 1, 3, 4]))
-            received = product(product(rows, prior.map(lambda x: x[..., None])), adjoint)
-            leaked = tf.reduce_sum(diagonal(prior.re) * leakage, axis=1, keepdims=True) / self._num_rx
             # The residual times its preconditioned self estimates the squared error of d, over all antennas.
-            weight = tf.cast(frame_mean(weights) * (self._num_rx / self._num_tx), self._no.dtype)
-            solution, error, _ = conjugate_gradients(
-                lambda u: channel.apply(with_prior(to_transmitter(u))) + self._no * u,
-                self._filter(inverse(loaded(received, (noise + leaked)[..., None]))),
-                lambda residual, smoothed: weight * inner(residual, smoothed),
-                residual,
-                tolerance**2,
-                max_steps,
+            weight, with_prior = (
+                tf.cast(frame_mean(weights) * (self._num_rx / self._num_tx), self._no.dtype),
+                self._mixer(prior),
             )
-            solution = with_prior(to_transmitter(solution))
+            solution, error = self._whitened(residual, prior, with_prior, tolerance**2 / weight, max_steps)
+            solution, error = with_prior(solution), weight * error
         else:
-            one_tap, with_loading = self._filter(inverse(loaded(normal, leakage[..., None]))), self._mixer(loading)
+            one_tap = self._filter(inverse(loaded(self._normal(precision), self._leakage[..., None])))
+            with_loading = self._mixer(precision.scaled(self._noise[..., None]))
             unit = tf.cast(tf.sqrt(weights / diagonal(prior.re)), self._no.dtype)
             unit = tf.gather(unit, np.arange(self._num_tx).repeat(self.zeros.shape[2] // self._num_tx), axis=1)[:, None]
             solution, error, _ = conjugate_gradients(
-                lambda d: to_transmitter(channel.apply(d)) + with_loading(d),
+                lambda d: self._on_data(channel.adjoint(channel.apply(d))) + with_loading(d),
                 lambda residual: self._on_data(one_tap(residual)),
                 lambda _, smoothed: inner(unit * smoothed, unit * smoothed),
-                to_transmitter(residual),
+                self._on_data(channel.adjoint(residual)),
                 tolerance**2,
                 max_steps,
             )
         return Solution(solution, (inverse(covariance), precision), 1 + ERROR_MARGIN * error, error <= tolerance**2)
+
+    def _samples_of(self, by_place: Split) -> tf.Tensor:
+        return to_samples(self._grid, by_place.map(lambda x: tf.reshape(x, [-1, *self._subframes.shape])))
+
+    def by_places(self, max_steps: int, prior: Joint, *_: Any) -> Step:
+        """A `PlaceStep`: the exact estimate under a prior for each place, and one inverse covariance for all.
+
+        That is the one of the common prior which leaves the places as much covariance as their own priors do.
+        """
+        dtype, (weighted, own) = self._no.dtype, tf.nest.map_structure(lambda x: tf.cast(x, tf.float64), prior)
+
+        def mean(x: Split) -> Split:
+            return x.map(lambda x: tf.reduce_mean(x, axis=3, keepdims=True))
+
+        def matched(precision: Split, _: Split) -> tuple[Split, Split]:
+            inv_cov = inverse(self._covariance(precision)).minus(precision)
+            return inverse(mean(inverse(own.plus(inv_cov)))).minus(inv_cov), inv_cov
+
+        variances = inverse(own)
+        start = [inverse(mean(variances))] * 2
+        precision, inv_cov = tf.while_loop(lambda *_: True, matched, tuple(start), maximum_iterations=_MATCHINGS)
+        means, variances, inv_cov = (
+            x.map(lambda x: tf.cast(x, dtype)) for x in (product(variances, weighted), variances, inv_cov)
+        )
+
+        def with_prior(samples: tf.Tensor) -> tf.Tensor:
+            return self._samples_of(product(variances, self._by_place(samples)))
+
+        residual = self.residual(self._samples_of(means))
+        pull, error = self._whitened(residual, inverse(precision), with_prior, _PLACE_ERROR, max_steps)
+        estimate = means.plus(product(variances, pull := self._by_place(pull)))
+        inv_cov = inv_cov.map(lambda x: x + tf.zeros_like(variances.re))
+        likelihood = Joint(product(inv_cov, estimate).plus(pull), inv_cov)
+        return Step(likelihood, estimate, diagonal(variances.re), error[:, 0, 0, 0] > _UNSOLVED)
 
     def _by_place(self, samples: tf.Tensor) -> Split:
         return self.frames(samples).map(lambda x: tf.reshape(x, [samples.shape[0], self._num_tx, -1]))
@@ -192,11 +233,11 @@ class ArrayStep(IterativeStep):
         inv_cov, dtype = total.minus(precision), self._no.dtype
         weighted = self._mixer(inv_cov)(old.mean) + self._mixer(total)(solution.correction)
         joint = Joint(self._by_place(weighted), inv_cov.map(lambda x: tf.cast(x, dtype)))
-        belief = posterior.of_places(joint, sites)
+        belief = posterior.of_places(joint, sites, AVERAGED)
         covariance = posterior.mean_covariance(belief).map(lambda x: tf.cast(x, tf.float64))
         covariance = capped(loaded(covariance, _ROUNDING + 0 * covariance.re[:, :1, 0]), inv_cov)
         variance = inverse(inverse(covariance).minus(inv_cov))
-        mean = to_samples(self._grid, belief.mean.map(lambda x: tf.reshape(x, [-1, *self._subframes.shape])))
+        mean = self._samples_of(belief.mean)
         mean += self._mixer(variance)(self._mixer(inv_cov)(mean) - weighted)
         least = _LEAST_VARIANCE * self._no[..., 0] / self._energies[..., None]
         new = Gaussian(mean, packed(loaded(variance.map(lambda x: tf.cast(x, dtype)), least)))

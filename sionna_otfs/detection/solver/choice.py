@@ -1,5 +1,6 @@
 """The solvers that EP and LMMSE choose from. Each is a value, and "auto" is one that holds two others."""
 
+import functools
 import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -24,7 +25,7 @@ from .dense import (
     unit_likelihood,
 )
 from .local import LocalStep
-from .places import DensePlaces, Joint, Posterior, place_iterations
+from .places import AVERAGED, DensePlaces, Joint, Posterior, place_iterations
 from .pooled import IterativeStep, pooled_iterations
 from .weak_modes import WeakModeStep, banded_iterations
 from .windows import WindowStep
@@ -208,6 +209,24 @@ class Dense:
         prior = posterior.first_prior(received.no.shape[0], tf.float64)
         joint, *inv_vars, _ = place_iterations(DensePlaces(subframes, received), posterior, prior, damping.shape[0])
         return problem.solved(joint, inv_vars)
+
+
+@dataclass(frozen=True)
+class Places:
+    """EP for more streams than receive antennas: a prior for each place, at a cost of M N P for each step.
+
+    Such frames converge slowly, so it takes twice the iterations.
+    """
+
+    max_steps: int
+
+    def __call__(self, problem: Problem) -> Solved:
+        subframes, received, found, posterior, damping, _ = problem
+        max_steps = self.max_steps if found is None else min(self.max_steps, _GRADIENT_STEPS)
+        step = functools.partial(ArrayStep(subframes, received).by_places, max_steps)
+        prior = posterior.first_prior(received.no.shape[0], received.no.dtype)
+        likelihood, *inv_vars, is_rough = place_iterations(step, posterior, prior, 2 * damping.shape[0], AVERAGED)
+        return problem.solved(likelihood, inv_vars, unsolved=is_rough)
 
 
 @dataclass(frozen=True)

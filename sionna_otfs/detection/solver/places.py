@@ -21,10 +21,20 @@ from ..chunked import Received, damp
 from .dense import block_system, inner_products, real_form
 
 MAX_SHARE = 0.7  # of the extrinsic variance that the posterior may keep; at 1 the division fails
-_FLOOR = 0.01  # the least that it keeps. A lower floor would slow the undoing of an error
-_DAMPING = 0.25
 _SILENT = 1e-3  # of the mean energy: the first variance of a unit that is always empty. Less would lose digits
 _CERTAIN, _LITTLE_MOVE = 1e-4, 0.01  # the posterior's variance over the extrinsic one, and its squared move over that
+
+
+class Caution(NamedTuple):
+    """How far a new prior is trusted."""
+
+    damping: float
+    floor: float  # the least share of the extrinsic variance that a posterior keeps, so that an error can be undone
+
+
+# For a likelihood whose covariance is that of its own place, and for one that is an average over the frame. With the
+# first, the latter freezes errors: SCMA on 6 x 1 then keeps a BER of 1e-2 at any SNR.
+EXACT, AVERAGED = Caution(0.25, 0.01), Caution(0.35, 0.35)
 
 
 class Joint(NamedTuple):
@@ -120,7 +130,7 @@ class Posterior:
         nothing = tf.zeros([num_frames, len(inv_var), *inv_var.shape], dtype)
         return Joint(Split(zeros, zeros), loaded(Split(nothing, nothing), zeros + inv_var))
 
-    def of_places(self, joint: Joint, sites: Any) -> Belief:
+    def of_places(self, joint: Joint, sites: Any, caution: Caution) -> Belief:
         """Exact if the joint words are listed. Otherwise it is one more iteration of EP within each place."""
         if self.is_listed:
             joint, num_tx = _cast(joint, self._dtype), self._subframes.num_tx
@@ -136,10 +146,10 @@ class Posterior:
         likelihood = Likelihood(*map(self._subframes.to_blocks, (*weighted.scaled(2), inv_var)))
         moments = self(likelihood)
         re, im, left = (tf.reshape(self._subframes.to_frames(x), own.shape) for x in (*moments[:2], moments.variance))
-        total = 1 / tf.maximum(left, _FLOOR / inv_var)
+        total = 1 / tf.maximum(left, caution.floor / inv_var)
         new = Joint(Split(re, im).scaled(total).minus(weighted), loaded(covariance.map(tf.zeros_like), total - inv_var))
         # Where the division leaves a variance that is not positive, the old site stays.
-        weight = _DAMPING * tf.cast(total > inv_var, total.dtype)
+        weight = caution.damping * tf.cast(total > inv_var, total.dtype)
         sites = Joint(damp(new.weighted, sites.weighted, weight), damp(new.inv_cov, sites.inv_cov, weight[:, None]))
         shrink = tf.sqrt(left / variance + 1e-12)
         return Belief(Split(re, im), covariance.scaled(shrink[:, None] * shrink[:, :, None]), likelihood, sites)
@@ -220,7 +230,9 @@ class DensePlaces:
         return Step.of(prior, mean, covariance, tf.zeros(mean.re.shape[0], tf.bool))
 
 
-def place_iterations(step: PlaceStep, posterior: Posterior, prior: Joint, num_iter: int) -> tuple[Any, ...]:
+def place_iterations(
+    step: PlaceStep, posterior: Posterior, prior: Joint, num_iter: int, caution: Caution = EXACT
+) -> tuple[Any, ...]:
     """EP from this first `prior`: the last likelihood, the first and last mean inverse variance, and `is_rough`."""
     dtype, mean_energy = prior.weighted.re.dtype, posterior._subframes.scheme.mean_energy
 
@@ -229,13 +241,15 @@ def place_iterations(step: PlaceStep, posterior: Posterior, prior: Joint, num_it
 
     def iterate(live: tf.Tensor, prior: Joint, start: Split, before: Any, old: Any) -> tuple[Any, ...]:
         joint, estimate, _, is_rough = step(prior, start, before[1])
-        belief = posterior.of_places(joint, prior)
+        belief = posterior.of_places(joint, prior, caution)
         mean, covariance = _cast(belief[:2], dtype)
         variance, new = tf.nn.relu(diagonal(covariance.re)), belief.sites
         if posterior.is_listed:
-            floor = _FLOOR / (tf.nn.relu(joint.inv_var) + 1 / mean_energy)
+            floor = caution.floor / (tf.nn.relu(joint.inv_var) + 1 / mean_energy)
             both = inverse(capped(loaded(covariance, floor), joint.inv_cov))
-            new = damp(Joint(product(both, mean).minus(joint.weighted), both.minus(joint.inv_cov)), prior, _DAMPING)
+            new = damp(
+                Joint(product(both, mean).minus(joint.weighted), both.minus(joint.inv_cov)), prior, caution.damping
+            )
         is_done = tf.reduce_max(variance * joint.inv_var, axis=[1, 2]) < _CERTAIN
         is_done |= total(mean.minus(before[0]).power()) < _LITTLE_MOVE * total(variance)
         inv_var = tf.reduce_mean(joint.inv_var, axis=[1, 2])

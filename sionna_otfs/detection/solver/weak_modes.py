@@ -35,7 +35,7 @@ from .dense import (
 )
 
 _MAX_MODE_ENTRIES = 2**21  # of units times modes, which bounds the work on the modes of a large frame
-ARRAY_MODES, _ARRAY_MODE_ENTRIES = 128, 2**17  # a small frame gains from as many as it can afford
+_ARRAY_MODES, _ARRAY_MODE_ENTRIES = 128, 2**17  # a small frame gains from as many as it can afford
 _ITERATIONS = 3  # each shrinks the strong modes' share by their power over the shift, a thousand or more
 # In units of the last place. Rounding moves an eigenvalue by some 16, and the shift must outweigh that. Several streams
 # can have a whole null space, over which those errors add up.
@@ -68,7 +68,7 @@ def _num_modes(subframes: Subframes, num_taps: int) -> int:
     """
     wanted = np.clip(subframes.shape[0] * (num_taps - 1) // 8, 8, 64)
     if subframes.num_tx > 1:
-        wanted = min(ARRAY_MODES, max(subframes.num_tx * wanted // 2, _ARRAY_MODE_ENTRIES // subframes.num_units))
+        wanted = min(_ARRAY_MODES, max(subframes.num_tx * wanted // 2, _ARRAY_MODE_ENTRIES // subframes.num_units))
     return int(min(wanted, subframes.num_data_units // 2, max(8, _MAX_MODE_ENTRIES // subframes.num_units)))
 
 
