@@ -18,6 +18,7 @@ nav:
       - channels.md
       - estimation.md
       - antennas.md
+      - spatial.md
       - receiver.md
       - pulses.md
       - radio.md

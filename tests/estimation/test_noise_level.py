@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from sionna.phy import config
 
 import sionna_otfs as so
@@ -117,3 +118,22 @@ def test_the_superimposed_pilot_grows_where_its_first_fit_is_harder():
     assert share() == share(waveform={"kind": "cp-ofdm"}, code={"kind": "ldpc"}) == 0.2
     assert share(waveform={"kind": "cp-ofdm"}) == share(waveform={"kind": "dft-s-ofdm"}) > 0.45
     assert 0.3 < share(channel={"speed_kmh": 800}) < 0.4 and 0.3 < share(antennas={"num_tx": 2, "num_rx": 2}) < 0.4
+
+
+def test_an_amplifiers_distortion_is_noise_for_the_detector_and_not_for_an_embedded_pilot():
+    """The pilot's guard holds no data to distort."""
+    config.seed, grid, told = 1, so.DelayDopplerGrid(32, 4, prefix_length=0), {}
+    scheme = so.IndexModulation(grid, "none", pilot=so.EmbeddedPilot(power_db=0.0))
+
+    class Flat(so.Estimator):
+        def estimate(self, y, no):
+            told["estimator"] = no
+            return tf.ones([len(y), grid.num_time_samples, 1], y.dtype), 0 * no
+
+    def detector(y, h, no):
+        told["detector"] = no
+        return so.IMDemapper(scheme)(y, no)
+
+    options = {"csi": Flat(scheme, 1), "before_channel": [so.PowerAmplifier(0.0)], "precursor": 0}
+    so.Link(scheme, so.FixedPaths([1], [0], [0]), detector, "symbol", **options)(2, 60.0)
+    assert np.allclose(told["estimator"], 1e-6, rtol=1e-3) and np.all(told["detector"] > 1e-3)

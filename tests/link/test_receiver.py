@@ -195,3 +195,22 @@ def test_xla_takes_a_gradient_through_the_passes():
         return tape.gradient(loss, link.trainable_weights)[0]
 
     assert gradient() < 0  # more power helps
+
+
+def test_a_frame_whose_checks_hold_leaves_the_turbo_loop():
+    """The others get the passes that a receiver with LLRs as output gives to all."""
+    scheme, seen = so.IndexModulation(so.DelayDopplerGrid(8, 4, prefix_length=0), "none", modulation="16qam"), []
+
+    class Counting(so.Detector):
+        takes_priors = True
+
+        def detect(self, y, h, no, prior=None):
+            seen.append(len(y))
+            return self.demap(y, no, prior)
+
+    config.seed, code = 1, so.LDPCCode()
+    link = so.Link(scheme, so.FixedPaths([1], [0], [0]), Counting(scheme), "symbol", code=code, precursor=0)
+    frames = link.frames(6, np.array([30.0, -5, 30, 30, -5, 30]))
+    bits = so.Receiver(Counting(scheme), code=code, num_outer_iter=3)(frames.y, frames.h, frames.no)
+    assert seen == [6, 2, 2]
+    assert np.any(bits != frames.bits, axis=(1, 2)).tolist() == [False, True, False, False, True, False]

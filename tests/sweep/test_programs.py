@@ -5,6 +5,7 @@ import os
 import pickle
 import re
 import warnings
+from collections import OrderedDict
 from concurrent.futures import Future
 from types import SimpleNamespace
 from unittest import mock
@@ -14,12 +15,13 @@ import pytest
 import tensorflow as tf
 
 import sionna_otfs as so
+from sionna_otfs.core import programs
 from sionna_otfs.core.programs import program
 from sionna_otfs.core.state import reset_generator
 from sionna_otfs.report.terminal import Forecast
 from sionna_otfs.sweep import batches, pools
 from sionna_otfs.sweep.batches import built
-from sionna_otfs.sweep.pools import StorageError
+from sionna_otfs.sweep.pools import StorageError, set_up_worker
 from sionna_otfs.sweep.programs.cache import VARIABLE, Cache
 from sionna_otfs.sweep.programs.stages import StagedLink
 from sionna_otfs.sweep.schedule import Task
@@ -211,3 +213,19 @@ def test_the_time_left_counts_down_while_a_curve_compiles():
     forecast.compiling("worker", "second", 12.0)
     assert [forecast.seconds_left(jobs, 1, now) for now in (12.0, 15.0, 20.0)] == pytest.approx([12, 9, 4])
     assert 3.9 < forecast.seconds_left([job("first", 0.0), job("second", 40.0)], 1, 20.1) < 6  # one odd batch
+
+
+def test_eager_calls_share_one_program_among_batch_sizes_and_equal_layers(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", OrderedDict())
+    scheme = so.IndexModulation(so.DelayDopplerGrid(8, 2, prefix_length=0), "none")
+    sent = so.Link(scheme, so.FixedPaths([1j], [0], [0]), so.GenieDetector(scheme), precursor=0).frames(5, 3.0)
+    whole, count = so.GenieDetector(scheme)(sent.y, sent.h, sent.no, sent.x), len(programs._programs)
+    part = so.GenieDetector(scheme)(sent.y[:3], sent.h[:3], sent.no[:3], sent.x[:3])
+    assert len(programs._programs) == count > 0 and np.array_equal(part, whole[:3])
+
+
+@pytest.mark.parametrize(("given", "width"), [("", 512), ("--xla_cpu_prefer_vector_width=128", 128)])
+def test_workers_use_the_full_vector_width_unless_the_user_chose_one(given, width, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"XLA_FLAGS": given})
+    set_up_worker()
+    assert os.environ["XLA_FLAGS"] == f"--xla_cpu_prefer_vector_width={width}"
