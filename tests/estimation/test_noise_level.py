@@ -128,7 +128,7 @@ def test_an_amplifiers_distortion_is_noise_for_the_detector_and_not_for_an_embed
     class Flat(so.Estimator):
         def estimate(self, y, no):
             told["estimator"] = no
-            return tf.ones([len(y), grid.num_time_samples, 1], y.dtype), 0 * no
+            return tf.ones([len(y), grid.num_time_samples, 1], y.dtype), 0.0
 
     def detector(y, h, no):
         told["detector"] = no
