@@ -59,9 +59,9 @@ def standard(cls: type, profile: str) -> so.OTFSLink:
     return link(so.EPDetector, channel=cls(profile, 300e-9, 4e9, 300 / 3.6))
 
 
-def coded_link() -> so.OTFSLink:
+def coded_link(passes: int = 1) -> so.OTFSLink:
     scheme = so.IndexModulation(PAPER)
-    return so.OTFSLink(scheme, paths(), so.EPDetector(scheme), "symbol", code=so.LDPCCode())
+    return so.OTFSLink(scheme, paths(), so.EPDetector(scheme), "symbol", code=so.LDPCCode(), num_outer_iter=passes)
 
 
 def array_link(num_tx: int, num_rx: int, scheme: so.Scheme | None = None) -> so.OTFSLink:
@@ -80,6 +80,13 @@ def rake_link() -> so.OTFSLink:
     return so.load_scenario("rake").curves[0].systems[None].build()
 
 
+def wide_link(waveform: so.Waveform) -> so.OTFSLink:
+    """52 of 5G's resource blocks at 30 kHz, on TDL-C, with a code."""
+    scheme = so.IndexModulation(so.DelayDopplerGrid(624, 14, 30e3, 56, waveform=waveform), "none", modulation="16qam")
+    channel = so.GaussianTDL("TDL-C", 300e-9, 4e9, 300 / 3.6)
+    return so.OTFSLink(scheme, channel, so.EPDetector(scheme), "symbol", code=so.LDPCCode())
+
+
 def sized(detector: type, m: int, n: int) -> so.OTFSLink:
     return link(detector, so.IndexModulation(so.DelayDopplerGrid(m, n)))
 
@@ -95,6 +102,7 @@ CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
     "EP, Sionna's TDL-C": (lambda: standard(so.StandardChannel, "TDL-C"), 64, None),
     "EP, CDL-C": (lambda: standard(so.StandardChannel, "CDL-C"), 64, None),
     "EP, LDPC": (coded_link, 64, None),
+    "EP, LDPC, three passes": (lambda: coded_link(3), 64, None),
     "EP, pilot, perfect CSI": (lambda: link(so.EPDetector, PILOTED), 64, None),
     "EP, pilot, smoothed CSI": (lambda: estimating_link(so.SmoothedEstimator), 64, None),
     "EP, pilot, estimated paths": (lambda: estimating_link(so.PathEstimator), 64, None),
@@ -115,6 +123,10 @@ CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
     "EP, OFDM-IM": (lambda: with_waveform(so.OFDM()), 64, None),
     "MRC, 64 x 64": (rake_link, 16, None),
     "OFDM, one tap": (lambda: so.OFDMLink(PAPER, paths(), snr="symbol"), 64, None),
+    "EP, OFDM-IM, 2 x 2": (lambda: array_link(2, 2, so.IndexModulation(replace(PAPER, waveform=so.OFDM()))), 16, None),
+    "EP, OFDM, 16-QAM, 624 x 14": (lambda: wide_link(so.OFDM()), 2, None),
+    "EP, DFT-spread OFDM, 16-QAM, 624 x 14": (lambda: wide_link(so.DFTSpreadOFDM()), 2, None),
+    "EP, OTFS, 16-QAM, 624 x 14": (lambda: wide_link(so.OTFS()), 2, None),
     "EP, 512 x 128": (lambda: sized(so.EPDetector, 512, 128), 4, None),
 }
 MEMORY_ONLY = {

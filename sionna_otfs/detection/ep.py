@@ -92,7 +92,7 @@ class SolvingDetector(ChunkedDetector):
             if sizes:
                 return replace(windows, size=sizes[0])
         if name == "windows":
-            if is_coded or not self.takes_priors:
+            if is_coded:
                 return windows
             return Auto(replace(windows, is_strict=True), exact if is_short else replace(windows, size=_WIDE_WINDOW))
         if antennas[1] > antennas[0] and self.takes_priors:  # the banded solver's modes cannot hold a null space

@@ -30,6 +30,7 @@ from .pooled import IterativeStep, pooled_iterations
 from .weak_modes import WeakModeStep, banded_iterations
 from .windows import WindowStep
 
+_LMMSE_OUTSIDE = 30.0  # its estimate is exact in any window, so it bears that much more interference than EP does
 _GRADIENT_STEPS = 20  # a gradient keeps every step in memory, and each solve starts where the last one ended
 _STRONG = 300  # the SNR of a frame above which weak modes matter to LMMSE, and a banded factor is the cheaper way
 
@@ -233,7 +234,7 @@ class Places:
 class Windows:
     """For OFDM: a covariance for each place, at a cost of M N times the square of the windows' `size`.
 
-    With `is_strict`, a frame on which EP needs wider windows is unsolved.
+    With `is_strict`, a frame that needs wider windows is unsolved.
     """
 
     size: int
@@ -251,11 +252,18 @@ class Windows:
             return problem.solved(likelihood, inv_vars, unsolved=is_rough & self.is_strict)
         # Each round tells the windows how well the last one knew the subcarriers outside them.
         own = diagonal(prior.inv_cov.re)
-        mean, variance = tf.while_loop(
-            lambda *_: True, lambda *before: step(prior, *before)[1:3], (prior.weighted, 0 * own), maximum_iterations=2
+        mean, variance, is_rough = tf.while_loop(
+            lambda *_: True,
+            lambda *before: tuple(step(prior, *before[:2], _LMMSE_OUTSIDE)[1:]),
+            (prior.weighted, 0 * own, tf.zeros(own.shape[0], tf.bool)),
+            maximum_iterations=2,
         )
         fields = *mean.scaled(2 / variance), tf.maximum(1 / variance - own, 1e-6 * own)
-        return problem.solved(Likelihood(*map(subframes.to_blocks, fields)), mean=mean.map(subframes.to_blocks))
+        return problem.solved(
+            Likelihood(*map(subframes.to_blocks, fields)),
+            mean=mean.map(subframes.to_blocks),
+            unsolved=is_rough & self.is_strict,
+        )
 
 
 def warn_of_unsolved(unsolved: tf.Tensor) -> None:

@@ -21,7 +21,6 @@ from ..chunked import Received
 from .places import Joint, Step
 from .pooled import conjugate_gradients
 
-_MOST_OUTSIDE = 1.0  # interference from outside a window over the noise, above which a frame needs wider windows
 _STANDARD_ERRORS = 6  # of a symbol's residual. Noise alone passes that in under one symbol of 100,000
 
 
@@ -50,7 +49,10 @@ def _sample_band(taps: Split, distances: np.ndarray) -> Split:
 
 
 class WindowStep:
-    """A `PlaceStep` with windows of `size` subcarriers."""
+    """A `PlaceStep` with windows of `size` subcarriers.
+
+    A frame is rough if the interference from outside a window exceeds `most_outside` times the noise.
+    """
 
     def __init__(self, subframes: Subframes, received: Received, size: int, tolerance: float, max_steps: int) -> None:
         (symbols, count), (num_rx, num_tx), no = subframes.grid.shape, received.antennas, received.no
@@ -128,7 +130,7 @@ class WindowStep:
 
         return gram(factor).map(by_place), tf.reduce_max(outside, axis=[1, 2, 3, 4])
 
-    def __call__(self, prior: Joint, start: Split, variance: tf.Tensor) -> Step:
+    def __call__(self, prior: Joint, start: Split, variance: tf.Tensor, most_outside: float = 1.0) -> Step:
         (covariance, outside), grid, channel = self._covariance(prior.inv_cov, variance), self._grid, self._channel
         no = self._no_by_symbol
 
@@ -163,5 +165,5 @@ class WindowStep:
         unexplained = self._y - sent(mean)
         excess = tf.reshape(inner(unexplained, unexplained) / no - 1, [self._frames, -1])
         is_rough = tf.reduce_max(excess, axis=1) > _STANDARD_ERRORS / np.sqrt(self._y.shape[2] * self._y.shape[3])
-        is_rough |= outside > _MOST_OUTSIDE * self._no[:, 0, 0]
+        is_rough |= outside > most_outside * self._no[:, 0, 0]
         return Step.of(prior, Split(*tf.unstack(mean, axis=1)).map(self._by_frame), covariance, is_rough)
