@@ -303,9 +303,15 @@ def _reference(tables: Tables) -> Tables:
     return _merged(tables | ideal, known, {"sweep": {"snr_db": SNR_DB[-1:]}})
 
 
+def _fewer_frames(tables: Tables) -> Tables:
+    """An estimate that is warned of seldom settles. Each frame then takes all passes, and needs the slowest solver."""
+    is_slow = tables["pilot"]["kind"] == "superimposed" and tables["csi"]["kind"] == "smoothed"
+    return {"sweep": {"max_frames": SWEEP["batch_size"]}} if is_slow and _is_warned_of(tables) else {}
+
+
 def _run(systems: dict[str, Tables], out: Path, workers: int | None) -> dict[str, list[Row]]:
     """The rows of each, with the bits of a frame."""
-    curves = [tables | {"label": name} for name, tables in systems.items()]
+    curves = [_merged(tables, _fewer_frames(tables)) | {"label": name} for name, tables in systems.items()]
     try:
         rows = so.run_scenario({"sweep": SWEEP, "curve": curves}, out, workers=workers).rows() if curves else []
     except so.ScenarioError as error:
