@@ -84,7 +84,7 @@ def cells_of(system: tuple[Any, ...]) -> list[Any]:
 
 def systems() -> Iterator[tuple[str, so.IndexModulation, list[Any]]]:
     """The group and scheme of each, and its cells as the arguments of `drawn`."""
-    for system in SYSTEMS:
+    for system in (one for one in SYSTEMS if "OFDM" not in one[-1]):  # windows have none of these safeguards
         yield "dense", scheme_of(*system), cells_of(system)
     for m, n, modulation, *antennas in ARRAYS:
         cells = [(300, snr_db, 32, so.Antennas(*antennas)) for snr_db in (10, 15, 20, 30, 50)]
