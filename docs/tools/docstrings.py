@@ -16,7 +16,7 @@ _CITATION = re.compile(r"([A-Z]\w+)(?: et al\.| and \w+) \((\d{4})\)")
 
 def _linked(text: str) -> str:
     def link(found: re.Match[str]) -> str:
-        return f"[{found[0]}][sionna_otfs.{getattr(so, found[1]).__name__}]" if found[1] in so.__all__ else found[0]
+        return f"[{found[0]}][sionna_otfs.{getattr(so, found[1]).__qualname__}]" if found[1] in so.__all__ else found[0]
 
     def cite(found: re.Match[str]) -> str:
         return f"[{found[0]}](../glossary.md#{found[1].lower().replace('é', 'e')}-{found[2]})"

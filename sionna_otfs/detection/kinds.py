@@ -41,8 +41,8 @@ class DetectorKind(Kind):
     takes_priors : Whether it can iterate with a decoder.
     is_bound : True for a bound, which simulates no frames. `build` then returns a function from an SNR in decibels
         to a batch of independent, unbiased estimates of it.
-    dense_reference : A kind, such as ``"ep"``. ``sionna-otfs verify`` runs that kind with the textbook solver, and checks
-        that this detector is no worse.
+    dense_reference : A kind, such as ``"ep"``. ``sionna-otfs verify`` runs that kind with the textbook solver, and
+        checks that this detector is no worse.
 
     Examples
     --------

@@ -254,7 +254,7 @@ class Windows:
         own = diagonal(prior.inv_cov.re)
         mean, variance, is_rough = tf.while_loop(
             lambda *_: True,
-            lambda *before: tuple(step(prior, *before[:2], _LMMSE_OUTSIDE)[1:]),
+            lambda mean, variance, _: tuple(step(prior, mean, variance, _LMMSE_OUTSIDE)[1:]),
             (prior.weighted, 0 * own, tf.zeros(own.shape[0], tf.bool)),
             maximum_iterations=2,
         )
