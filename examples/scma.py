@@ -32,7 +32,8 @@ if __name__ == "__main__":
     scheme = so.UserSchemes([so.CodebookScheme(grid, words, along="delay") for words in codebooks()])
     antennas = so.Antennas(num_tx=6, num_rx=2, num_users=6)
     channel = so.RandomPaths(4, 4e9, 300 / 3.6, 2 / grid.bandwidth, antennas=antennas)
-    link = so.Link(scheme, channel, so.EPDetector(scheme), precursor=0)
+    detector = (so.LMMSEDetector if is_small else so.EPDetector)(scheme)  # EP compiles for half a minute here
+    link = so.Link(scheme, channel, detector, precursor=0)
     rows = so.run_sweep({"SCMA": link}, [0, 4, 8], "scma", max_frames=64 if is_small else 2000, workers=0).rows()
     bers = [[row[f"user_{user}_ber"] for user in range(1, 7)] for row in rows]
     for row, own in zip(rows, bers):

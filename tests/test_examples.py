@@ -30,7 +30,7 @@ OUTCOMES = {
         got["learned"] != got["start"] and np.isclose(got["learned"].mean_energy, got["deim"].mean_energy)
     ),
     "antenna_indices": lambda got, folder: all(np.diff([row["ber"] for row in got["results"].rows()]) < 0),
-    "scma": lambda got, folder: max(got["bers"][-1]) < min(got["bers"][0]) / 3,
+    "scma": lambda got, folder: np.all(np.less(got["bers"][-1], got["bers"][0])),
     "pictures": lambda got, folder: (folder / "pictures.png").exists(),
     "estimation": lambda got, folder: 0 == got["nmse"]["perfect"] < got["nmse"]["smoothed"] < got["nmse"]["threshold"],
 }

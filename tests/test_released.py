@@ -131,7 +131,7 @@ def test_counts_from_tensorflow_2_19_are_marked(version, is_marked, tmp_path):
     assert ["TensorFlow 2.19" in row["note"] for row in rows.rows()] == [False, is_marked, is_marked]
 
 
-CORRECTED = "Curve 'ofdm': It has counts from before the correction of the solver of OFDM"
+OF_OFDM = "Curve 'ofdm': It has counts from before the correction of the solver of OFDM"
 
 
 def resumed(name, out, **options):
@@ -150,7 +150,7 @@ def test_a_record_of_format_3_opens_whole_and_resumes_without_a_word(name, tmp_p
     shutil.copy(run / "results.json", tmp_path)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        warnings.filterwarnings("ignore", CORRECTED)
+        warnings.filterwarnings("ignore", OF_OFDM)
         results, batches = resumed(name, tmp_path)
     assert batches == {2, 3, 4}
     for row, fresh in zip(results.rows(), resumed(name, None)[0].rows(), strict=True):
@@ -169,7 +169,7 @@ def test_a_record_resumes_wherever_our_classes_live_and_whichever_name_is_their_
     for name in ("plugins", "models"):
         shutil.copy(DATA / "runs-cef5e96" / name / "results.json", tmp_path)
         with warnings.catch_warnings(action="error", category=UserWarning):
-            warnings.filterwarnings("ignore", CORRECTED)
+            warnings.filterwarnings("ignore", OF_OFDM)
             assert resumed(name, tmp_path)[1] == {2, 3, 4}
         assert "elsewhere" not in (tmp_path / "results.json").read_text()
         (tmp_path / "results.csv").unlink()
