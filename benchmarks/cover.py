@@ -263,7 +263,8 @@ def label(tables: Tables) -> str:
 def _rises(before: Row, after: Row) -> bool:
     """By the intervals, or else by four standard errors of the frames in error, which shows more at a low BER."""
     more, both = after["frame_errors"] - before["frame_errors"], after["frame_errors"] + before["frame_errors"]
-    has_more_frames = after["frames"] == before["frames"] and more > 4 * both**0.5 and after["ber"] > before["ber"]
+    is_higher = None not in (after["ber"], before["ber"]) and after["ber"] > before["ber"]  # a bound alone has no BER
+    has_more_frames = after["frames"] == before["frames"] and more > 4 * both**0.5 and is_higher
     return after["ber_low"] > before["ber_high"] or has_more_frames
 
 
@@ -280,9 +281,9 @@ def faults(rows: list[Row], reference: Row | None, is_warned_of: bool) -> Iterat
         yield "rises"
     if reference is not None and high["bit_errors"]:
         # Three errors more than were counted is as many as chance can hide.
-        floor = reference["ber"] + 3 / (reference["frames"] * reference["bits"])
+        floor = (reference["ber"] or 0) + 3 / (reference["frames"] * reference["bits"])
         if high["ber_low"] > _MOST_FLOOR * floor:
-            yield f"has a floor, where the reference has {reference['ber']:.2g}"
+            yield f"has a floor, where the reference has {reference['ber'] or 0:.2g}"
 
 
 def _is_warned_of(tables: Tables) -> bool:
@@ -333,7 +334,13 @@ def _check(cover: Cover, folder: Path, workers: int | None) -> bool:
         if name in erring and reference is None:
             found.append("its reference did not run")
         if found:
-            faulty.append([name, ", ".join(found), ", ".join(f"{row['ber']:.2g}" for row in rows[name])])
+            faulty.append(
+                [
+                    name,
+                    ", ".join(found),
+                    ", ".join(f"{row['ber_high'] if row['ber'] is None else row['ber']:.2g}" for row in rows[name]),
+                ]
+            )
     print(f"{len(systems) - len(faulty)} of {len(systems)} systems pass. {len(held)} of them may have no floor.\n")
     table(["System", "Fault", f"BER at {SNR_DB} dB"], faulty)
     return not faulty
