@@ -59,6 +59,7 @@ from .link.base import Trial as Trial
 from .link.codes import CodeKind as CodeKind
 from .link.codes import CustomCode as CustomCode
 from .link.codes import LDPCCode as LDPCCode
+from .link.nr import NRCode as NRCode
 from .link.ofdm import OFDMLink as OFDMLink
 from .link.receiver import Receiver as Receiver
 from .link.receiver import Reception as Reception
@@ -105,6 +106,7 @@ from .waveform.modem import OTFSModulator as OTFSModulator
 from .waveform.ofdm import OFDM as OFDM
 from .waveform.ofdm import DFTSpreadOFDM as DFTSpreadOFDM
 from .waveform.otsm import OTSM as OTSM
+from .waveform.pilots import CombPilot as CombPilot
 from .waveform.pilots import EmbeddedPilot as EmbeddedPilot
 from .waveform.pilots import PilotKind as PilotKind
 from .waveform.pilots import SuperimposedPilot as SuperimposedPilot

@@ -246,6 +246,7 @@ def union_bound(
     to_taps = PathsToTaps(
         grid, num_taps or taps_needed(grid.bandwidth, channel.max_delay, precursor), rolloff, precursor
     )
+    scheme.grid.check_taps(to_taps.num_taps, "The union bound")
     no = noise_variances(scheme, snr, snr_db.ravel())
     sizes = integer("num_channels", num_channels, 2), _KEYS.checked("num_pairs", num_pairs)
     terms, rank = BoundTerms(scheme, channel, to_taps, form, nmse, user_powers_db)(no, *sizes)

@@ -23,6 +23,7 @@ class Bound(DetectorKind, BoundKeys):
                 "this curve's tables."
             )
         check_bound(system.scheme, system.channel, as_array(system.antennas), self.form, has_error)
+        system.grid.check_taps(system.num_taps, "The union bound")
         if system.impairments:
             raise ValueError('The union bound is for an ideal oscillator. Use detector.kind = "genie".')
         if system.synchronization:

@@ -159,11 +159,3 @@ def transmit_powers(antennas: Antennas, user_powers_db: Any) -> np.ndarray:
             f"user_powers_db holds {levels.size} values for {antennas.num_users} user(s). Give one for each user."
         )
     return np.repeat([10 ** (real("user_powers_db", level, -200, 200) / 10) for level in levels], antennas.tx_per_user)
-
-
-def check_estimable(num_tx: int) -> None:
-    """Refuse to estimate the channels of several transmit antennas, which all send the same pilot."""
-    if num_tx > 1:
-        raise ValueError(
-            f"This pilot cannot tell {num_tx} transmit antennas apart. Use perfect CSI, or a superimposed pilot."
-        )

@@ -137,5 +137,5 @@ def delay_doppler_matrix(grid: DelayDopplerGrid, h: Any) -> tf.Tensor:
             f"h must be complex, of shape [batch, {grid.num_time_samples} time samples, taps], with any "
             f"axes rx and tx after the batch, not {h.dtype.name} {h.shape.as_list()}."
         )
-    grid.check_taps(h.shape[-1])
+    grid.check_taps(h.shape[-1], "The channel's matrix")
     return stacked_matrix(grid, symbol_taps(grid, h), tuple(h.shape[1:-2]) or (1, 1))

@@ -226,6 +226,7 @@ class Synchronization(Value):
     ) -> None:
         """Refuse a link that cannot use it. `paths` says whether its CSI is made of paths, and not of taps."""
         grid.require_no_window("Synchronisation", "Use another waveform, such as ODDM")
+        grid.check_taps(num_taps, "Synchronisation")
         self.overhead(grid, num_taps)
         self.reach(grid, impairments)
         if paths:

@@ -70,6 +70,6 @@ def check_span(grid: DelayDopplerGrid, max_delay: float, num_taps: int, precurso
         needed = math.ceil(last - SLACK) + 1
         raise ValueError(
             f"A delay of {max_delay:.4g} s ({max_delay * grid.bandwidth:.4g} samples, plus a precursor of "
-            f"{precursor}) lies beyond the {num_taps} taps. Raise num_taps to {needed} or more, with a prefix "
-            f"of {needed - 1}, and check that delays are in seconds."
+            f"{precursor}) lies beyond the {num_taps} taps. Raise num_taps to {needed} or more, and check "
+            "that delays are in seconds."
         )

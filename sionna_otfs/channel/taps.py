@@ -33,7 +33,7 @@ class PathsToTaps(Layer):
 
     Parameters
     ----------
-    grid : The frame geometry. Its prefix must be at least ``num_taps - 1``.
+    grid : The frame geometry.
     num_taps : P.
     rolloff : Of the raised cosine, from 0 to 1. Leave it out if the waveform has its own pulse.
     precursor : Samples of bulk delay, which keep the pulse's leading side lobes. For a waveform with its own pulse, the
@@ -86,7 +86,7 @@ class PathsToTaps(Layer):
         self.num_taps = integer("num_taps", num_taps)
         self.rolloff = PULSE.checked("rolloff", rolloff)
         self.precursor = integer("precursor", precursor_for(grid.waveform, precursor), 0, num_taps - 1)
-        grid.check_taps(num_taps)
+        grid.check_overlap(num_taps)
         self.whiten, self._pulse, own = bool(whiten), grid.waveform.delay_filter(), grid.waveform.pulse_rolloff()
         if self._pulse is not None and self.rolloff not in (PULSE.rolloff, own):
             raise ValueError(f"{grid.waveform} has a pulse of its own. Leave out rolloff={rolloff}.")

@@ -132,7 +132,8 @@ class GridKeys(Keys):
         15, "The bandwidth is M times this spacing"
     )
     prefix_length: Annotated[Whole, Range(cap=100_000)] | None = key(
-        None, "Samples of cyclic prefix or zero padding. By default the number of channel taps minus 1"
+        None,
+        "Samples of cyclic prefix or zero padding. By default the number of channel taps minus 1, which covers them",
     )
     frame_format: Annotated[
         Literal["frame_cp", "symbol_cp", "zero_padding"],
@@ -152,7 +153,8 @@ class DelayDopplerGrid(Value):
     num_delay_bins : M, which is also the number of subcarriers.
     num_doppler_bins : N, which is also the number of symbols.
     subcarrier_spacing : In hertz.
-    prefix_length : Samples of cyclic prefix or zero padding. A channel of P taps needs P - 1.
+    prefix_length : Samples of cyclic prefix or zero padding. P - 1 cover a channel of P taps. With fewer, a link
+        simulates the interference between symbols and frames.
     frame_format : ``"frame_cp"`` sends one cyclic prefix for the frame, ``"symbol_cp"`` one for each
         symbol, and ``"zero_padding"`` none: it keeps the last `prefix_length` delay bins empty. A waveform that
         `keeps_symbols`, such as `OFDM`, always uses ``"symbol_cp"``.
@@ -311,12 +313,19 @@ class DelayDopplerGrid(Value):
         if phases is None:
             return None
         sent = np.arange(self.num_units)[:, None] % self.period - np.arange(num_taps)
-        return np.append(phases, 1.0)[self.prefix_length + np.minimum(sent, 0)]
+        return np.append(phases, 1.0)[self.prefix_length + sent.clip(-self.prefix_length, 0)]
 
-    def check_taps(self, num_taps: int) -> None:
-        """Refuse a channel that is longer than the prefix."""
+    def check_taps(self, num_taps: int, who: str = "This", advice: str = "or use a shorter channel") -> None:
+        """Refuse a channel that is longer than the prefix. `who` names the caller in the message."""
         if num_taps - 1 > self.prefix_length:
             raise ValueError(
-                f"A prefix of {self.prefix_length} samples is too short for {num_taps} taps. "
-                f"Set prefix_length to at least {num_taps - 1}, or use fewer taps."
+                f"{who} needs a prefix that covers the channel, and one of {self.prefix_length} samples is too short "
+                f"for {num_taps} taps. Set prefix_length to at least {num_taps - 1}, {advice}."
             )
+
+    def check_overlap(self, num_taps: int) -> None:
+        """Refuse a prefix that is shorter than the channel, where a link cannot simulate that."""
+        if self.is_windowed:
+            self.check_taps(num_taps, "The model of Zak-OTFS")
+        if num_taps > self.period:
+            self.check_taps(num_taps, f"A channel that outlasts the {self.period} samples behind a prefix")

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from ..channel.delay_doppler import symbol_taps
 from ..channel.operator import operator_of, to_samples, to_units
+from ..channel.prefix import check_prefix
 from ..core.layer import Axes, has_antennas
 from ..core.split import Split
 from ..mapping.mapper import BitsLayer, Wanted
@@ -152,7 +153,7 @@ class Detector(BitsLayer):
         y = self._frame("y", y, grid.shape, [("receive antennas", None)] * is_array)
         antennas = [("receive antennas", y.shape[1]), ("transmit antennas", None)] * is_array
         h = self._taps(h, grid.num_time_samples, y, antennas)
-        grid.check_taps(h.shape[-1])
+        check_prefix(grid, h.shape[-1])
         return y, h, self._noise(no, y)
 
     def call(self, y: tf.Tensor, h: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> Any:

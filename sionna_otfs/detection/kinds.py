@@ -252,7 +252,7 @@ class MP(Messages):
         )
 
 
-def check_rake(scheme: Scheme, antennas: tuple[int, ...] = (1, 1)) -> None:
+def check_rake(scheme: Scheme, antennas: tuple[int, ...] = (1, 1), num_taps: int = 1) -> None:
     """Refuse a frame whose delay bins cannot be taken one after another."""
     require_blocks("MRCDetector", scheme)
     if antennas != (1, 1):
@@ -263,6 +263,7 @@ def check_rake(scheme: Scheme, antennas: tuple[int, ...] = (1, 1)) -> None:
             f"MRCDetector is for zero-padded frames, not frame_format={scheme.grid.frame_format!r}. "
             f"Set frame_format to 'zero_padding', or use {_EP}."
         )
+    scheme.grid.check_taps(num_taps, "MRCDetector", f"or use {_EP}")
 
 
 class MRC(InChunks):
@@ -283,7 +284,7 @@ class MRC(InChunks):
         return 1.0 if scheme.num_bits_per_symbol <= 4 else 0.25 if scheme.num_bits_per_symbol <= 6 else 0.05
 
     def check(self, system: System) -> None:
-        check_rake(system.scheme, system.antenna_counts)
+        check_rake(system.scheme, system.antenna_counts, system.num_taps)
 
     def memory(self, system: System) -> Memory:
         return Memory(per_chunk=super().memory(system).per_chunk + system.grid.num_units * (2 * system.num_taps + 12))

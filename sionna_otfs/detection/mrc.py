@@ -123,7 +123,7 @@ class MRCDetector(ChunkedDetector):
         return 2**15  # a step is small, so it takes several frames to outweigh its launch
 
     def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
-        check_rake(self.scheme, antennas)
+        check_rake(self.scheme, antennas, num_taps)
 
     def _decision(self, points: tf.Tensor) -> Callable[[Split], Split]:
         flat, scheme = tf.reshape(points, [-1]), self.scheme

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..channel.prefix import ShortPrefix
 from ..core.layer import Layer, cast, fold, unfold, with_antennas
 from ..core.split import Split, doppler_dft
 from ..core.values import instance, integer
 from ..mapping.scheme import Scheme
 from ..waveform.modem import modulated
-from ..waveform.pilots import EmbeddedPilot
 from .ranges import doppler_warning
 
 
@@ -42,8 +42,8 @@ class EstimatorSteps:
 
     takes_streams = stops_early = False
 
-    def __init__(self, estimator: Any) -> None:
-        self._estimator = estimator
+    def __init__(self, estimator: Any, prefix: ShortPrefix | None = None) -> None:
+        self._estimator, self._prefix = estimator, prefix
 
     def first(self, y: tf.Tensor, no: tf.Tensor | None, num_tx: int) -> Estimate:
         """From the pilot alone. Without `no`, it estimates the noise too."""
@@ -57,7 +57,7 @@ class EstimatorSteps:
 
     def taps(self, estimate: Estimate) -> tf.Tensor:
         """``[batch, rx, tx, sample, tap]``."""
-        return estimate.channel
+        return estimate.channel if self._prefix is None else self._prefix.in_receivers_time(estimate.channel)
 
     def _estimated(self, y: tf.Tensor, no: tf.Tensor, **decisions: tf.Tensor) -> Estimate:
         num_rx, each = y.shape[1], tf.repeat(no, y.shape[1])
@@ -74,7 +74,7 @@ class Estimator(Layer):
 
     Parameters
     ----------
-    scheme : A scheme with an `EmbeddedPilot`.
+    scheme : A scheme with an `EmbeddedPilot` for one antenna, on a waveform that keeps the delay bins.
     num_taps : P.
 
     Attributes
@@ -82,7 +82,7 @@ class Estimator(Layer):
     takes_decisions : Set it in a subclass that defines `refine`. A `Receiver` then calls that `num_refinements` times.
     soft_decisions : Whether `refine` gets each unit's posterior mean and variance, and not the likeliest frame.
     max_doppler : The largest Doppler shift that it allows for, in hertz, or None. A link warns of a faster channel.
-    takes_superimposed : Set it in a subclass that serves a `SuperimposedPilot`. That has none of the next two.
+    takes_superimposed : Set it in a subclass that serves any other pilot. That has none of the next two.
     pilot_times : ``[tap, symbol]``: the time sample at which each tap is read.
     noise_gain : The variance of a reading's noise, over `no`.
 
@@ -125,23 +125,25 @@ class Estimator(Layer):
         self.scheme: Scheme = instance("scheme", scheme, Scheme)
         self.num_taps = integer("num_taps", num_taps)
         grid = scheme.grid
-        grid.check_taps(num_taps)
-        if scheme.has_superimposed_pilot:
-            if not self.takes_superimposed:
-                raise ValueError(f"{type(self).__name__} reads an EmbeddedPilot. For this one, use SmoothedEstimator.")
-            self._mean_energy = (scheme.num_data_units * scheme.mean_energy + scheme.pilot_energy) / grid.num_units
-            return
-        if not isinstance(scheme.pilot, EmbeddedPilot) or scheme.pilot_position is None:
+        if scheme.pilot is None:
             raise ValueError(f"{type(self).__name__} needs a pilot: pass pilot=EmbeddedPilot() to Scheme.")
         scheme.pilot.check_taps(grid, num_taps)
-        self._delay_bin = scheme.pilot_position[1]
+        self._reads_impulse = scheme.pilot._is_one_impulse(grid)
+        if not self._reads_impulse:
+            if not self.takes_superimposed:
+                raise ValueError(
+                    f"{type(self).__name__} reads an EmbeddedPilot of one transmit antenna, on the delay-Doppler grid. "
+                    "For this one, use SmoothedEstimator."
+                )
+            return
+        self._delay_bin = int(np.argmax(scheme.pilot_frame().any(axis=0)))
         self._impulses = (
             modulated(grid, Split.constant(scheme.pilot_frame(), tf.float64)).joined()[:, self._delay_bin].numpy()
         )
         if not np.allclose(np.abs(self._impulses), np.abs(self._impulses[0])):
             raise ValueError(
                 f"{type(self).__name__} needs the pilot in every symbol alike, as OTFS spreads it, and "
-                f"{type(grid.waveform).__name__} does not. Use a SuperimposedPilot."
+                f"{type(grid.waveform).__name__} does not. Use a CombPilot or a SuperimposedPilot."
             )
         self.pilot_times = grid.sample_times().reshape(grid.shape)[:, self._delay_bin : self._delay_bin + num_taps].T
         self.noise_gain = grid.num_doppler_bins / scheme.pilot_energy
@@ -172,10 +174,10 @@ class Estimator(Layer):
 
     def effective_noise(self, no: Any, err_var: tf.Tensor) -> tf.Tensor:
         """``[batch]``: the noise, plus the data that leaks through the estimate's error."""
-        if self.scheme.has_superimposed_pilot:  # which leaks too
+        if not self._reads_impulse:  # the pilot leaks too
             leak = tf.reduce_mean(tf.reduce_sum(tf.cast(err_var, self.rdtype), axis=-1), axis=-1)
             leak = tf.reduce_mean(tf.reduce_sum(with_antennas(leak, 3), axis=2), axis=1)
-            return self._noise(no, leak) + self._mean_energy * leak
+            return self._noise(no, leak) + self.scheme._frame_power * leak
         leak = tf.reduce_sum(tf.cast(err_var, self.rdtype) * self._data_weights, axis=[1, 2])
         return self._noise(no, err_var) + self.scheme.mean_energy * leak
 
@@ -187,8 +189,17 @@ class Estimator(Layer):
         """As `estimate`, given the decided frames `x` with their pilot, and the variance of each of their units."""
         raise NotImplementedError(f"{type(self).__name__} takes no decisions. Define refine(y, no, x, x_var).")
 
-    def _steps(self) -> EstimatorSteps:
-        return EstimatorSteps(self)
+    def _steps(self, prefix: ShortPrefix | None = None) -> EstimatorSteps:
+        return EstimatorSteps(self, prefix)
+
+    def _check_antennas(self, num_tx: int) -> None:
+        """Refuse transmit antennas that it, or its pilot, cannot tell apart."""
+        assert self.scheme.pilot is not None
+        self.scheme.pilot.check_taps(self.scheme.grid, self.num_taps, num_tx)
+        if num_tx > 1 and not self._steps().takes_streams:
+            raise ValueError(
+                f"{type(self).__name__} cannot tell {num_tx} transmit antennas apart. Use SmoothedEstimator."
+            )
 
     def _warnings(self, max_delay: float | None, max_doppler: float | None, num_tx: int) -> list[str | None]:
         """Of a link that is outside the estimator's range."""

@@ -5,13 +5,13 @@ from typing import Annotated, Any, ClassVar
 
 import sionna_otfs as so
 
-from ..channel.antennas import check_estimable
 from ..channel.oscillator import shift_at_receiver
 from ..core.keys import Range, Size, Whole, key
 from ..core.kind import Kind, Memory, System
 from .ranges import (
     check_noise_bins,
     check_noise_space,
+    check_readings,
     check_smoothing,
     constellation_warning,
     doppler_warning,
@@ -23,8 +23,8 @@ _ESTIMATE_NOISE = "Estimate the noise variance too"
 _MOST_REFINEMENTS = 25  # most frames stop after two to four. The few that need more would be a floor
 
 
-def default_refinements(is_superimposed: bool) -> int:
-    return _MOST_REFINEMENTS * is_superimposed
+def default_refinements(stops_early: bool) -> int:
+    return _MOST_REFINEMENTS if stops_early else 0
 
 
 class EstimatorKind(Kind):
@@ -55,17 +55,21 @@ class EstimatorKind(Kind):
         return tables
 
     def check(self, system: System) -> None:
-        if system.scheme.pilot is None:
-            raise ValueError(f'csi.kind={system.kind("csi")!r} needs a pilot. Set pilot.kind = "embedded".')
-        if not system.scheme.has_superimposed_pilot:
-            check_estimable(system.num_tx)
-            if system.grid.waveform.keeps_symbols and system.grid.num_doppler_bins > 1:
-                raise ValueError(
-                    f"An embedded pilot lies in only one symbol of {system.kind('waveform').upper()}, so it cannot "
-                    'follow the channel. Set pilot.kind = "superimposed" and csi.kind = "smoothed".'
-                )
-        elif not self.takes_superimposed:
-            raise ValueError(f'csi.kind={system.kind("csi")!r} reads an embedded pilot. For this one, use "smoothed".')
+        pilot, is_by_symbol = system.scheme.pilot, system.grid.waveform.keeps_symbols
+        if pilot is None:
+            best = "comb" if is_by_symbol else "embedded"
+            raise ValueError(f'csi.kind={system.kind("csi")!r} needs a pilot. Set pilot.kind = "{best}".')
+        if system.scheme.pilot_position is not None and is_by_symbol and system.grid.num_doppler_bins > 1:
+            raise ValueError(
+                f"An embedded pilot lies in only one symbol of {system.kind('waveform').upper()}, so it cannot "
+                'follow the channel. Set pilot.kind = "comb" and csi.kind = "smoothed".'
+            )
+        if not (self.takes_superimposed or pilot._is_one_impulse(system.grid)):
+            raise ValueError(
+                f"csi.kind={system.kind('csi')!r} reads an embedded pilot of one transmit antenna, on the "
+                "delay-Doppler "
+                'grid. For this one, use "smoothed".'
+            )
 
     def warnings(self, system: System) -> Iterator[str]:
         if system.scheme.pilot is not None and self.reads_pilot:
@@ -194,19 +198,21 @@ class _BandLimited(EstimatorKind):
         doppler = self.known_doppler(system)
         super().check(system)
         check_smoothing(system.scheme, doppler)
-        if self.estimate_noise and not system.scheme.has_superimposed_pilot:
+        if not system.scheme.pilot._is_one_impulse(system.grid):
+            check_readings(system.scheme, system.num_taps, doppler, system.num_tx)
+        elif self.estimate_noise:
             check_noise_bins(system.grid, doppler, "Set csi.estimate_noise = false")
             basis = tap_basis(system.grid, doppler, system.num_taps, system.channel.precursor)
             check_noise_space(system.grid, basis, "Set csi.estimate_noise = false")
 
 
 class Smoothed(_BandLimited):
-    """An LMMSE fit of each tap over the frame, off the grid. It takes both pilots, and OFDM has it too."""
+    """An LMMSE fit of each tap over the frame, off the grid. It takes every pilot."""
 
     num_refinements: Annotated[Whole, Range(cap=100)] | None = key(
         None,
-        "The most refits of the taps using the detected data. "
-        f"By default 0, or {_MOST_REFINEMENTS} with a superimposed pilot",
+        "The most refits of the taps using the detected data. By default 0 for one antenna's embedded pilot on the "
+        f"delay-Doppler grid, and otherwise {_MOST_REFINEMENTS}",
     )
 
     takes_superimposed = True
@@ -214,19 +220,23 @@ class Smoothed(_BandLimited):
     def tables(self, tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         if self.num_refinements is not None:
             return tables
-        count = default_refinements(tables.get("pilot", {}).get("kind") == "superimposed")
+        pilot = tables.get("pilot", {})
+        is_one = (pilot.get("num_tx") or tables["antennas"]["num_tx"]) == 1 and tables["waveform"]["kind"] != "afdm"
+        count = default_refinements(pilot.get("kind") in ("superimposed", "comb", *(() if is_one else ("embedded",))))
         return tables | {"csi": tables["csi"] | {"num_refinements": count}}
 
     def warnings(self, system: System) -> Iterator[str]:
         yield from super().warnings(system)
-        if system.scheme.has_superimposed_pilot:
-            too_many = superimposed_warning(system.scheme, system.num_taps, self.known_doppler(system), system.num_tx)
-            yield from filter(None, [too_many, None if system.code else constellation_warning(system.scheme)])
+        too_many = superimposed_warning(system.scheme, system.num_taps, self.known_doppler(system), system.num_tx)
+        yield from filter(None, [too_many, None if system.code else constellation_warning(system.scheme)])
 
     def memory(self, system: System) -> Memory:
         size = system.num_taps * (2 * self.known_doppler(system) / system.grid.doppler_resolution + 10)
-        if system.scheme.has_superimposed_pilot:
-            return Memory(per_chunk=8 * system.grid.num_units * (system.num_taps + size / system.num_taps))
+        if not (pilot := system.scheme.pilot)._is_one_impulse(system.grid):
+            of_readings = 4 * size * pilot._readings(system.scheme).sum()
+            return Memory(
+                per_chunk=8 * system.grid.num_units * (system.num_taps + size / system.num_taps) + of_readings
+            )
         return Memory(per_chunk=4 * size * (system.grid.num_units + 2 * size) * bool(self.num_refinements))
 
     def build(self, system: System) -> Any:

@@ -6,7 +6,10 @@ from ..channel.doppler_basis import NEGLIGIBLE, band_limited_basis
 from ..core.grid import DelayDopplerGrid
 from ..mapping.scheme import Scheme
 from ..waveform.filters import Window
+from ..waveform.pilots import num_unknowns
 
+_MOST_ENTRIES = 2**25  # each takes about 100 bytes while the link is built
+_SPARE_SEQUENCES = 5  # that a tap's basis has beyond its Doppler bins
 _ROUNDING = 1.001  # a limit that was typed with four digits counts as the channel's own
 # Unknowns over samples. With QPSK at 30 dB, links of 0.13 and 0.15 made no error, and those from 0.23 up had floors.
 _MOST_LOAD = 0.16
@@ -14,17 +17,25 @@ _MOST_LOAD = 0.16
 _FEWEST_UNITS = {1: 128, 2: 128, 3: 256, 4: 800}
 
 
-def _half_symbol_rate(grid: DelayDopplerGrid) -> float:
-    """An embedded pilot samples each tap once a symbol, so shifts beyond this look like smaller ones."""
-    return grid.doppler_resolution * grid.num_doppler_bins / 2
-
-
 def check_smoothing(scheme: Scheme, max_doppler: float) -> None:
-    """Refuse a Doppler shift that a pilot sample in each symbol cannot follow."""
-    if max_doppler >= (limit := _half_symbol_rate(scheme.grid)) and not scheme.has_superimposed_pilot:
+    """An embedded pilot samples each tap once a symbol, so refuse a shift that would look like a smaller one."""
+    grid, limit = scheme.grid, scheme.grid.doppler_resolution * scheme.grid.num_doppler_bins / 2
+    if max_doppler >= limit and scheme.pilot_position is not None and grid.waveform.keeps_delay_bins:
         raise ValueError(
             f"max_doppler={max_doppler:.0f} Hz is not below half the symbol rate, {limit:.0f} Hz. "
             "Use a wider subcarrier spacing."
+        )
+
+
+def check_readings(scheme: Scheme, num_taps: int, max_doppler: float, num_tx: int) -> None:
+    """Refuse a pilot between guards whose matrix of readings by coefficients is too large."""
+    assert scheme.pilot is not None
+    readings = int(scheme.pilot._readings(scheme).sum())
+    coefficients = num_unknowns(scheme.grid, num_taps, max_doppler, num_tx) + _SPARE_SEQUENCES * num_taps * num_tx
+    if readings * coefficients > _MOST_ENTRIES:
+        raise ValueError(
+            f"The estimator would fit about {coefficients:,} coefficients to {readings:,} readings of the pilot, and "
+            f"their product may be at most {_MOST_ENTRIES:,}. Use a smaller frame, or fewer taps or transmit antennas."
         )
 
 
@@ -40,13 +51,10 @@ def check_noise_bins(grid: DelayDopplerGrid, max_doppler: float, advice: str) ->
 
 def doppler_warning(scheme: Scheme, assumed: float | None, actual: float | None) -> str | None:
     """For a channel with shifts of up to `actual`, and an estimator that allows for `assumed`, both in hertz."""
-    if actual is None:
+    if actual is None or scheme.pilot is None:
         return None
-    if actual >= (limit := _half_symbol_rate(scheme.grid)) and not scheme.has_superimposed_pilot:
-        return (
-            f"The estimator reads an embedded pilot, which cannot tell Doppler shifts apart beyond {limit:.0f} Hz, and "
-            f"the channel's reach {actual:.0f} Hz. The BER will have a high floor. Use a wider subcarrier spacing."
-        )
+    if of_pilot := scheme.pilot._doppler_warning(scheme, actual):
+        return of_pilot
     if assumed is not None and actual > _ROUNDING * assumed:
         return (
             f"The estimator allows for Doppler shifts of up to {assumed:.0f} Hz, and the channel's reach {actual:.0f} "
@@ -65,11 +73,6 @@ def delay_warning(assumed: float, actual: float | None) -> str | None:
     )
 
 
-def num_unknowns(grid: DelayDopplerGrid, num_taps: int, max_doppler: float, num_tx: int) -> int:
-    """About how many complex numbers describe the taps that reach one receive antenna."""
-    return round(num_tx * num_taps * (2 * max_doppler / grid.doppler_resolution + 1))
-
-
 def superimposed_warning(scheme: Scheme, num_taps: int, max_doppler: float, num_tx: int) -> str | None:
     """For a fit to a superimposed pilot that has too many unknowns."""
     grid = scheme.grid
@@ -84,13 +87,15 @@ def superimposed_warning(scheme: Scheme, num_taps: int, max_doppler: float, num_
 
 
 def constellation_warning(scheme: Scheme) -> str | None:
-    """For an uncoded link with a superimposed pilot."""
+    """For an uncoded link, if its pilot is superimposed."""
+    if not scheme.has_superimposed_pilot:
+        return None
     bits, units = scheme.num_bits_per_symbol, scheme.num_data_units
     start = f"The estimator's first fit to a superimposed pilot is too rough to decide {2**bits} points"
     if scheme.grid.waveform.keeps_symbols:
         return (
             f"{start} where {type(scheme.grid.waveform).__name__} fades, so the BER may have a floor, which is high "
-            "beyond QPSK. Use a code, or OFDMLink's pilots (waveform.kind='ofdm')."
+            "beyond QPSK. Use a comb pilot."
         )
     if bits > 4:
         return f"{start}, so the BER will have a high floor. Use an embedded pilot, or a code."

@@ -1,5 +1,6 @@
 """Channel estimation off the grid."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import tensorflow as tf
 
 from ..channel.doppler_basis import NEGLIGIBLE
 from ..channel.kinds.base import PULSE
+from ..channel.prefix import ShortPrefix
 from ..channel.span import taps_needed
 from ..core.chunks import Chunked, Tensors
 from ..core.dense import ridge
@@ -17,8 +19,16 @@ from ..mapping.scheme import Scheme
 from ..waveform.filters import precursor_for
 from ..waveform.modem import modulated
 from .estimator import Estimator, EstimatorSteps
-from .ranges import check_noise_bins, check_noise_space, check_smoothing, superimposed_warning, tap_basis
-from .superimposed import SampleFit, SuperimposedSteps
+from .ranges import (
+    check_noise_bins,
+    check_noise_space,
+    check_readings,
+    check_smoothing,
+    superimposed_warning,
+    tap_basis,
+)
+from .samples import SampleFit
+from .steps import SampleSteps
 from .tap_powers import noise_levels, tap_powers
 
 _FREQUENCIES_A_TAP = 2
@@ -41,9 +51,10 @@ class SmoothedEstimator(Estimator):
     only the pilot's. A `Receiver` does that `num_refinements` times. Wrong decisions count as noise, and
     `err_var` allows for them.
 
-    With a `SuperimposedPilot` it always fits all samples, and at first the data is noise. `x` may then be the mean
-    of `IMMapper.moments`, with their variance as `x_var`. It also takes ``y[batch, rx, N, M]`` with `num_tx`, the
-    number of transmit antennas, and returns the taps of every pair. The noise variance must be given.
+    It also reads a `SuperimposedPilot`, through which the data is at first noise, a `CombPilot`, and the embedded
+    pilots of AFDM and of several antennas. With those, `x` may be the mean of `IMMapper.moments`, with their variance
+    as `x_var`. It then also takes ``y[batch, rx, N, M]`` with `num_tx`, the number of transmit antennas, and returns
+    the taps of every pair. The noise variance must be given.
 
     Parameters
     ----------
@@ -89,9 +100,11 @@ class SmoothedEstimator(Estimator):
         )
         check_smoothing(scheme, self.max_doppler)
         self._basis = tap_basis(grid, self.max_doppler, self.num_taps, precursor)
-        if scheme.has_superimposed_pilot:
+        if not self._reads_impulse:
             self.soft_decisions = True
-            self._sample_fit = SampleFit(grid, self._basis, self.num_taps)
+            self._sample_steps = functools.cache(
+                lambda prefix: SampleSteps(self, SampleFit(grid, self._basis, self.num_taps, prefix))
+            )
             return
         # For each tap, directions in which readings and coefficients pair up one to one.
         left, strengths, right = np.linalg.svd(self._basis[self.pilot_times])
@@ -150,22 +163,27 @@ class SmoothedEstimator(Estimator):
         errors = refit_errors(frames["errors"], if_right, residual / expected, slope)
         return {"coefficients": coefficients, "errors": errors}
 
-    def _steps(self) -> EstimatorSteps:
-        return SuperimposedSteps(self, self._sample_fit) if self.scheme.has_superimposed_pilot else super()._steps()
+    def _steps(self, prefix: ShortPrefix | None = None) -> EstimatorSteps:
+        return super()._steps(prefix) if self._reads_impulse else self._sample_steps(prefix)
+
+    def _check_antennas(self, num_tx: int) -> None:
+        super()._check_antennas(num_tx)
+        if not self._reads_impulse:
+            check_readings(self.scheme, self.num_taps, self.max_doppler, num_tx)
 
     def _warnings(self, max_delay: float | None, max_doppler: float | None, num_tx: int) -> list[str | None]:
         too_many = superimposed_warning(self.scheme, self.num_taps, self.max_doppler, num_tx)
         return [*super()._warnings(max_delay, max_doppler, num_tx), too_many]
 
-    def _from_superimposed(
-        self, y: Any, no: Any, x: Any, x_var: Any, num_tx: int | None
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+    def _from_samples(self, y: Any, no: Any, x: Any, x_var: Any, num_tx: int | None) -> tuple[tf.Tensor, tf.Tensor]:
         shape, is_array = self.scheme.grid.shape, has_antennas(y, 3)
         if is_array == (num_tx is None):
             raise ValueError(f"Give num_tx if, and only if, y has an axis of receive antennas. It is {num_tx}.")
         count, y = integer("num_tx", num_tx or 1), self._frame("y", y, shape, [("receive antennas", None)] * is_array)
         y, no = with_antennas(y, 4), self._noise(no, y)
-        fit = self._steps().first(y, no, count).channel
+        self._check_antennas(count)
+        steps = self._sample_steps(None)
+        fit = steps.first(y, no, count).channel
         if x is not None:
             mean = tf.reshape(
                 self._frame("x", x, shape, [("transmit antennas", count)] * is_array), [-1, count, *shape]
@@ -173,19 +191,21 @@ class SmoothedEstimator(Estimator):
             spread = tf.zeros_like(mean, self.rdtype) if x_var is None else cast("x_var", x_var, self.rdtype)
             variance = tf.reduce_mean(tf.reshape(spread, tf.shape(mean)), axis=[2, 3])
             for _ in range(2):  # the second learns the taps' powers from a close fit
-                fit = self._sample_fit.refit(fit, y, no, mean, variance)
-        h = self._sample_fit.taps(fit)
-        excess = fit.excess[:, None, None, None] / (self._mean_energy * count * self.num_taps)
-        err_var = (self._sample_fit.tap_errors(fit) + excess)[..., None, :] + tf.zeros_like(h, self.rdtype)
+                fit = steps.fit.refit(fit, y, no, mean, variance)
+        h = steps.fit.taps(fit)
+        excess = fit.excess[:, None, None, None] / (self.scheme._frame_power * count * self.num_taps)
+        err_var = (steps.fit.tap_errors(fit) + excess)[..., None, :] + tf.zeros_like(h, self.rdtype)
         return without_antennas(h, 2 * (not is_array)), without_antennas(err_var, 2 * (not is_array))
 
     def call(
         self, y: tf.Tensor, no: Any = None, x: Any = None, x_var: Any = None, num_tx: int | None = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        if self.scheme.has_superimposed_pilot:
-            return self._from_superimposed(y, no, x, x_var, num_tx)
+        if not self._reads_impulse:
+            return self._from_samples(y, no, x, x_var, num_tx)
         if x_var is not None or num_tx is not None:
-            raise ValueError("x_var and num_tx are for a SuperimposedPilot. Leave them out.")
+            raise ValueError(
+                "x_var and num_tx are not for a single antenna's embedded pilot on this grid. Leave them out."
+            )
         return self._from_embedded(*self._inputs(y, no), x)
 
     def _from_embedded(self, y: tf.Tensor, no: tf.Tensor, x: Any = None) -> tuple[tf.Tensor, tf.Tensor]:

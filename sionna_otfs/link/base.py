@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import keras
@@ -17,6 +17,7 @@ from ..channel.impairments import oscillator_layers
 from ..channel.kinds.base import PULSE
 from ..channel.oscillator import NO_WEIGHTS, Impairments, Synchronization, shift_at_receiver
 from ..channel.paths import Paths, as_paths
+from ..channel.prefix import PrefixWarning, ShortPrefix, in_words
 from ..channel.sionna_models.adapter import SionnaChannel
 from ..channel.span import check_span, taps_needed
 from ..channel.taps import ApplyTaps, PathsToTaps, by_sample, by_tap
@@ -164,7 +165,7 @@ class BaseLink(Layer, keras.Model):
     payload: Payload  # the subclass sets it
     _extra_config = (
         *("num_taps", "rolloff", "precursor", "normalize_taps", "user_powers_db"),
-        *("impairments", "before_channel", "after_channel", "synchronization"),
+        *("impairments", "before_channel", "after_channel", "synchronization", "window_offset"),
     )
 
     def __init__(
@@ -182,6 +183,7 @@ class BaseLink(Layer, keras.Model):
         before_channel: Sequence[Any] = (),
         after_channel: Sequence[Any] = (),
         synchronization: Synchronization | None = None,
+        window_offset: int | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -210,6 +212,8 @@ class BaseLink(Layer, keras.Model):
         if max_delay is not None:
             check_span(grid, max_delay, num_taps, precursor)
         self._source._check_fit(self.to_taps)
+        self.window_offset = self._placed_window(window_offset)
+        self._has_floor |= self._prefix is not None
         if message := grid.waveform.channel_warning(grid, max_delay, self._source.max_doppler):
             warnings.warn(message, stacklevel=3)
         if sum(isinstance(layer, PowerAmplifier) for layer in self.before_channel) > 1:
@@ -228,6 +232,26 @@ class BaseLink(Layer, keras.Model):
         self._power_factor = 1 / average_power(self._source, self.to_taps) if normalize_taps == "average" else 1.0
         if normalize_taps is None:
             warn_of_power(self._source, self.to_taps)
+
+    def _placed_window(self, offset: int | None) -> int | None:
+        """None if the prefix covers the channel."""
+        if not ShortPrefix.of(self.grid, self.num_taps, offset and integer("window_offset", offset, 0)):
+            return None
+        if offset is None:
+            prefix, share = ShortPrefix.placed(self._source, self.to_taps)
+            offset = prefix.offset
+            warnings.warn(
+                f"The prefix of {self.grid.prefix_length} samples is shorter than the channel: "
+                f"{in_words(prefix, share)}. "
+                f"If that is meant, pass window_offset={offset}. If not, set prefix_length={self.num_taps - 1}.",
+                PrefixWarning,
+                stacklevel=4,
+            )
+        return int(offset)
+
+    @property
+    def _prefix(self) -> ShortPrefix | None:
+        return ShortPrefix.of(self.grid, self.num_taps, self.window_offset)
 
     @property
     def _source(self) -> ChannelSource:
@@ -434,16 +458,20 @@ class BaseLink(Layer, keras.Model):
     def _propagate(self, s: tf.Tensor, fading: Fading, no: tf.Tensor) -> tuple[tf.Tensor, Fading]:
         """The received samples, and the `fading` with the oscillator's rotation."""
         layers = [self._operating_point if layer is self.amplifier else layer for layer in self.before_channel]
-        s = _through("before_channel", layers, s)
+        s, apply_taps = _through("before_channel", layers, s), self.apply_taps
         if self.synchronization and self.synchronizer:
             parts = self.synchronizer, self.apply_taps, self._oscillator, self.synchronization.max_timing_offset
             r, h, rotation = synchronized(*parts, s, fading.h, no)
             return _through("after_channel", self.after_channel, r), fading._replace(h=h, rotation=rotation)
+        if self._prefix is not None:  # the frames before and after have random bits, and need no code
+            other = self.transmit(self.payload.random(tf.shape(s)[0], *self._stream_axes, self.payload.num_bits))[1]
+            apply_taps = partial(self._prefix.received, apply_taps, _through("before_channel", layers, other))
         if fading.noise is None:
-            r = self.apply_taps(s, fading.h, no=no)
+            r = apply_taps(s, fading.h, no=no)
         else:
-            deviation = tf.cast(tf.sqrt(no), self.cdtype)[:, None]
-            r = self.apply_taps(s, fading.h) + deviation * tf.cast(fading.noise, self.cdtype)
+            r = apply_taps(s, fading.h) + tf.cast(tf.sqrt(no), self.cdtype)[:, None] * tf.cast(
+                fading.noise, self.cdtype
+            )
         for layer in self._oscillator:
             r, rotation = layer.rotated(r)
             rotation = with_antennas(rotation[..., None], fading.h.shape.rank)
@@ -472,7 +500,8 @@ class BaseLink(Layer, keras.Model):
         x, s = self.transmit(sent)
         r, fading = self._propagate(s, fading, no)
         h = fading.h if fading.rotation is None else tf.ensure_shape(fading.h * fading.rotation, fading.h.shape)
-        return Frames(bits, sent, x, self.demodulate(r), h, no), fading
+        y = self.demodulate(r if self._prefix is None else self._prefix.rotated(r))
+        return Frames(bits, sent, x, y, h, no), fading
 
     def frames(self, batch_size: int | tf.Tensor, snr_db: Any) -> Frames:
         """The `Frames` that `simulate` would detect from the same random state."""

@@ -1,8 +1,6 @@
 """The codes."""
 
-import contextlib
 import functools
-import io
 import math
 import re
 from dataclasses import dataclass, field
@@ -26,7 +24,7 @@ def _from_fraction(rate: Any) -> Any:
 
 
 class CodeKind(Kind):
-    """The base of a kind of ``[code]``. `build` returns an `LDPCCode` or a `CustomCode`.
+    """The base of a kind of ``[code]``. `build` returns an `LDPCCode`, an `NRCode` or a `CustomCode`.
 
     Examples
     --------
@@ -37,6 +35,10 @@ class CodeKind(Kind):
     >>> system.code.size(system.num_bits)
     CodeSize(num_codewords=4, k=80, n=160)
     """
+
+    def tables(self, tables: dict[str, dict[str, Any]], given: frozenset[str]) -> dict[str, dict[str, Any]]:
+        """A curve's tables, with any key written out that follows from the code and is not `given`."""
+        return tables
 
 
 class NoCode(CodeKind):
@@ -194,14 +196,11 @@ class LDPCCode(Value):
         """The encoder, the decoder, and the decoder that returns codeword LLRs. With `hard_out`, only signs count."""
         from sionna.phy.fec import ldpc  # here, so that scenarios are checked without TensorFlow
 
-        from .ldpc import StoppingDecoder
+        from .ldpc import StoppingDecoder, quietly
 
-        with contextlib.redirect_stdout(io.StringIO()):  # it prints a remark on each rate over 948/1024
-            encoder = ldpc.LDPC5GEncoder(size.k, size.n, precision=precision)
+        encoder = quietly(ldpc.LDPC5GEncoder, size.k, size.n, precision=precision)
         options = {"num_iter": self.num_iter, "hard_out": False, "precision": precision}
-        final = (
-            StoppingDecoder(encoder, self.num_iter, precision) if hard_out else ldpc.LDPC5GDecoder(encoder, **options)
-        )
+        final = (StoppingDecoder if hard_out else ldpc.LDPC5GDecoder)(encoder, **options)
         return encoder, final, ldpc.LDPC5GDecoder(encoder, return_infobits=False, **options)
 
 

@@ -1,5 +1,7 @@
 """Sionna's LDPC decoder, stopped as soon as a codeword's checks hold."""
 
+import contextlib
+import io
 from typing import Any
 
 import numpy as np
@@ -42,8 +44,8 @@ class StoppingDecoder:
     Their sizes say only whether the codeword's checks hold: they are above 1 if so.
     """
 
-    def __init__(self, encoder: Any, num_iter: int, precision: str) -> None:
-        self._decoder = _Stopping(encoder, num_iter=num_iter, hard_out=False, precision=precision)
+    def __init__(self, encoder: Any, **options: Any) -> None:
+        self._decoder = _Stopping(encoder, **options)
         self._chunked = Chunked(self._decode, _CHUNK)
 
     def _decode(self, frames: Tensors, shared: Tensors) -> Tensors:
@@ -54,3 +56,9 @@ class StoppingDecoder:
         order = tf.argsort(tf.stop_gradient(tf.reduce_sum(tf.tanh(tf.abs(llrs) / 2), axis=1)))  # the hard ones together
         decoded = self._chunked({"llrs": tf.gather(llrs, order), "is_real": tf.ones_like(llrs[:, :1])}, {})
         return tf.gather(decoded["llrs"], tf.argsort(order))
+
+
+def quietly(encoder: Any, *arguments: Any, **options: Any) -> Any:
+    """Build an LDPC `encoder`, which would print a remark on each rate over 948/1024."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        return encoder(*arguments, **options)

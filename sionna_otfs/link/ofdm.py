@@ -9,8 +9,9 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import mapping, mimo, ofdm
 
+from ..channel.prefix import whitened
 from ..core.grid import DelayDopplerGrid
-from ..core.layer import fold, register, unfold
+from ..core.layer import fold, register, unfold, with_antennas
 from ..core.split import Split, power
 from ..core.state import borrowed_state
 from ..core.values import real
@@ -23,7 +24,7 @@ from ..mapping.index.scheme import SCHEME, IndexModulation
 from ..mapping.modulations import bits_per_symbol, checked_modulation, is_square, min_distance, standard_points
 from ..waveform.modem import strip_prefixes
 from .base import BaseLink, Decided, Frames, Known
-from .codes import Coded, CustomCode, LDPCCode
+from .codes import Coded
 from .importance.sampler import ErrorModel
 from .loop import Loop, has_nan, run_until_decoded
 from .ofdm_layout import (
@@ -35,7 +36,7 @@ from .ofdm_layout import (
     sparse_combs_warning,
     sparse_pilots_warning,
 )
-from .payload import Symbols, payload_of
+from .payload import Code, Symbols, payload_of
 
 _KEYS, _CODE = OFDM.defaults(), Coded.defaults()
 
@@ -61,7 +62,7 @@ class OFDMLink(BaseLink):
     max_doppler : In hertz, for the default pilots and for ``"smoothed"``. By default the channel's, plus any
         frequency offset.
     num_taps, rolloff, precursor, normalize_taps, user_powers_db, impairments, code : As for `Link`.
-    before_channel, after_channel, synchronization : As for `Link`.
+    before_channel, after_channel, synchronization, window_offset : As for `Link`.
     num_outer_iter : Passes through equaliser and decoder. From the second, Sionna's `MMSEPICDetector` cancels on each
         subcarrier what the decoder knows of the other antennas. It is for the one-tap receiver.
     hard_out : Return bits, or else LLRs.
@@ -87,7 +88,7 @@ class OFDMLink(BaseLink):
         csi: str | GaussianCSIError = "perfect",
         pilot_symbols: Sequence[int] | None = None,
         max_doppler: float | None = None,
-        code: LDPCCode | CustomCode | None = None,
+        code: Code | None = None,
         num_outer_iter: int = _CODE.num_outer_iter,
         hard_out: bool = True,
         precision: str | None = None,
@@ -196,12 +197,16 @@ class OFDMLink(BaseLink):
     def _by_subcarrier(self, y: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[Any, ...]:
         """The LLRs, the estimate's error, the broken frames, and what the equaliser was given."""
         pairs, error = self._array.shape, tf.zeros_like(no)
-        response, err_var = self._response(strip_prefixes(self.grid, fold(h, len(self._axes))))
+        h, foreign = with_antennas(h, 5), 0.0
+        if self._prefix is not None:
+            h, by_sample = self._prefix.split(h, 1.0)
+            foreign = 0.0 if self._reads_pilots else tf.reduce_mean(by_sample, axis=3, keepdims=True)  # pilots show it
+        response, err_var = self._response(strip_prefixes(self.grid, fold(h, 2)))
         if self._reads_pilots:
             estimate, err_var = map(fold, self._estimator(fold(y)[:, None, None], tf.repeat(no, pairs[0])))
             error = tf.reduce_mean(unfold(power(estimate - response), pairs), axis=[1, 2, 3, 4])
             response = estimate
-        noise = no[:, None, None, None] + tf.reduce_sum(unfold(err_var, pairs), axis=2)
+        noise = no[:, None, None, None] + foreign + tf.reduce_sum(unfold(err_var, pairs), axis=2)
         fields = [tf.gather(x, self._data_symbols, axis=-2) for x in (y, unfold(response, pairs), noise)]
         x, no_eff = (tf.reshape(x, [-1, self.resource_grid.num_data_symbols]) for x in across_antennas(*fields))
         # A subcarrier with no gain at all is an erasure, not a division by zero.
@@ -230,9 +235,10 @@ class OFDMLink(BaseLink):
         )
         no = tf.maximum(known.no, self._floor * tf.reduce_mean(power(y), axis=[1, 2, 3]) + 1e-30)
         if self.receiver == "lmmse":
+            with whitened(self._prefix, y, with_antennas(h, 5), no, 1.0) as (white, taps):
+                llrs = self._lmmse(white, taps, no=no)
             by_symbol = tf.reshape(
-                self._lmmse(frames.y, h, no=no),
-                [-1, self.grid.num_doppler_bins, self.payload.num_bits // self._data_symbols.size],
+                llrs, [-1, self.grid.num_doppler_bins, self.payload.num_bits // self._data_symbols.size]
             )
             llrs, error, broken, fields = tf.gather(by_symbol, self._data_symbols, axis=1), None, False, []
         else:

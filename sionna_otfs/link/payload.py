@@ -14,8 +14,11 @@ from ..detection.detector import LLR_LIMIT
 from ..mapping.index.scheme import IndexModulation
 from ..mapping.modulations import label_bits, min_distance, standard_points
 from ..mapping.scheme import Scheme
-from .codes import CodeSize, CustomCode, LDPCCode
+from .codes import CustomCode, LDPCCode
 from .loop import Pass, has_nan
+from .nr import NRCode
+
+Code = LDPCCode | NRCode | CustomCode
 
 
 def nan_where(broken: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -26,13 +29,14 @@ def nan_where(broken: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
 class Symbols(NamedTuple):
     """The constellation of a frame's symbols, and ``[symbol, bit]``: the places of their bits among the frame's."""
 
+    modulation: Any
     points: np.ndarray
     places: np.ndarray
 
     @classmethod
     def of(cls, modulation: Any, is_index_bit: np.ndarray) -> "Symbols":
         points = standard_points(modulation)
-        return cls(points, np.flatnonzero(~is_index_bit).reshape(-1, len(points).bit_length() - 1))
+        return cls(modulation, points, np.flatnonzero(~is_index_bit).reshape(-1, len(points).bit_length() - 1))
 
     def weaknesses(self) -> np.ndarray:
         """For each bit of a label, how often the nearest points differ in it. In QAM it doubles every two bits."""
@@ -46,7 +50,7 @@ def symbols_of(scheme: Scheme) -> Symbols | None:
     return Symbols.of(scheme.modulation, scheme.index_bit_mask()) if isinstance(scheme, IndexModulation) else None
 
 
-def _by_reliability(shuffled: np.ndarray, symbols: Symbols, size: CodeSize) -> np.ndarray:
+def _by_reliability(shuffled: np.ndarray, symbols: Symbols, lengths: list[int]) -> np.ndarray:
     """The place in the frame of each coded bit, with the bit interleaver of TS 38.212, section 5.4.2.2.
 
     A codeword's first bits, which are its information bits, go to the most reliable bit of each of its symbols, and so
@@ -56,7 +60,7 @@ def _by_reliability(shuffled: np.ndarray, symbols: Symbols, size: CodeSize) -> n
     turns[symbols.places] = shuffled[symbols.places[:, :1]]
     ranks[symbols.places] = np.argsort(np.argsort(symbols.weaknesses(), kind="stable"))
     places = np.argsort(turns, kind="stable")
-    for codeword in places[: size.num_codewords * size.n].reshape(-1, size.n):
+    for codeword in np.split(places, np.cumsum(lengths))[:-1]:
         own = codeword[in_symbol := ranks[codeword] >= 0]
         codeword[in_symbol] = own[np.argsort(ranks[own], kind="stable")]
     return places
@@ -74,12 +78,12 @@ class Payload:
         self.num_bits = self.num_info_bits = num_bits
         self._source, self._hard_out = BinarySource(precision=precision), hard_out
 
-    def _random(self, batch_size: tf.Tensor, *shape: int) -> tf.Tensor:
+    def random(self, batch_size: tf.Tensor, *shape: int) -> tf.Tensor:
         return tf.ensure_shape(self._source([batch_size, *shape]), [None, *shape])
 
     def draw(self, batch_size: tf.Tensor, transmit: tuple[int, ...]) -> tuple[tf.Tensor, tf.Tensor]:
         """The information bits, and the bits to send. `transmit` holds the number of antennas, or is empty."""
-        bits = self._random(batch_size, *transmit, self.num_bits)
+        bits = self.random(batch_size, *transmit, self.num_bits)
         return bits, bits
 
     def encode(self, bits: tf.Tensor) -> tf.Tensor:
@@ -104,28 +108,32 @@ class Payload:
 class CodedPayload(Payload):
     """Codewords, ``[..., num_codewords, k]``, spread over the frame by one fixed interleaver."""
 
-    def __init__(
-        self, num_bits: int, precision: str, hard_out: bool, code: LDPCCode | CustomCode, symbols: Symbols | None
-    ) -> None:
+    def __init__(self, num_bits: int, precision: str, hard_out: bool, code: Code, symbols: Symbols | None) -> None:
         super().__init__(num_bits, precision, hard_out)
-        if not isinstance(code, LDPCCode | CustomCode):
-            raise TypeError(f"code must be a sionna_otfs.LDPCCode or CustomCode, not a {type(code).__name__}.")
+        if not isinstance(code, Code):
+            raise TypeError(f"code must be a sionna_otfs.LDPCCode, NRCode or CustomCode, not a {type(code).__name__}.")
         self.size = code.size(num_bits)
         self.num_codewords = self.size.num_codewords
         self.num_info_bits, self._num_coded = self.num_codewords * self.size.k, self.num_codewords * self.size.n
-        self.has_checks = hard_out and type(code) is LDPCCode
+        self.has_checks = hard_out and type(code) in (LDPCCode, NRCode)
         options = {"hard_out": True} if self.has_checks else {}
         self._encoder, self._decoder, self.feedback_decoder = code.blocks(self.size, precision, **options)
         if (length := self._encoder(tf.zeros([1, self.size.k])).shape[-1]) != self.size.n:
             raise ValueError(f"The encoder turns k={self.size.k} bits into {length}, not n={self.size.n}. Correct n.")
         if isinstance(code, CustomCode):
             self._check_decoders(precision)
-        # Sionna's interleaver sorts random numbers on every call, so its permutation is taken once.
-        interleaver = RandomInterleaver(seed=1, precision="double")
-        self._order = interleaver(np.arange(num_bits, dtype=float)[None])[0].numpy().astype(np.int32)
-        if isinstance(code, LDPCCode) and symbols and code.sorts_bits(symbols.places.shape[1]):
-            self.has_bit_interleaver = True
-            self._order = np.argsort(_by_reliability(self._order, symbols, self.size)).astype(np.int32)
+        if isinstance(code, NRCode):  # it fills the frame in order
+            self._order, lengths = np.arange(num_bits), code.layout(num_bits).lengths
+            if symbols:
+                code.check_modulation(symbols.modulation)
+        else:  # Sionna's interleaver sorts random numbers on every call, so its permutation is taken once
+            shuffled = RandomInterleaver(seed=1, precision="double")(np.arange(num_bits, dtype=float)[None])
+            self._order, lengths = shuffled[0].numpy().astype(np.int32), [self.size.n] * self.num_codewords
+            self.has_bit_interleaver = bool(
+                isinstance(code, LDPCCode) and symbols and code.sorts_bits(symbols.places.shape[1])
+            )
+        if symbols and (self.has_bit_interleaver or isinstance(code, NRCode)):
+            self._order = np.argsort(_by_reliability(self._order, symbols, lengths)).astype(np.int32)
 
     def _check_decoders(self, precision: str) -> None:
         k, n = self.size.k, self.size.n
@@ -147,8 +155,8 @@ class CodedPayload(Payload):
         return tf.reshape(tf.clip_by_value(coded, -LLR_LIMIT, LLR_LIMIT), [-1, self.size.n])
 
     def draw(self, batch_size: tf.Tensor, transmit: tuple[int, ...]) -> tuple[tf.Tensor, tf.Tensor]:
-        bits = self._random(batch_size, *transmit, self.num_codewords, self.size.k)
-        filler = self._random(batch_size, *transmit, self.num_bits - self._num_coded)
+        bits = self.random(batch_size, *transmit, self.num_codewords, self.size.k)
+        filler = self.random(batch_size, *transmit, self.num_bits - self._num_coded)
         return bits, self._interleave(self._encoder(tf.reshape(bits, [-1, self.size.k])), filler)
 
     def encode(self, bits: tf.Tensor) -> tf.Tensor:
@@ -172,7 +180,7 @@ class CodedPayload(Payload):
 def payload_of(
     num_bits: int,
     precision: str,
-    code: LDPCCode | CustomCode | None,
+    code: Code | None,
     hard_out: bool,
     num_outer_iter: int,
     symbols: Symbols | None,
@@ -181,5 +189,5 @@ def payload_of(
     sizes = num_bits, precision, hard_out
     payload = Payload(*sizes) if code is None else CodedPayload(*sizes, code, symbols)
     if num_outer_iter > 1 and payload.feedback_decoder is None:
-        raise ValueError(f"num_outer_iter={num_outer_iter} needs an LDPCCode, or a feedback_decoder.")
+        raise ValueError(f"num_outer_iter={num_outer_iter} needs an LDPCCode, an NRCode or a feedback_decoder.")
     return payload

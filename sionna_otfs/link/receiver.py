@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..channel.antennas import check_estimable
 from ..channel.base import mean_power
+from ..channel.prefix import ShortPrefix, whitened
 from ..channel.taps import ApplyTaps
 from ..core.chunks import Tensors, frames_per_chunk, in_chunks
 from ..core.layer import Layer, has_antennas, register, with_antennas, without_antennas
@@ -21,9 +21,9 @@ from ..estimation.kinds import Smoothed, default_refinements
 from ..mapping.mapper import IMMapper, Wanted
 from ..mapping.scheme import Scheme
 from ..waveform.modem import Demodulator, Modulator
-from .codes import Coded, CustomCode, LDPCCode
+from .codes import Coded
 from .loop import Loop, Pass, run_until_decoded
-from .payload import payload_of, symbols_of
+from .payload import Code, payload_of, symbols_of
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
 # Frames that stop early are taken in chunks, since a chunk runs until its last frame stops.
@@ -77,14 +77,15 @@ class Receiver(Layer):
     ----------
     detector : A `Detector`, or anything called as ``detector(y, h, no=no)``.
     csi : An `Estimator`, or None if the taps will be given.
-    code : An `LDPCCode` or `CustomCode`. The detector must then return LLRs. `encode` shows the frame's bits.
+    code : An `LDPCCode`, `NRCode` or `CustomCode`. The detector must then return LLRs. `encode` shows the frame's bits.
     scheme : By default the detector's, or else the estimator's.
-    num_tx : The transmit antennas whose channels the estimator is to find. More than 1 needs a `SuperimposedPilot`.
+    num_tx : The transmit antennas whose channels the estimator is to find. More than 1 needs a `SmoothedEstimator`.
     num_refinements : Times that the estimator fits the channel again, to the decoder's output if there is a code and
-        to the detector's if not. By default 0. For a `SmoothedEstimator` with a `SuperimposedPilot` it is a limit, by
-        default 25, and each frame stops when its taps settle.
+        to the detector's if not. By default 0. For a `SmoothedEstimator` with any pilot but one antenna's embedded one
+        on the delay-Doppler grid it is a limit, by default 25, and each frame stops when its taps settle.
     num_outer_iter : Above 1, the detector gets the decoder's LLRs as priors, in at least this many passes less one.
     hard_out : Return bits. By default a receiver with a code does, and one without returns what its detector does.
+    window_offset : As for `Link`, if the prefix is shorter than the channel. By default 0.
     precision : By default the detector's.
 
     Input
@@ -114,19 +115,21 @@ class Receiver(Layer):
         self,
         detector: Any,
         csi: Estimator | None = None,
-        code: LDPCCode | CustomCode | None = None,
+        code: Code | None = None,
         *,
         scheme: Scheme | None = None,
         num_tx: int = 1,
         num_refinements: int | None = None,
         num_outer_iter: int = _CODE.num_outer_iter,
         hard_out: bool | None = None,
+        window_offset: int | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         adapted = as_detector(detector)
         super().__init__(precision=precision or adapted.precision, **kwargs)
         self.detector, self.code = detector, code
+        self.window_offset = window_offset and integer("window_offset", window_offset, 0)
         self.csi = None if csi is None else instance("csi", csi, Estimator)
         self.scheme = instance("scheme", scheme or adapted.scheme or (csi and csi.scheme), Scheme)
         self.num_tx = max(integer("num_tx", num_tx), self.scheme.min_tx)
@@ -146,7 +149,10 @@ class Receiver(Layer):
 
     @property
     def _steps(self) -> EstimatorSteps | None:
-        return None if self.csi is None else self.csi._steps()
+        return None if self.csi is None else self.csi._steps(self._prefix(self.csi.num_taps))
+
+    def _prefix(self, num_taps: int) -> ShortPrefix | None:
+        return ShortPrefix.of(self.scheme.grid, num_taps, self.window_offset)
 
     @property
     def stops_early(self) -> bool:
@@ -169,8 +175,8 @@ class Receiver(Layer):
     def _check_estimator(self) -> None:
         if self.csi is not None and self.csi.scheme != self.scheme:
             raise ValueError(f"The estimator was built for {self.csi.scheme}, not for {self.scheme}. Use one scheme.")
-        if self._steps is not None and not self._steps.takes_streams:
-            check_estimable(self.num_tx)
+        if self.csi is not None:
+            self.csi._check_antennas(self.num_tx)
         if self.num_refinements and not (self.csi and self.csi.takes_decisions):
             raise ValueError(
                 f"num_refinements={self.num_refinements} needs a SmoothedEstimator as csi, or one of your own that "
@@ -199,9 +205,10 @@ class Receiver(Layer):
             more = {name: outside(x) for name, x in (("prior", prior), ("x", given.get("x"))) if x is not None}
             no = estimate.effective_no + given["distortion"] if "distortion" in given else estimate.effective_no
             form = "soft" if wanted == "output" and loop.num_passes > 1 else wanted
-            llrs, unsolved = self._adapted._detection(
-                outside(y), outside(h, 2), form, Attempt(solver, is_coded=bool(self.code)), no=no, **more
-            )
+            with whitened(self._prefix(h.shape[-1]), y, h, no, self.scheme._frame_power) as (white, taps):
+                llrs, unsolved = self._adapted._detection(
+                    outside(white), outside(taps, 2), form, Attempt(solver, is_coded=bool(self.code)), no=no, **more
+                )
             shape = [None, *self._llr_shape(h.shape[2])[not is_array :]]
             llrs = with_antennas(tf.ensure_shape(tf.cast(llrs, self.rdtype), shape), 3)
             return Detection(llrs if prior is None else llrs - prior, unsolved)
@@ -288,7 +295,7 @@ class Receiver(Layer):
             last = loop.run(self._first_estimate(given), shape, is_trained)
         warn_of_unsolved(last.unsolved)
         h = given["h"] if self._steps is None else self._steps.taps(last.estimate)
-        ratio = residual_ratio(self.mapper, given["y"], h, last) if with_residual else None
+        ratio = residual_ratio(self.mapper, given["y"], h, last, self._prefix(h.shape[-1])) if with_residual else None
         outside = functools.partial(without_antennas, count=not is_array)
         llrs, h = outside(last.llrs), outside(outside(h))
         bits = self._payload.output(last._replace(llrs=llrs, decoded=tf.nest.map_structure(outside, last.decoded)))
@@ -302,7 +309,7 @@ class Receiver(Layer):
         return self._reception(y, h, no, x, needs_llrs=False).bits
 
 
-def residual_ratio(mapper: IMMapper, y: tf.Tensor, h: tf.Tensor, last: Pass) -> tf.Tensor:
+def residual_ratio(mapper: IMMapper, y: tf.Tensor, h: tf.Tensor, last: Pass, prefix: ShortPrefix | None) -> tf.Tensor:
     """``[batch]``: the residual's power over that of the noise and of the errors that the receiver allows for.
 
     `y` and `h` have the axes of antennas. The frame is the soft one, so LLRs that admit their errors raise both powers.
@@ -314,14 +321,20 @@ def residual_ratio(mapper: IMMapper, y: tf.Tensor, h: tf.Tensor, last: Pass) -> 
     with tf.init_scope():
         modulate, demodulate = (cls(grid, precision=mapper.precision) for cls in (Modulator, Demodulator))
         apply_taps = ApplyTaps(precision=mapper.precision)
-    by_delay = tf.reduce_mean(power(y - demodulate(apply_taps(modulate(mean), h))), axis=[1, 2])
+    s, foreign = modulate(mean), 0.0
+    if prefix is None:
+        r = apply_taps(s, h)
+    else:  # the frames before and after are unknown
+        r = prefix.rotated(prefix.received(apply_taps, tf.zeros_like(s), s, h))
+        foreign = tf.reduce_mean(prefix.split(h, scheme._frame_power)[1], axis=[1, 2, 3])
+    by_delay = tf.reduce_mean(power(y - demodulate(r)), axis=[1, 2])
     residual, received = tf.reduce_mean(by_delay, axis=1), tf.reduce_mean(power(y), axis=[1, 2, 3])
-    if scheme.pilot_position is not None:
+    if scheme.pilot is not None and scheme.pilot._is_one_impulse(grid) and prefix is None:
         # A noise estimate from the wrong bins explains any mean residual. The stray pilot still stands out of it.
         from scipy.special import gammainccinv  # slow to import
 
         usual = gammainccinv(grid.num_doppler_bins, _CHANCE / grid.num_delay_bins) / grid.num_doppler_bins
         residual = tf.maximum(residual, tf.reduce_max(by_delay, axis=1) * min(1.0, FAR_ABOVE / usual))
     undecided = mean_power(h) * tf.reduce_sum(tf.reduce_mean(variance, axis=[2, 3]), axis=1)
-    expected = tf.minimum(last.estimate.effective_no + undecided, received)
+    expected = tf.minimum(last.estimate.effective_no + undecided + foreign, received)
     return tf.stop_gradient(residual / (expected + _LEAST_NOISE * received + 1e-30))

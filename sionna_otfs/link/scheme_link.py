@@ -12,13 +12,14 @@ from ..detection.detector import Attempt, as_detector
 from ..estimation.csi_errors import DrawnError
 from ..estimation.estimator import Estimator
 from ..estimation.kinds import Smoothed
-from ..estimation.ranges import constellation_warning, num_unknowns
+from ..estimation.ranges import constellation_warning
 from ..mapping.scheme import Scheme
 from ..waveform.modem import Demodulator, Modulator
-from ..waveform.pilots import EmbeddedPilot, with_suited_pilot
+from ..waveform.pilots import Conditions, with_suited_pilot
 from .base import BaseLink, Decided, Frames, Known
-from .codes import Coded, CustomCode, LDPCCode
+from .codes import Coded
 from .importance.sampler import ErrorModel, nearest_spans
+from .payload import Code
 from .receiver import Receiver
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
@@ -42,7 +43,7 @@ class Link(BaseLink):
 
     Parameters
     ----------
-    scheme : The scheme. With an estimator, a pilot's default power is adapted to the link: see `link.scheme`.
+    scheme : The scheme. With an estimator, a pilot's defaults are adapted to the link: see `link.scheme`.
     channel : `RandomPaths`, `FixedPaths`, `StandardChannel` or a Sionna `ChannelModel`; or
         your own callable from a batch size to `Paths` or to taps, with a `max_delay` attribute in seconds.
         The link has the channel's `antennas`.
@@ -61,6 +62,8 @@ class Link(BaseLink):
         `PowerAmplifier` in the first list is the exception: it acts on the oversampled signal, and the receiver knows
         its gain and the power of its distortion.
     synchronization : `Synchronization`, if the receiver has to find each frame. That happens before `after_channel`.
+    window_offset : For a prefix that is shorter than the channel: the first tap that it covers. The receiver's window
+        is that many samples late. By default it leaves the least interference, and a warning says how much that is.
     csi : None for perfect knowledge of the channel, a `CSIError`, a `GaussianCSIError`, or an estimator.
     estimate_noise : Let the estimator find the noise variance too.
     num_refinements, code, num_outer_iter, hard_out, precision : As for `Receiver`.
@@ -100,7 +103,7 @@ class Link(BaseLink):
         csi: DrawnError | Estimator | None = None,
         estimate_noise: bool = _CSI.estimate_noise,
         num_refinements: int | None = None,
-        code: LDPCCode | CustomCode | None = None,
+        code: Code | None = None,
         num_outer_iter: int = _CODE.num_outer_iter,
         hard_out: bool | None = None,
         precision: str | None = None,
@@ -125,6 +128,7 @@ class Link(BaseLink):
             num_refinements=num_refinements,
             num_outer_iter=num_outer_iter,
             hard_out=hard_out,
+            window_offset=self.window_offset,
             precision=self.precision,
         )
         self.num_refinements, self.num_outer_iter = self.receiver.num_refinements, self.receiver.num_outer_iter
@@ -138,18 +142,20 @@ class Link(BaseLink):
         self._has_floor |= adapted.has_floor or self.receiver.stops_early  # its iterations can fail to find the taps
 
     def _with_suited_pilot(self, scheme: Scheme, detector: Any, csi: Estimator, is_coded: bool) -> tuple[Any, ...]:
-        """The same three, or copies of them for a pilot whose default power suits this link."""
+        """The same three, or copies of them for a pilot whose defaults suit this link."""
         shift = self._shift_at_receiver if csi.max_doppler is None else csi.max_doppler
-        unknowns = num_unknowns(self.grid, self.num_taps, shift or 0.0, self._powers.size)
-        suited = with_suited_pilot(scheme, self.amplifier and self.amplifier.keys, unknowns, is_coded)
+        amplifier = self.amplifier and self.amplifier.keys
+        suited = with_suited_pilot(
+            scheme, Conditions(amplifier, self.num_taps, shift, self._powers.size, True, is_coded)
+        )
         if suited is scheme:
             return scheme, detector, csi
         parts = detector, csi
         if not all(_can_be_copied(part) and part.scheme == scheme for part in parts):
-            warnings.warn(f"The pilot's default power does not suit this link. Use {suited.pilot}.", stacklevel=4)
+            warnings.warn(f"The pilot's defaults do not suit this link. Use {suited.pilot}.", stacklevel=4)
             return scheme, *parts
         warnings.warn(
-            f"This link sends {suited.pilot}, whose power suits it, and has its own copies of the detector and the "
+            f"This link sends {suited.pilot}, which suits it, and has its own copies of the detector and the "
             "estimator. Build any other receiver of its frames on link.scheme.",
             stacklevel=4,
         )
@@ -191,7 +197,7 @@ class Link(BaseLink):
                 "CSIError perturbs each path's Doppler shift, which Sionna's models hide. Use RandomPaths, or "
                 "GaussianCSIError."
             )
-        if isinstance(self.scheme.pilot, EmbeddedPilot):
+        if self.scheme.pilot is not None:
             self.scheme.pilot.check_taps(self.grid, self.num_taps)
         if estimator is None:
             if self.estimate_noise:
@@ -220,7 +226,7 @@ class Link(BaseLink):
     def decide(self, frames: Frames, known: Known, needs_llrs: bool = False, solver: Any = None) -> Decided:
         h, no = known.h if self.receiver.csi is None else None, None if self.estimate_noise else known.no
         distortion = None
-        if self.amplifier is not None and self.receiver.csi is not None and self.scheme.pilot_position is not None:
+        if self.amplifier is not None and self.receiver.csi is not None and self.receiver.csi._reads_impulse:
             # An embedded pilot's guard holds no data to distort, so its estimator neither meets nor measures that.
             no, distortion = None if no is None else frames.no, known.no - frames.no
         reception = self.receiver._reception(

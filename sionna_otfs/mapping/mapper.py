@@ -191,7 +191,7 @@ class IMDemapper(BitsLayer):
 
     def call(self, y: tf.Tensor, no: Any = None, prior: tf.Tensor | None = None) -> tf.Tensor:
         y = self._frame("y", y, self.scheme.grid.shape, [("antennas", None)] * has_antennas(y, 3))
-        if self.scheme.has_superimposed_pilot:
+        if self.scheme.pilot is not None:
             y -= self._pilots(y.shape[1:-2])
         if no is None and self.hard_out and prior is None:
             no = 0.0

@@ -1,9 +1,9 @@
 """The base class of schemes: a set of codewords for a subframe, and the subframes' places in a frame."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,23 +21,42 @@ _SAMPLE = 2**14  # random codewords that represent a larger set. They give its e
 _FLIPPED = 256  # codewords of that sample whose bits are flipped one by one
 
 
-class Pilot(Protocol):
-    """What a scheme needs to know of a pilot. `EmbeddedPilot` provides it."""
+@dataclass(frozen=True)
+class Pilot(Value):
+    """What a scheme, an estimator and a link ask of a pilot."""
 
-    @property
-    def power_db(self) -> float | None: ...
+    is_superimposed: ClassVar[bool] = False
 
-    def guard(self, grid: DelayDopplerGrid) -> int: ...
+    def _taken(self, scheme: "Scheme") -> np.ndarray:
+        """``[N, M]``: the units that the data must leave empty."""
+        return np.zeros(scheme.grid.shape, bool)
 
-    def position(self, grid: DelayDopplerGrid, alignment: int) -> tuple[int, int]: ...
+    def _readings(self, scheme: "Scheme") -> np.ndarray:
+        """``[N, M]``: the received units that the pilot reaches and the data hardly does."""
+        return self._taken(scheme)
 
+    def _energy(self, scheme: "Scheme") -> float:
+        """On one antenna, where an active symbol has 1."""
+        raise NotImplementedError
 
-class AddedPilot(Protocol):
-    """What a scheme needs to know of a pilot that is added to the data. `SuperimposedPilot` provides it."""
+    def _sent(self, scheme: "Scheme", num_tx: int) -> np.ndarray:
+        """``[tx, N, M]``, each with an energy of 1."""
+        raise NotImplementedError
 
-    def share(self, scheme: Any) -> float: ...
+    def _is_one_impulse(self, grid: DelayDopplerGrid) -> bool:
+        """Whether it is a single impulse in each symbol, behind which any estimator can read the taps."""
+        return False
 
-    def frames(self, grid: DelayDopplerGrid, num_tx: int) -> np.ndarray: ...
+    def check_taps(self, grid: DelayDopplerGrid, num_taps: int, num_tx: int = 1) -> None:
+        """Refuse a channel whose taps, from this many transmit antennas, the pilot cannot tell apart."""
+
+    def _doppler_warning(self, scheme: "Scheme", max_doppler: float) -> str | None:
+        """If it cannot follow this shift, in hertz."""
+        return None
+
+    def _suited(self, scheme: "Scheme", link: Any) -> "Pilot":
+        """With the defaults that suit these `Conditions`."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -54,7 +73,7 @@ class Scheme(Value):
     Parameters
     ----------
     grid : The frame geometry.
-    pilot : A `SuperimposedPilot` or an `EmbeddedPilot`. Subframes that touch its guard, or zero padding, stay empty.
+    pilot : An `EmbeddedPilot`, `SuperimposedPilot` or `CombPilot`. The subframes keep clear of it and of zero padding.
     interleaved : Spread each subframe's delay bins evenly over the frame. With OFDM those are subcarriers.
 
     Examples
@@ -73,7 +92,7 @@ class Scheme(Value):
 
     grid: DelayDopplerGrid
     _: KW_ONLY
-    pilot: Pilot | AddedPilot | None = None
+    pilot: Pilot | None = None
     interleaved: bool = False
 
     num_tx = 1  # the transmit antennas that a subframe spans
@@ -130,16 +149,15 @@ class Scheme(Value):
                     f"subframe_{axis}_bins={size} does not divide the grid's num_{axis}_bins={whole}. "
                     f"Use a divisor, such as {divisors}."
                 )
-        if self.pilot is not None and (isinstance(self.pilot, type) or not (self._embedded or self._added)):
-            raise TypeError(f"pilot must be a sionna_otfs.EmbeddedPilot or SuperimposedPilot, not {self.pilot!r}.")
-        if self._embedded:
-            self.grid.require_delay_bins("An embedded pilot", "Use a superimposed pilot")
-        if not self.data_delay_bins.size:
-            guard = 2 * self._embedded.guard(self.grid) + 1 if self._embedded else 0
+        if not isinstance(self.pilot, Pilot | None):
+            raise TypeError(
+                f"pilot must be a sionna_otfs.EmbeddedPilot, SuperimposedPilot or CombPilot, not {self.pilot!r}."
+            )
+        if not self.num_subframes:
             raise ValueError(
-                f"No subframe of {self.subframe_shape[1]} delay bins fits beside a pilot and guard of {guard} "
-                f"and zero padding of {self.grid.num_padded_bins} in {self.grid.num_delay_bins} delay bins. "
-                "Use more delay bins, or a shorter guard."
+                f"No subframe of {self.subframe_shape[1]} delay bins fits beside the pilot, its guard and any zero "
+                f"padding, which take {np.sum(~self._free)} of {self.grid.num_units} units. Use more delay bins, or a "
+                "shorter guard."
             )
 
     def _check_codewords(self) -> None:
@@ -298,7 +316,7 @@ class Scheme(Value):
     @property
     def num_data_units(self) -> int:
         """Units that lie in a subframe, active or not."""
-        return self.data_delay_bins.size * self.grid.num_doppler_bins
+        return self._subframe_units.size
 
     @property
     def num_subframes(self) -> int:
@@ -321,11 +339,15 @@ class Scheme(Value):
         return self.num_bits / self.grid.num_units
 
     @cached_property
+    def _free(self) -> np.ndarray:
+        """``[N, M]``: the units that the pilot and zero padding leave."""
+        free = np.ones(self.grid.shape, bool) if self.pilot is None else ~self.pilot._taken(self)
+        return free & (np.arange(self.grid.num_delay_bins) < self.grid.num_delay_bins - self.grid.num_padded_bins)
+
+    @cached_property
     def data_delay_bins(self) -> np.ndarray:
         """The delay bins that subframes cover."""
-        free = np.arange(self.grid.num_delay_bins) < self.grid.num_delay_bins - self.grid.num_padded_bins
-        if self.pilot_position is not None:
-            free &= np.abs(np.arange(free.size) - self.pilot_position[1]) > self._embedded.guard(self.grid)
+        free = self._free.any(axis=0) | (not self.grid.waveform.keeps_delay_bins)
         whole = free.reshape(-1, self.subframe_shape[1]).all(axis=1)
         bins = np.flatnonzero(np.repeat(whole, self.subframe_shape[1]))
         bins.flags.writeable = False
@@ -336,23 +358,32 @@ class Scheme(Value):
         return np.isin(np.arange(self.grid.num_delay_bins), self.data_delay_bins)
 
     def _data_units(self) -> np.ndarray:
-        """``[N, data delay bin]``: each unit's index in the flattened frame, with the subframes side by side."""
-        bins = self.data_delay_bins
-        bins = bins.reshape(self.subframe_shape[1], -1).T.ravel() if self.interleaved else bins
-        return np.arange(self.grid.num_units, dtype=np.int32).reshape(self.grid.shape)[:, bins]
+        """``[row, data delay bin]``: each unit's index in the flattened frame, with the subframes side by side.
 
+        It holds only the rows that are free in all those bins.
+        """
+        bins, rows = self.data_delay_bins, np.flatnonzero(self._free[:, self.data_delay_bins].all(axis=1))
+        bins = bins.reshape(self.subframe_shape[1], -1).T.ravel() if self.interleaved else bins
+        rows = rows[: rows.size - rows.size % self.subframe_shape[0]]
+        return (rows[:, None] * self.grid.num_delay_bins + bins).astype(np.int32)
+
+    @cached_property
     def _subframe_units(self) -> np.ndarray:
-        """``[subframe, unit]``, with a subframe's units row by row."""
-        rows, columns = self.subframe_shape
-        tiles = self._data_units().reshape(self.grid.num_doppler_bins // rows, rows, -1, columns).swapaxes(1, 2)
-        return tiles.reshape(-1, rows * columns)
+        """``[subframe, unit]``, with the units row by row. The last subframes fill what a pilot leaves of its rows."""
+        (rows, columns), size, whole = self.subframe_shape, self.num_subframe_units, self._data_units()
+        tiles = whole.reshape(len(whole) // rows, rows, whole.shape[1] // columns, columns).swapaxes(1, 2)
+        rest = np.setdiff1d(np.flatnonzero(self._free & self.data_mask()), whole, assume_unique=True).astype(np.int32)
+        rest = rest[: rest.size - rest.size % size]
+        return np.vstack(
+            [tiles.reshape(-1, size), rest.reshape(size, -1).T if self.interleaved else rest.reshape(-1, size)]
+        )
 
     def unit_indices(self) -> np.ndarray:
         """``[subframe, block, unit]``: each unit's index l + k M in the flattened frame. One block, without IM.
 
         The frames of the antennas that it spans follow each other.
         """
-        return np.hstack([self._subframe_units() + tx * self.grid.num_units for tx in range(self.num_tx)])[:, None]
+        return np.hstack([self._subframe_units + tx * self.grid.num_units for tx in range(self.num_tx)])[:, None]
 
     def _every_frame(self) -> np.ndarray:
         """``[message, tx x M N]``, without the pilot."""
@@ -361,16 +392,14 @@ class Scheme(Value):
             np.zeros((len(bits), self.num_tx, self.grid.num_units), complex),
             self._flat(bits.reshape(-1, self.num_bits_per_subframe)),
         )
-        frames[..., self._subframe_units()] = words.reshape(len(bits), self.num_subframes, self.num_tx, -1).swapaxes(
-            1, 2
-        )
+        frames[..., self._subframe_units] = words.reshape(len(bits), self.num_subframes, self.num_tx, -1).swapaxes(1, 2)
         return frames.reshape(len(bits), -1)
 
     def frame_energies(self) -> tuple[float, float]:
         """A frame's energy averaged over all messages, with the pilot and over the antennas that it spans: on the
         grid, and as sent with prefixes."""
         grid, energy = self.grid, self.num_tx * np.abs(self.pilot_frame().ravel()) ** 2
-        energy[self._subframe_units()] += self.unit_energies().reshape(self.num_tx, -1).sum(axis=0)
+        energy[self._subframe_units] += self.unit_energies().reshape(self.num_tx, -1).sum(axis=0)
         by_sample = energy.reshape(grid.shape).mean(axis=0)
         if not grid.waveform.keeps_delay_bins:
             by_sample[:] = by_sample.mean()
@@ -381,34 +410,20 @@ class Scheme(Value):
     # The pilot
 
     @property
-    def _embedded(self) -> Any:
-        return self.pilot if hasattr(self.pilot, "position") else None
-
-    @property
-    def _added(self) -> Any:
-        return self.pilot if hasattr(self.pilot, "frames") else None
-
-    @property
     def has_superimposed_pilot(self) -> bool:
         """Whether the pilot is added to the data."""
-        return self._added is not None
+        return self.pilot is not None and self.pilot.is_superimposed
 
     @property
     def pilot_position(self) -> tuple[int, int] | None:
-        """An embedded pilot's (Doppler bin, delay bin)."""
-        return self._embedded and self._embedded.position(self.grid, self.subframe_shape[1])
+        """An embedded pilot's (Doppler bin, delay bin), on the first antenna."""
+        position = getattr(self.pilot, "position", None)
+        return position and position(self.grid, self.subframe_shape[1])
 
     @cached_property
     def pilot_energy(self) -> float:
         """The pilot's energy, where an active symbol has 1."""
-        if self.pilot is None:
-            return 0.0
-        if self._added:
-            return self.num_data_units * self.mean_energy / (1 / self._added.share(self) - 1)
-        if self._embedded.power_db is not None:
-            return 10 ** (self._embedded.power_db / 10)
-        displaced = replace(self, pilot=None).num_data_units - self.num_data_units
-        return max(displaced, self.grid.num_doppler_bins) * self.mean_energy
+        return 0.0 if self.pilot is None else self.pilot._energy(self)
 
     def pilot_frame(self) -> np.ndarray:
         """``[N, M]``: the frame without its data."""
@@ -416,12 +431,14 @@ class Scheme(Value):
 
     def pilot_frames(self, num_tx: int) -> np.ndarray:
         """``[tx, N, M]``: the frame of each transmit antenna, without its data."""
-        if self._added:
-            return np.sqrt(self.pilot_energy) * self._added.frames(self.grid, num_tx)
-        frames = np.zeros((num_tx, *self.grid.shape))
-        if self.pilot_position is not None:
-            frames[:, *self.pilot_position] = np.sqrt(self.pilot_energy)
-        return frames
+        if self.pilot is None:
+            return np.zeros((num_tx, *self.grid.shape))
+        return np.sqrt(self.pilot_energy) * self.pilot._sent(self, num_tx)
+
+    @property
+    def _frame_power(self) -> float:
+        """The mean energy of a unit of the frame, with the pilot, on one antenna."""
+        return (self.num_data_units * self.mean_energy + self.pilot_energy) / self.grid.num_units
 
 
 class Stack:
@@ -446,7 +463,7 @@ class Stack:
         """``[tx, M N]``: the mean energy of the data on each unit."""
         energies = np.zeros((self.num_tx, self.grid.num_units))
         own = np.concatenate([one.unit_energies().reshape(one.num_tx, 1, -1) for one in self.streams])
-        energies[:, self.scheme._subframe_units()] = own
+        energies[:, self.scheme._subframe_units] = own
         return energies
 
     @property

@@ -25,6 +25,9 @@ from .series import FAINT, WIDEST, Panels, Points, Series, panels_of, published_
 SUFFIXES = (".png", ".pdf", ".svg")
 AXIS_NAMES = {
     "channel.speed_kmh": "Speed (km/h)",
+    "channel.max_doppler_hz": "Largest Doppler shift (Hz)",
+    "channel.max_doppler_bins": "Largest Doppler shift (bins)",
+    "code.mcs": "MCS index",
     "detector.num_iter": "Iterations",
     "csi.epsilon": "Relative CSI error",
     "pilot.power_db": "Pilot energy over a data symbol's (dB)",

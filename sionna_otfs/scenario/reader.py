@@ -80,6 +80,7 @@ class _Reader:
 
     def _system(self, tables: dict[str, Settings], sweep: Settings, given: frozenset[str]) -> System:
         file = self.resolver.part("channel", tables["channel"]).read(self._files, tables["grid"])
+        tables = self.resolver.part("code", tables["code"]).tables(tables, given)
         tables = dict(self.resolver.part("waveform", tables["waveform"]).tables(tables))
         tables = self.resolver.part("csi", tables["csi"]).tables(tables)
         if tables["amplifier"]["backoff_db"] is None:  # a system without one is what it was before the table existed

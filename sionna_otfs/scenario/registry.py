@@ -41,6 +41,7 @@ BUILT_IN = {
         "none": "waveform.pilots:NoPilot",
         "embedded": "waveform.pilots:Embedded",
         "superimposed": "waveform.pilots:Superimposed",
+        "comb": "waveform.pilots:Comb",
     },
     "channel": {
         "random": "channel.kinds.in_samples:Random",
@@ -77,10 +78,12 @@ BUILT_IN = {
     "code": {
         "none": "link.codes:NoCode",
         "ldpc": "link.codes:LDPC",
+        "nr": "link.nr:NR",
     },
 }
 # Other names that a scenario may use for them, without case or punctuation
 ALIASES = {
+    "pilot": {"dmrs": "comb"},
     "waveform": {"zakotfs": "zak", "ofdmim": "cp-ofdm"},
     "scheme": {"deim": "delay", "doim": "doppler", "randomim": "unit", "imotfs": "unit", "dualmode": "dual"}
     | dict.fromkeys(("otfs", "plain"), "none")

@@ -18,12 +18,11 @@ from ..core.grid import DelayDopplerGrid
 from ..core.kind import Kind, Memory
 from ..detection.kinds import DetectorKind
 from ..estimation.kinds import EstimatorKind
-from ..estimation.ranges import num_unknowns
 from ..link.layout import Layout
 from ..mapping.kinds import CodebookFile
 from ..mapping.scheme import Scheme
 from ..waveform.kinds import WaveformKind
-from ..waveform.pilots import with_suited_pilot
+from ..waveform.pilots import Conditions, with_suited_pilot
 from ..waveform.shaped import AmplifierKeys
 from .registry import built_in, description, load
 from .tables import MAX_UNITS
@@ -183,12 +182,13 @@ class System:
         scheme, keys = self.part("scheme").build(self), self.settings.get("amplifier")
         if scheme.pilot is None:
             return scheme
-        unknowns = num_unknowns(self.grid, self.num_taps, self.assumed_doppler or 0.0, self.num_tx)
-        return with_suited_pilot(scheme, AmplifierKeys(**keys) if keys else None, unknowns, self.kind("code") != "none")
+        amplifier, is_coded = AmplifierKeys(**keys) if keys else None, self.kind("code") != "none"
+        link = Conditions(amplifier, self.num_taps, self.assumed_doppler, self.num_tx, self.csi.reads_pilot, is_coded)
+        return with_suited_pilot(scheme, link)
 
     @cached_property
     def code(self) -> Any:
-        """An `LDPCCode`, a `CustomCode` or None."""
+        """An `LDPCCode`, an `NRCode`, a `CustomCode` or None."""
         return self.part("code").build(self)
 
     @property

@@ -88,6 +88,7 @@ class Targets(ChannelKind):
         if system.span.max_doppler > system.bandwidth / 2:
             raise ValueError("The largest speed shifts the echo by over half the sample rate. Lower it.")
         if "sensing" in system.settings["link"].get("metrics", ()):
+            system.grid.check_taps(system.num_taps, "The radar", "or search a shorter range")
             check_countable(len(self.ranges_m), system.synchronization)
         super().check(system)
 

@@ -231,6 +231,7 @@ class Radar(Layer):
         precursor = precursor_for(grid.waveform, precursor)
         max_delay, self.precursor = 2 * self.max_range / SPEED_OF_LIGHT, integer("precursor", precursor, 0)
         count = taps_needed(grid.bandwidth, max_delay, precursor) if num_taps is None else num_taps
+        grid.check_taps(count, "The radar", "or search a shorter range")
         self._to_taps = PathsToTaps(grid, count, rolloff, precursor, precision="double")
         self.num_taps, self.rolloff = self._to_taps.num_taps, self._to_taps.rolloff
         check_span(grid, max_delay, self.num_taps, precursor)

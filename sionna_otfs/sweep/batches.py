@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from ..channel.antennas import Antennas
 from ..channel.base import PowerWarning
+from ..channel.prefix import PrefixWarning
 from ..core.programs import Program
 from ..core.state import batch_streams, borrowed_state, numpy_states, reset_generator, seeded
 from ..detection.detector import LLR_LIMIT
@@ -58,6 +59,7 @@ def built(system: System) -> Any:
     with seeding, warnings.catch_warnings():
         # The run says these itself, once and not on every worker.
         warnings.simplefilter("ignore", PowerWarning)
+        warnings.simplefilter("ignore", PrefixWarning)  # a scenario's prefix is short only if it says so
         for said in system.warnings():
             warnings.filterwarnings("ignore", re.escape(said))
         model = system.build()

@@ -1,18 +1,20 @@
 """The pilots, and their kinds in a scenario."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 import sionna_otfs as so
 
 from ..core.grid import DelayDopplerGrid
-from ..core.keys import Range, Whole, key
+from ..core.keys import Count, Range, Ranges, Whole, key
 from ..core.kind import Kind, System
-from ..core.values import Value
-from ..mapping.scheme import Scheme
+from ..core.values import integer
+from ..mapping.scheme import Pilot, Scheme
+from .chirps import AFDM
 from .shaped import AmplifierKeys
 
 # The energy of the superimposed pilot, as a number of data units: first for constellations of up to 8 points, and then
@@ -27,6 +29,32 @@ _ROOMY_FRAME, _SHARES = (256, 1024), (0.1, 0.7)
 _FEW_UNKNOWNS = 64, 32
 _FADING_UNITS = 4  # OFDM's faded units need this much more pilot for 16-QAM. With less, the floor was five times higher
 _GAIN_ERROR = 0.005  # of the pilot's gain from the data's in an amplifier. It is 46 dB down, which 1024-QAM can bear
+# What interpolation between a comb's symbols may miss, over the constellation's least squared distance. It is 20 dB
+# below QPSK and 33 dB below 64-QAM, so that it hardly adds to the noise at which they work.
+_MISSED = 1 / 200
+_USUAL_SHIFT = 0.015  # of the subcarrier spacing, where the channel's is not known: 140 km/h at 3.5 GHz and 30 kHz
+
+
+class Conditions(NamedTuple):
+    """What the defaults of a pilot depend on in a link."""
+
+    amplifier: AmplifierKeys | None
+    num_taps: int
+    max_doppler: float | None  # that the receiver allows for, in hertz
+    num_tx: int
+    is_estimated: bool
+    is_coded: bool
+
+
+def num_unknowns(grid: DelayDopplerGrid, num_taps: int, max_doppler: float, num_tx: int) -> int:
+    """About how many complex numbers describe the taps that reach one receive antenna."""
+    return round(num_tx * num_taps * (2 * max_doppler / grid.doppler_resolution + 1))
+
+
+def with_suited_pilot(scheme: Scheme, link: Conditions) -> Scheme:
+    """`scheme` itself, unless its pilot has a default that does not suit the link."""
+    suited = scheme.pilot and scheme.pilot._suited(scheme, link)
+    return scheme if suited == scheme.pilot else replace(scheme, pilot=suited)
 
 
 class PilotKind(Kind):
@@ -41,6 +69,10 @@ class PilotKind(Kind):
     1000.0
     """
 
+    def check(self, system: System) -> None:
+        if system.scheme.pilot is not None:
+            system.scheme.pilot.check_taps(system.grid, system.num_taps, system.num_tx if system.csi.reads_pilot else 1)
+
 
 class NoPilot(PilotKind):
     """No pilot."""
@@ -53,30 +85,31 @@ class NoPilot(PilotKind):
 
 
 class Embedded(PilotKind):
-    """One symbol between empty delay bins."""
+    """One symbol for each transmit antenna, between empty units. It is for OTFS and its kin, and for AFDM."""
 
     guard_delay_bins: Annotated[Whole, Range()] | None = key(
-        None, "Empty delay bins on each side of the pilot. By default the number of taps minus 1"
+        None, "The delays that the guard on each side holds, in samples. By default the number of taps minus 1"
     )
     power_db: Annotated[float, Range(-math.inf, 100, floor=-100)] | None = key(
         None,
         "The pilot's energy relative to one data symbol. By default it gets the energy of the displaced data, or less "
         "if the amplifier would compress it",
     )
-
-    def check(self, system: System) -> None:
-        self.build(system).check_taps(system.scheme.grid, system.num_taps)
+    num_tx: Annotated[Whole, Range(1, cap=64)] | None = key(
+        None, "The transmit antennas that have a pilot of their own. By default all, if an estimator reads them"
+    )
 
     def build(self, system: System) -> Any:
         guard = system.num_taps - 1 if self.guard_delay_bins is None else self.guard_delay_bins
-        return so.EmbeddedPilot(guard, self.power_db)
+        return so.EmbeddedPilot(guard, self.power_db, self.num_tx)
 
     def sentence(self, system: System) -> str:
-        guard, energy = self.build(system).guard(system.grid), 10 * math.log10(system.scheme.pilot_energy)
-        return (
-            f"One pilot is embedded between {guard} empty delay bins on each side [@raviteja2019], with an energy of "
-            f"{energy:.1f} dB over a data symbol's."
-        )
+        pilot, grid, energy = system.scheme.pilot, system.grid, 10 * math.log10(system.scheme.pilot_energy)
+        guard = f"{pilot.guard(grid)} empty delay bins on each side [@raviteja2019]"
+        if isinstance(grid.waveform, AFDM):
+            guard = f"{pilot._chirp_spans(grid)[0]} empty chirps on each side [@bemani2023]"
+        each = " for each transmit antenna" if pilot._count > 1 else ""
+        return f"One pilot{each} is embedded between {guard}, with an energy of {energy:.1f} dB over a data symbol's."
 
 
 class Superimposed(PilotKind):
@@ -100,12 +133,40 @@ class Superimposed(PilotKind):
         return f"A pilot sequence is superimposed on the data [@yuan2021], with {100 * share:.3g}% of the energy."
 
 
+class Comb(PilotKind):
+    """Pilots on the subcarriers of some symbols, as 5G's demodulation reference signals are."""
+
+    symbols: Annotated[list[Whole], Ranges] | None = key(
+        None, "The numbers of the symbols that hold pilots, from 0. By default as many as the Doppler shift needs"
+    )
+    spacing: Count = key(2, "Subcarriers from one pilot to the next")
+
+    def build(self, system: System) -> Any:
+        return so.CombPilot(self.symbols, self.spacing)
+
+    def _symbols(self, system: System) -> str:
+        return ", ".join(map(str, system.scheme.pilot.placed(system.scheme)))
+
+    def facts(self, system: System) -> dict[str, str]:
+        return {"pilot symbols": self._symbols(system)}
+
+    def sentence(self, system: System) -> str:
+        between = "data" if system.grid.waveform.has_subcarriers and self.spacing > 1 else "no data"
+        return (
+            f"The symbols {self._symbols(system)}, counted from 0, hold a pilot on one subcarrier in {{spacing}}, and "
+            f"{between} on the others."
+        )
+
+
 @dataclass(frozen=True)
-class EmbeddedPilot(Value):
+class EmbeddedPilot(Pilot):
     """One pilot symbol, with empty delay bins on both sides. Pass it to `IndexModulation` as `pilot`.
 
     The guard spans all Doppler bins, because a fractional Doppler shift leaks into every one. The pilot
     sits near the middle of the delay axis, or next to the zero padding, which then also serves as its guard.
+
+    On `AFDM` it is the first chirp. A delay of one sample moves a symbol by 2 M N c1 = 2 k + 1 chirps, so the guard on
+    each side has ``(guard_delay_bins + 1) (2 k + 1) - 1`` of them. Give `AFDM` its `max_doppler`, which keeps k small.
 
     Parameters
     ----------
@@ -114,10 +175,12 @@ class EmbeddedPilot(Value):
     power_db : The pilot's energy over that of an active data symbol. By default it gets the mean energy of
         the data that it displaces, so that the frame's energy stays the same. A link with a `PowerAmplifier` lowers
         that default until the amplifier compresses the pilot no more than it does the data.
+    num_tx : The transmit antennas that have a pilot of their own. Neighbours share the guard between them. By default
+        1, which a link with an estimator raises to its own number.
 
     References
     ----------
-    Raviteja et al. (2019).
+    Raviteja et al. (2019), and for AFDM Bemani et al. (2023).
 
     Examples
     --------
@@ -128,9 +191,14 @@ class EmbeddedPilot(Value):
 
     guard_delay_bins: int | None = None
     power_db: float | None = None
+    num_tx: int | None = None
+
+    @property
+    def _count(self) -> int:
+        return self.num_tx or 1
 
     def __post_init__(self) -> None:
-        for name in ("guard_delay_bins", "power_db"):
+        for name in ("guard_delay_bins", "power_db", "num_tx"):
             self._set(name, Embedded.checked(name, getattr(self, name)))
 
     def guard(self, grid: DelayDopplerGrid) -> int:
@@ -139,29 +207,107 @@ class EmbeddedPilot(Value):
 
     def position(self, grid: DelayDopplerGrid, alignment: int) -> tuple[int, int]:
         """The (Doppler bin, delay bin) that displaces the fewest subframes of `alignment` delay bins."""
+        if isinstance(grid.waveform, AFDM):
+            return 0, 0
+        advice = "Use a comb pilot" if grid.waveform.keeps_symbols else "Use a superimposed pilot"
+        grid.require_delay_bins("Except on AFDM, an embedded pilot", advice)
         guard, bins = self.guard(grid), grid.num_delay_bins
-        needed = guard + 1 + max(guard, grid.num_padded_bins)
+        others = (self._count - 1) * (guard + 1)
+        needed = guard + 1 + others + max(guard, grid.num_padded_bins)
         if needed > bins:
+            who = f"One pilot for each of {self._count} antennas" if others else "A pilot"
             raise ValueError(
-                f"A pilot with a guard of {guard} on each side needs {needed} delay bins, but the grid has "
+                f"{who} with a guard of {guard} on each side needs {needed} delay bins, but the grid has "
                 f"{bins}. Use more delay bins, or a shorter guard."
             )
         if grid.num_padded_bins:
             return grid.num_doppler_bins // 2, bins - needed + guard
-        start = min(max(bins // 2 - guard, 0), bins - needed) // alignment * alignment
+        start = min(max((bins - others) // 2 - guard, 0), bins - needed) // alignment * alignment
         return grid.num_doppler_bins // 2, start + guard
 
-    def check_taps(self, grid: DelayDopplerGrid, num_taps: int) -> None:
-        """Refuse a channel that would carry data into the pilot's bins."""
+    def _chirp_spans(self, grid: Any) -> tuple[int, int]:
+        """For AFDM: the chirps of the guard on each side, and k, the Doppler bins that it allows on each side."""
+        step = 2 * grid.num_units * grid.waveform.rates(grid)[0]
+        if grid.frame_format != "frame_cp" or step < 1 - 1e-6:
+            raise ValueError(
+                f"AFDM's embedded pilot needs frame_format='frame_cp' and 2 M N c1 of at least 1, not "
+                f"{grid.frame_format!r} and {step:g}. Use those, or a superimposed pilot."
+            )
+        reach = math.ceil((self.guard(grid) + 1) * step - 1e-6) - 1
+        if (needed := (self._count + 1) * (reach + 1) - 1) >= grid.num_units:
+            raise ValueError(
+                f"AFDM's embedded pilot and its guard need {needed} chirps, and the frame has {grid.num_units}. Use a "
+                "larger frame, give AFDM the channel's max_doppler, or use a superimposed pilot."
+            )
+        return reach, int(step + 1e-6 - 1) // 2
+
+    def _line(self, scheme: Scheme) -> tuple[np.ndarray, np.ndarray, int]:
+        """Each unit's place on the axis along which a delay moves it, the pilots' places, and the guard."""
+        grid, first = scheme.grid, self.position(scheme.grid, scheme.subframe_shape[1])[1]
+        if isinstance(grid.waveform, AFDM):
+            guard = self._chirp_spans(grid)[0]
+            places = (np.arange(grid.num_units).reshape(grid.shape) + guard) % grid.num_units - guard
+        else:
+            places, guard = np.indices(grid.shape)[1], self.guard(grid)
+        return places, first + (guard + 1) * np.arange(self._count), guard
+
+    def _taken(self, scheme: Scheme) -> np.ndarray:
+        places, pilots, guard = self._line(scheme)
+        return (pilots[0] - guard <= places) & (places <= pilots[-1] + guard)
+
+    def _readings(self, scheme: Scheme) -> np.ndarray:
+        places, pilots, guard = self._line(scheme)
+        # A delay moves a symbol to later delay bins, but to earlier chirps.
+        late = self._chirp_spans(scheme.grid)[1] if isinstance(scheme.grid.waveform, AFDM) else guard
+        return (pilots[0] + late - guard <= places) & (places <= pilots[-1] + late)
+
+    def _energy(self, scheme: Scheme) -> float:
+        if self.power_db is not None:
+            return 10 ** (self.power_db / 10)
+        displaced = replace(scheme, pilot=None).num_data_units - scheme.num_data_units
+        return max(displaced, scheme.grid.num_doppler_bins) * scheme.mean_energy
+
+    def _sent(self, scheme: Scheme, num_tx: int) -> np.ndarray:
+        frames, row = np.zeros((num_tx, scheme.grid.num_units)), self.position(scheme.grid, scheme.subframe_shape[1])[0]
+        frames[range(num_tx), row * scheme.grid.num_delay_bins + np.resize(self._line(scheme)[1], num_tx)] = 1
+        return frames.reshape(num_tx, *scheme.grid.shape)
+
+    def _is_one_impulse(self, grid: DelayDopplerGrid) -> bool:
+        return grid.waveform.keeps_delay_bins and self._count == 1
+
+    def check_taps(self, grid: DelayDopplerGrid, num_taps: int, num_tx: int = 1) -> None:
+        """Refuse a channel that would carry data, or another antenna's pilot, into the pilot's bins."""
         if num_taps - 1 > self.guard(grid):
             raise ValueError(
                 f"A guard of {self.guard(grid)} delay bins is shorter than the channel's {num_taps} taps need. "
                 f"Set guard_delay_bins to at least {num_taps - 1}."
             )
+        if num_tx > self._count:
+            raise ValueError(f"This pilot cannot tell {num_tx} transmit antennas apart. Give it num_tx={num_tx}.")
+
+    def _doppler_warning(self, scheme: Scheme, max_doppler: float) -> str | None:
+        grid, is_chirp = scheme.grid, isinstance(scheme.grid.waveform, AFDM)
+        bins = self._chirp_spans(grid)[1] + 1 / 2 if is_chirp else grid.num_doppler_bins / 2
+        if max_doppler < (limit := bins * grid.doppler_resolution):
+            return None
+        return (
+            f"The estimator reads an embedded pilot, which cannot tell Doppler shifts apart beyond {limit:.0f} Hz, and "
+            f"the channel's reach {max_doppler:.0f} Hz. The BER will have a high floor. Use a "
+            f"{'larger c1' if is_chirp else 'wider subcarrier spacing'}."
+        )
+
+    def _suited(self, scheme: Scheme, link: Conditions) -> Pilot:
+        if self.num_tx is None and link.num_tx > 1 and link.is_estimated:
+            for_all = replace(self, num_tx=link.num_tx)
+            return for_all._suited(replace(scheme, pilot=for_all), link)
+        if self.power_db is not None or link.amplifier is None or not scheme.grid.waveform.keeps_delay_bins:
+            return self  # a chirp has no peaks to compress
+        energy = _uncompressed_energy(scheme, link.amplifier)
+        return replace(self, power_db=round(10 * float(np.log10(energy)), 1)) if energy < scheme.pilot_energy else self
 
 
 @dataclass(frozen=True)
-class SuperimposedPilot(Value):
+class SuperimposedPilot(Pilot):
     """A known sequence that is added to the data, so that it displaces none. Pass it to `IndexModulation` as `pilot`.
 
     Every unit outside zero padding gets the same amplitude and a pseudo-random phase. So the pilot is white in time
@@ -188,6 +334,8 @@ class SuperimposedPilot(Value):
 
     energy_share: float | None = None
 
+    is_superimposed = True
+
     def __post_init__(self) -> None:
         self._set("energy_share", Superimposed.checked("energy_share", self.energy_share))
 
@@ -204,6 +352,155 @@ class SuperimposedPilot(Value):
         frames[..., grid.num_delay_bins - grid.num_padded_bins :] = 0
         return frames / np.linalg.norm(frames[0])
 
+    def _energy(self, scheme: Scheme) -> float:
+        return scheme.num_data_units * scheme.mean_energy / (1 / self.share(scheme) - 1)
+
+    def _sent(self, scheme: Scheme, num_tx: int) -> np.ndarray:
+        return self.frames(scheme.grid, num_tx)
+
+    def _suited(self, scheme: Scheme, link: Conditions) -> Pilot:
+        if link.is_coded:  # a decoder rescues a rough first fit
+            return self
+        unknowns = num_unknowns(scheme.grid, link.num_taps, link.max_doppler or 0.0, link.num_tx)
+        is_dense = scheme.num_bits_per_symbol > 3
+        boost = max(1, unknowns / _FEW_UNKNOWNS[is_dense])
+        boost *= _FADING_UNITS if is_dense and scheme.grid.waveform.keeps_symbols else 1
+        share = self.share(scheme, boost)
+        return replace(self, energy_share=round(share, 3)) if share > self.share(scheme) else self
+
+
+@dataclass(frozen=True)
+class CombPilot(Pilot):
+    """Pilots on the subcarriers of some symbols, in the manner of 5G's demodulation reference signals.
+
+    It is for `OFDM` and `DFTSpreadOFDM` with any scheme, and `SmoothedEstimator` reads it. On OFDM the subcarriers
+    between the pilots carry data. On DFT-spread OFDM they stay empty. The pilots get the mean energy of the units that
+    they take. They form a Zadoff-Chu sequence, which each transmit antenna shifts cyclically by a delay of its own.
+
+    Parameters
+    ----------
+    symbols : The numbers of the symbols that hold pilots, from 0. By default they are spread evenly, and are as few as
+        follow the Doppler shift closely enough for the constellation. A link with an estimator fills that shift in.
+    spacing : Subcarriers from one pilot to the next. A symbol needs a pilot for each tap of each transmit antenna.
+
+    Examples
+    --------
+    >>> grid = so.DelayDopplerGrid(48, 14, waveform=so.OFDM())
+    >>> scheme = so.IndexModulation(grid, "none", pilot=so.CombPilot(symbols=[2, 11]))
+    >>> scheme.num_data_units, scheme.pilot_energy
+    (624, 48.0)
+    """
+
+    symbols: Sequence[int] | None = None
+    spacing: int = Comb.defaults().spacing
+
+    def __post_init__(self) -> None:
+        self._set("spacing", Comb.checked("spacing", self.spacing))
+        if self.symbols is not None:
+            if np.ndim(self.symbols) != 1 or not len(self.symbols):
+                raise ValueError(f"symbols must list at least one symbol, such as [2, 11], not {self.symbols!r}.")
+            self._set("symbols", tuple(sorted({integer("A pilot symbol", symbol, 0) for symbol in self.symbols})))
+
+    def _holds_data(self, grid: DelayDopplerGrid) -> bool:
+        """Whether its symbols do."""
+        return grid.waveform.has_subcarriers and self.spacing > 1
+
+    def _following(self, scheme: Scheme, max_doppler: float) -> tuple[int, ...]:
+        total, allowed = scheme.grid.num_doppler_bins, _MISSED * scheme._symbols[1]
+        most = total if self._holds_data(scheme.grid) else max(1, total // 2)
+        # Fewer than these cannot follow the shift at all, and half as many again nearly always do.
+        fewest = min(most, max(1, int(2 * max_doppler / scheme.grid.doppler_resolution)))
+        for count in range(fewest, most + 1, 1 + fewest // 16):
+            symbols = tuple(((np.arange(count) + 0.5) * total / count).astype(int).tolist())
+            if _missed(scheme.grid, symbols, max_doppler, allowed) <= allowed:
+                break
+        return symbols
+
+    def placed(self, scheme: Scheme) -> tuple[int, ...]:
+        """The symbols that hold pilots in this scheme's frame."""
+        grid = scheme.grid
+        if not grid.waveform.keeps_symbols:
+            raise ValueError(
+                f"A comb pilot is for OFDM and DFT-spread OFDM, not for {type(grid.waveform).__name__}. Use an "
+                "embedded or a superimposed pilot."
+            )
+        symbols = tuple(self.symbols or self._following(scheme, _USUAL_SHIFT * grid.subcarrier_spacing))
+        if symbols[-1] >= grid.num_doppler_bins:
+            raise ValueError(
+                f"The pilot's symbol {symbols[-1]} is not in a frame of {grid.num_doppler_bins} symbols. Use numbers "
+                f"from 0 to {grid.num_doppler_bins - 1}."
+            )
+        if len(symbols) == grid.num_doppler_bins and not self._holds_data(grid):
+            raise ValueError(f"The pilot fills all {len(symbols)} symbols. Leave one for data, or use more symbols.")
+        return symbols
+
+    def _taken(self, scheme: Scheme) -> np.ndarray:
+        taken = np.zeros(scheme.grid.shape, bool)
+        taken[self.placed(scheme), :: self.spacing if self._holds_data(scheme.grid) else 1] = True
+        return taken
+
+    def _energy(self, scheme: Scheme) -> float:
+        return float(self._taken(scheme).sum() * scheme.mean_energy)
+
+    def _sent(self, scheme: Scheme, num_tx: int) -> np.ndarray:
+        frames, teeth = (
+            np.zeros((num_tx, *scheme.grid.shape), complex),
+            np.arange(scheme.grid.shape[1])[:: self.spacing],
+        )
+        count, shifts = teeth.size, np.arange(num_tx)[:, None, None] / num_tx
+        index = np.arange(count)
+        frames[:, self.placed(scheme), :: self.spacing] = np.exp(
+            -1j * np.pi * index * ((index + count % 2) / count + 2 * shifts)
+        )
+        if not scheme.grid.waveform.has_subcarriers:  # the units are the symbol's samples
+            frames = np.fft.ifft(frames)
+        return frames / np.linalg.norm(frames[0])
+
+    def check_taps(self, grid: DelayDopplerGrid, num_taps: int, num_tx: int = 1) -> None:
+        """Refuse a channel with more taps, over all transmit antennas, than a symbol has pilots."""
+        needed = num_taps * num_tx
+        if (count := grid.num_delay_bins // self.spacing) < needed:
+            fits = grid.num_delay_bins // needed
+            fix = (
+                f"a spacing of {fits}, or at least {needed * self.spacing}" if fits else f"a spacing of 1 and {needed}"
+            )
+            raise ValueError(
+                f"A spacing of {self.spacing} leaves {count} pilots in a symbol, and {num_taps} taps from {num_tx} "
+                f"transmit antenna(s) need {needed}. Use {fix} subcarriers."
+            )
+
+    def _doppler_warning(self, scheme: Scheme, max_doppler: float) -> str | None:
+        symbols, allowed = self.placed(scheme), _MISSED * scheme._symbols[1]
+        if _missed(scheme.grid, symbols, max_doppler, allowed) <= 10 * allowed:  # about the noise that it can bear
+            return None
+        better = self._following(scheme, max_doppler)
+        fix = (
+            f"Use {list(better)}, which is the default"
+            if len(better) > len(symbols)
+            else "Use a wider subcarrier spacing"
+        )
+        return (
+            f"The pilot symbols {list(symbols)} are too sparse for this constellation at a Doppler shift of "
+            f"{max_doppler:.0f} Hz, so the channel estimate may set an error floor. {fix}."
+        )
+
+    def _suited(self, scheme: Scheme, link: Conditions) -> Pilot:
+        if self.symbols is not None or link.max_doppler is None:
+            return self
+        symbols = self._following(scheme, link.max_doppler)
+        return self if symbols == self.placed(scheme) else replace(self, symbols=symbols)
+
+
+def _missed(grid: DelayDopplerGrid, symbols: Sequence[int], max_doppler: float, noise: float) -> float:
+    """The share of a gain with a flat Doppler spectrum that LMMSE interpolation between these symbols misses.
+
+    A tenth of the `noise` is assumed on the pilots, which a comb's many subcarriers average down.
+    """
+    lags = np.arange(grid.num_doppler_bins)[:, None] - symbols
+    correlation = np.sinc(2 * max_doppler * lags * grid.symbol_length / grid.bandwidth)
+    weights = np.linalg.solve(correlation[list(symbols)] + noise / 10 * np.eye(len(symbols)), correlation.T)
+    return float(1 - np.mean(np.sum(weights * correlation.T, axis=0)))
+
 
 def _uncompressed_energy(scheme: Scheme, amplifier: AmplifierKeys) -> float:
     """The most energy, up to the default, at which an embedded pilot meets the gain that the data meets.
@@ -217,18 +514,3 @@ def _uncompressed_energy(scheme: Scheme, amplifier: AmplifierKeys) -> float:
     of_data = amplifier.gain(np.outer(scheme.mean_energy / mean_power, powers)) @ (powers * weights)
     errors = np.abs(amplifier.gain(energies / scheme.grid.num_doppler_bins / mean_power) / of_data - 1)
     return float(energies[np.argmax(errors <= errors.min() + _GAIN_ERROR)])
-
-
-def with_suited_pilot(scheme: Scheme, amplifier: AmplifierKeys | None, num_unknowns: int, is_coded: bool) -> Scheme:
-    """`scheme` itself, unless its pilot has a default power that does not suit a link with these parts."""
-    pilot = scheme.pilot
-    if isinstance(pilot, EmbeddedPilot) and pilot.power_db is None and amplifier is not None:
-        if (energy := _uncompressed_energy(scheme, amplifier)) < scheme.pilot_energy:
-            return replace(scheme, pilot=replace(pilot, power_db=round(10 * float(np.log10(energy)), 1)))
-    elif isinstance(pilot, SuperimposedPilot) and not is_coded:  # a decoder rescues a rough first fit
-        is_dense = scheme.num_bits_per_symbol > 3
-        boost = max(1, num_unknowns / _FEW_UNKNOWNS[is_dense])
-        boost *= _FADING_UNITS if is_dense and scheme.grid.waveform.keeps_symbols else 1
-        if (share := pilot.share(scheme, boost)) > pilot.share(scheme):
-            return replace(scheme, pilot=replace(pilot, energy_share=round(share, 3)))
-    return scheme

@@ -145,3 +145,16 @@ def test_no_constructor_repeats_the_default_of_a_key():
                 pairs = [*zip(node.args[::-1], node.defaults[::-1]), *zip(node.kwonlyargs, node.kw_defaults)]
                 written = {(one.arg, repr(value.value)) for one, value in pairs if isinstance(value, ast.Constant)}
                 assert {pair for pair in written & keys if pair[1] != "False"} == set(), name
+
+
+@pytest.mark.parametrize("kind", ["random", "eva", "tdl-c"])
+@pytest.mark.parametrize("key", [{"max_doppler_hz": 1875}, {"max_doppler_bins": 2}])
+def test_a_doppler_shift_takes_the_place_of_a_speed(kind, key):
+    curves = [{"waveform": {"kind": name}} for name in ("otfs", "cp-ofdm")]
+    for curve in so.load_scenario({"channel": {"kind": kind} | key, "curve": curves}).curves:
+        system = curve.systems[None]
+        assert system.span.max_doppler == 1875 == pytest.approx(system.channel.build(system).max_doppler)
+    with pytest.warns(UserWarning, match="speed_kmh.*the largest Doppler shift is given"):
+        so.load_scenario({"channel": {"kind": kind, "speed_kmh": 30} | key})
+    with pytest.raises(so.ScenarioError, match="Remove one"):
+        so.load_scenario({"channel": {"kind": kind, "max_doppler_hz": 1, "max_doppler_bins": 1}})

@@ -4,7 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import Field
 
-from ...core.keys import Range, Share, Whole, key, spelling
+from ...core.keys import Range, Share, Size, Whole, key, spelling
 from ...core.kind import Kind, Memory, System
 from ...waveform.filters import DefaultPrecursor
 from ..oscillator import NO_WEIGHTS, Impairments, preamble_length
@@ -127,7 +127,7 @@ class ChannelKind(Kind):
         return None
 
     def check(self, system: System) -> None:
-        system.grid.check_taps(system.num_taps)
+        system.grid.check_overlap(system.num_taps)
         check_span(system.grid, system.span.max_delay, system.num_taps, self.precursor)
         if sync := system.synchronization:
             sync.check(
@@ -152,12 +152,22 @@ class ChannelKind(Kind):
                 "sweep.importance_sampling = false."
             )
 
+    def _uncovered(self, system: System) -> str:
+        """It draws channels, as the link does, so only this line of ``info`` needs TensorFlow."""
+        from ..prefix import ShortPrefix, in_words
+        from ..taps import PathsToTaps
+
+        to_taps = PathsToTaps(system.grid, system.num_taps, self.rolloff, self.precursor)
+        return in_words(*ShortPrefix.placed(self.build(system), to_taps))
+
     def facts(self, system: System) -> dict[str, str]:
         grid, (delay, doppler, *_) = system.grid, system.span
         text = f"{system.num_taps} taps, delays to {delay * grid.bandwidth:.3g} samples"
         if doppler is not None:
             text += f", Doppler to {doppler:.0f} Hz ({doppler / grid.doppler_resolution:.2f} bins)"
         facts = {"channel": text}
+        if system.num_taps - 1 > grid.prefix_length:
+            facts["short prefix"] = self._uncovered(system)
         if sync := system.synchronization:
             facts["synchronisation"] = (
                 f"a preamble of {preamble_length(grid, system.num_taps, sync.preamble_length)} samples, "
@@ -198,19 +208,49 @@ class Moving(ChannelKind):
 
     carrier_frequency_ghz: Carrier = key(CARRIER_FREQUENCY_GHZ, "The carrier frequency")
     speed_kmh: Speed = key(SPEED_KMH, "The terminal's speed")
+    max_doppler_hz: Size | None = key(None, "The largest Doppler shift, in place of a speed")
+    max_doppler_bins: Annotated[float, Range(cap=1e5)] | None = key(
+        None,
+        "Likewise, in units of the subcarrier spacing over N. That is one Doppler bin, unless each symbol has a prefix",
+    )
 
     def takes_antennas(self, system: System) -> bool:
         return True
+
+    def _given_doppler(self, system: System) -> float | None:
+        if self.max_doppler_bins is None:
+            return self.max_doppler_hz
+        grid = system.settings["grid"]  # not its prefix, so that all waveforms meet the same channel
+        return self.max_doppler_bins * 1e3 * grid["subcarrier_spacing_khz"] / grid["num_doppler_bins"]
 
     @property
     def motion(self) -> tuple[float, float]:
         """The carrier frequency in hertz, and the speed in metres per second."""
         return self.carrier_frequency_ghz * 1e9, self.speed_kmh / 3.6
 
-    @property
-    def max_doppler(self) -> float:
-        return doppler_shift(*self.motion[::-1])
+    def motion_in(self, system: System) -> tuple[float, float]:
+        """`motion`, with the speed that gives a Doppler shift that is set."""
+        carrier, shift = self.motion[0], self._given_doppler(system)
+        return self.motion if shift is None else (carrier, shift / doppler_shift(1.0, carrier))
+
+    def max_doppler(self, system: System) -> float:
+        shift = self._given_doppler(system)
+        return doppler_shift(*self.motion_in(system)[::-1]) if shift is None else shift
+
+    def how_fast(self, system: System) -> str:
+        """For its sentence."""
+        shift = self._given_doppler(system)
+        return (
+            "{speed_kmh} km/h at {carrier_frequency_ghz} GHz" if shift is None else f"a largest shift of {shift:.4g} Hz"
+        )
+
+    def check(self, system: System) -> None:
+        if None not in (self.max_doppler_hz, self.max_doppler_bins):
+            raise ValueError("channel.max_doppler_hz and channel.max_doppler_bins say the same thing. Remove one.")
+        super().check(system)
 
     def idle(self, name: str, system: System) -> str | None:
+        if name in ("channel.speed_kmh", "channel.carrier_frequency_ghz") and self._given_doppler(system) is not None:
+            return "the largest Doppler shift is given"
         is_still = name == "channel.carrier_frequency_ghz" and not self.speed_kmh
         return "nothing moves" if is_still else super().idle(name, system)

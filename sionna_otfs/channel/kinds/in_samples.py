@@ -120,7 +120,7 @@ class Random(_InSamples, Rayleigh):
 
     def span(self, system: System) -> Span:
         longest = max(self.delays_samples or [self.max_delay_samples]) + self.delay_offset_samples
-        return Span(longest / system.bandwidth, self.max_doppler, self.num_paths, is_gaussian=True)
+        return Span(longest / system.bandwidth, self.max_doppler(system), self.num_paths, is_gaussian=True)
 
     def idle(self, name: str, system: System) -> str | None:
         if name == "channel.max_delay_samples" and self.delays_samples:
@@ -137,7 +137,7 @@ class Random(_InSamples, Rayleigh):
     def build(self, system: System) -> Any:
         return so.RandomPaths(
             self.num_paths,
-            *self.motion,
+            *self.motion_in(system),
             None if self.delays_samples else system.span.max_delay,
             delays=self.delays_samples and [delay / system.bandwidth for delay in self.delays_samples],
             delay_offset=self.delay_offset_samples / system.bandwidth,
@@ -150,8 +150,8 @@ class Random(_InSamples, Rayleigh):
         delays += " plus a uniform offset of up to {delay_offset_samples} each" * bool(self.delay_offset_samples)
         return (
             f"Each frame meets {{num_paths}} new Rayleigh paths of {'unequal' if self.power_profile_db else 'equal'} "
-            f"mean power. Their delays are {delays}, and their Doppler shifts follow Jakes's model for {{speed_kmh}} "
-            "km/h at {carrier_frequency_ghz} GHz." + self.departures()
+            f"mean power. Their delays are {delays}, and their Doppler shifts follow Jakes's model for "
+            f"{self.how_fast(system)}." + self.departures()
         )
 
 

@@ -29,9 +29,8 @@ class Rayleigh(Moving):
         None, "The direct path's Doppler shift. By default the largest shift times cos(45 degrees)"
     )
 
-    @property
-    def max_doppler(self) -> float:
-        return max(super().max_doppler, abs(self.direct_doppler_hz or 0.0))
+    def max_doppler(self, system: System) -> float:
+        return max(super().max_doppler(system), abs(self.direct_doppler_hz or 0.0))
 
     def check(self, system: System) -> None:
         if self.direct_doppler_hz is not None and self.k_factor_db is None:
@@ -59,7 +58,7 @@ class Rayleigh(Moving):
 
     def largest_doppler(self, system: System) -> float:
         step = system.grid.doppler_resolution
-        return self.max_doppler if self.fractional_doppler else round(self.max_doppler / step) * step
+        return self.max_doppler(system) if self.fractional_doppler else round(self.max_doppler(system) / step) * step
 
 
 class Profile(Rayleigh):
@@ -67,16 +66,20 @@ class Profile(Rayleigh):
 
     def span(self, system: System) -> Span:
         delays, _ = PROFILES[system.kind("channel").upper()]
-        return Span(max(delays) * 1e-9, self.max_doppler, len(delays), is_gaussian=True)
+        return Span(max(delays) * 1e-9, self.max_doppler(system), len(delays), is_gaussian=True)
 
     def build(self, system: System) -> Any:
-        return so.RandomPaths.from_profile(system.kind("channel").upper(), *self.motion, **self.switches(system))
+        return so.RandomPaths.from_profile(
+            system.kind("channel").upper(), *self.motion_in(system), **self.switches(system)
+        )
 
     def sentence(self, system: System) -> str:
         return (
             f"Each frame meets new Rayleigh paths with the delays and powers of {system.kind('channel').upper()} "
-            "[@ts36104]. Each has one Doppler shift from Jakes's model for {speed_kmh} km/h at "
-            "{carrier_frequency_ghz} GHz." + self.departures()
+            "[@ts36104]. Each has one Doppler shift from Jakes's model for "
+            + self.how_fast(system)
+            + "."
+            + self.departures()
         )
 
 
@@ -89,14 +92,19 @@ class CDL(Moving):
 
     def span(self, system: System) -> Span:
         longest = STANDARD_SPANS[system.kind("channel").upper()] * self.delay_spread_ns * 1e-9
-        return Span(longest, self.max_doppler, _MOST_CLUSTERS)
+        return Span(longest, self.max_doppler(system), _MOST_CLUSTERS)
 
     def check(self, system: System) -> None:
         super().check(system)
         check_standard_antennas(system.kind("channel"), as_array(system.antennas), system.span.is_gaussian)
 
     def _built(self, cls: Any, system: System) -> Any:
-        return cls(system.kind("channel").upper(), self.delay_spread_ns * 1e-9, *self.motion, antennas=system.antennas)
+        return cls(
+            system.kind("channel").upper(),
+            self.delay_spread_ns * 1e-9,
+            *self.motion_in(system),
+            antennas=system.antennas,
+        )
 
     def memory(self, system: System) -> Memory:
         sampled_in_full = system.settings["link"]["precision"] == "double"
@@ -109,7 +117,7 @@ class CDL(Moving):
     def sentence(self, system: System) -> str:
         return (
             f"The channel is {system.kind('channel').upper()} [@tr38901] with a delay spread of {{delay_spread_ns}} "
-            "ns, for {speed_kmh} km/h at {carrier_frequency_ghz} GHz."
+            f"ns, for {self.how_fast(system)}."
         )
 
 

@@ -77,10 +77,22 @@ class DenseStep:
             subframes.units.ravel(), (received.num_tx, grid.num_units // size, size)
         )
         columns = antenna * size + within
-        order = np.lexsort((columns, blocks)).reshape(blocks.max() + 1, -1)  # every block has the same data columns
-        self._order = np.hstack([order, order + order.size])  # [block, component]
+        # [block, column]: the units of each. A block that a pilot leaves fewer is filled up with columns of 0.
+        counts = np.bincount(blocks, minlength=grid.num_units // size)
+        is_unit, order = np.arange(counts.max()) < counts[:, None], np.zeros((counts.size, counts.max()), int)
+        order[is_unit] = np.lexsort((columns, blocks))
+        self._order = np.hstack([order, order + columns.size])  # [block, component]
+        self._back = np.argsort(np.where(np.tile(is_unit, 2), self._order, self._order.size), axis=None)[
+            : 2 * columns.size
+        ]
         no = tf.repeat(tf.cast(received.no, tf.float64), len(order), axis=0)
-        matrix = tf.concat(matrix.map(lambda x: tf.gather(x, columns[order[0]], axis=2)), axis=2)
+        chosen, frames = columns[order], received.no.shape[0]
+        if is_unit.all():
+            matrix = matrix.map(lambda x: tf.gather(x, chosen[0], axis=2))
+        else:
+            chosen, kept = np.tile(chosen, [frames, 1]), np.tile(is_unit, [frames, 1])[:, None]
+            matrix = matrix.map(lambda x: tf.gather(x, chosen, axis=2, batch_dims=1) * kept)
+        matrix = tf.concat(matrix, axis=2)
         self._gram = real_form(inner_products(matrix, matrix)) / no
         self._matched = tf.concat(inner_products(matrix, tf.stack(y, axis=2)), axis=1) / no
 
@@ -94,7 +106,7 @@ class DenseStep:
         return self._joined((mean / variance - weighted) / extrinsic), self._joined(extrinsic)
 
     def _joined(self, by_block: tf.Tensor) -> tf.Tensor:
-        return tf.gather(tf.reshape(by_block, [-1, self._order.size, 1]), np.argsort(self._order, axis=None), axis=1)
+        return tf.gather(tf.reshape(by_block, [-1, self._order.size, 1]), self._back, axis=1)
 
 
 class Priors(NamedTuple):

@@ -79,7 +79,7 @@ class LocalStep(IterativeStep):
         middles = received.taps.map(lambda x: tf.reshape(x, [count, num_taps, -1, length])[..., length // 2])
         self._power = tf.reshape(response(middles, np.arange(cells.size) / cells.size).power(), [count, -1])
 
-        is_data = np.resize(subframes.scheme.data_mask(), grid.num_units).reshape(len(fine), -1)
+        is_data = np.isin(np.arange(grid.num_units), subframes.units).reshape(len(fine), -1)
         counts = is_data.sum(axis=1, keepdims=True)
         self._shape, self._is_data = is_data.shape, tf.constant(is_data, dtype)
         self._shares = tf.constant(is_data / np.maximum(counts, 1), dtype)

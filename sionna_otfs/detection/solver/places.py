@@ -95,7 +95,7 @@ class Posterior:
         words = Split.of(tf.reshape(words, [labels.shape[1], subframes.num_tx, -1]))
         self._values = tf.reshape(tf.concat(words, axis=1), [labels.shape[1], -1])
         self._products = packed(_outer(words))  # [word, tx, tx, unit]
-        self._places = scheme._subframe_units().T
+        self._places = scheme._subframe_units.T
         self._back = np.full(scheme.grid.num_units, self._places.size)
         self._back[self._places.ravel()] = np.arange(self._places.size)
         self._bits = [-1, len(tables), scheme.num_subframes, scheme.num_bits_per_subframe]

@@ -37,9 +37,15 @@ class Differences(NamedTuple):
     )  # roughly: the chance that a frame has such a competing codeword, times the bits in which they differ
 
 
+def _side_by_side(scheme: Scheme) -> np.ndarray:
+    """The units of the subframes. If a pilot is in every row, they all stand in one row of subframes."""
+    whole = scheme._data_units()
+    return whole if whole.size else np.hstack(list(scheme._subframe_units.reshape(-1, *scheme.subframe_shape)))
+
+
 def window_shape(scheme: Scheme) -> tuple[int, int]:
     """Doppler bins and delay bins: whole subframes."""
-    sides, wholes = scheme.subframe_shape, (scheme.grid.num_doppler_bins, scheme.data_delay_bins.size)
+    sides, wholes = scheme.subframe_shape, _side_by_side(scheme).shape
     rows, columns = (side * max(1, min(_SIDE, whole) // side) for side, whole in zip(sides, wholes))
     return rows, columns
 
@@ -220,7 +226,7 @@ class Segments(NamedTuple):
 
 def _places(scheme: Scheme, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     """For a few places of a window of this shape, the units that it covers."""
-    windows = np.lib.stride_tricks.sliding_window_view(scheme._data_units(), shape)
+    windows = np.lib.stride_tricks.sliding_window_view(_side_by_side(scheme), shape)
     windows = windows[:: scheme.subframe_shape[0], :: scheme.subframe_shape[1]].reshape(-1, shape[0] * shape[1])
     return rng.permutation(windows)[:_PLACES]
 

@@ -21,7 +21,7 @@ from ..modulations import (
     second_mode,
     standard_points,
 )
-from ..scheme import AddedPilot, Pilot, Scheme
+from ..scheme import Pilot, Scheme
 from . import combinations
 
 _ALIASES = {"4qam": "qpsk", "qam4": "qpsk", "4psk": "qpsk", "2psk": "bpsk"} | {
@@ -172,7 +172,7 @@ class IndexModulation(Scheme, _Positional):
     17
     """
 
-    pilot: Pilot | AddedPilot | None = None
+    pilot: Pilot | None = None
     patterns: Any = field(default=None, kw_only=True)
     blocks: Any = field(default=None, kw_only=True)
 
@@ -244,7 +244,7 @@ class IndexModulation(Scheme, _Positional):
 
     def unit_indices(self) -> np.ndarray:
         """``[subframe, block, unit]``: each unit's index l + k M in the flattened frame."""
-        return self._subframe_units()[:, self._block_units]
+        return self._subframe_units[:, self._block_units]
 
     @property
     def num_slots(self) -> int:

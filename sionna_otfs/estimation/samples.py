@@ -1,36 +1,32 @@
 """The fit of band-limited taps to all samples of a frame, given the mean and variance of what was sent.
 
-Each tap of each pair of antennas is a sum of Q sequences. With a superimposed pilot the mean is never 0, and it is
-close to white. So the normal equations are nearly diagonal: their diagonal gives the taps' powers and the errors, and
-a few steps of conjugate gradients give the solution.
+Each tap of each pair of antennas is a sum of Q sequences. The mean is a superimposed pilot or the decided data,
+and is close to white. So the normal equations are nearly diagonal: their diagonal gives the taps' powers and the
+errors, and a few steps of conjugate gradients give the solution.
 
 Coefficients are ``[frame, rx, Q, real or imaginary x tx x tap]``. Their variances have half of that last axis.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from ..channel.doppler_basis import NEGLIGIBLE
 from ..channel.operator import inner
+from ..channel.prefix import ShortPrefix
 from ..channel.taps import from_components
 from ..core.chunks import Chunked, Tensors, frames_per_chunk
 from ..core.grid import DelayDopplerGrid
-from ..core.split import Split, cyclic_extension, power
+from ..core.split import Split, cyclic_extension
 from ..detection.solver.pooled import TINY, conjugate_gradients
 from ..waveform.modem import modulated
-from .estimator import Estimate, Estimator, EstimatorSteps
 from .tap_powers import tap_powers
 
 _SOLVER_SHARE, _MAX_STEPS = 0.05, 40  # of the estimate's squared error that the solver may add
 _MOST_LOAD = 0.9  # of the samples that the coefficients may use up
 _MOST_OVERSHOOT = 0.6  # it saves an iteration or two in a faded frame. From 1, the iterations diverge
 _FAR_ABOVE = 2  # a residual over the noise that the fit expects. Wrong decisions in the waterfall seldom reach it
-_SETTLED = 0.02  # a move of the taps, in noise variances at the detector, that is worth under 0.1 dB
-_SURE = 0.01  # the summed variance of a frame's units, which is about its expected number of wrong symbols
-_FIRST_NOISE = 0.1  # of the received power, where the noise is not known. The pilot's own error is larger anyway
 
 
 class Fit(NamedTuple):
@@ -59,14 +55,14 @@ def _total(x: tf.Tensor) -> tf.Tensor:
 class _Design:
     """The map A from coefficients to received samples, ``[frame, real or imaginary, rx, sample]``."""
 
-    def __init__(self, grid: DelayDopplerGrid, basis: np.ndarray, sent: Split, num_taps: int) -> None:
+    def __init__(self, grid: DelayDopplerGrid, basis: np.ndarray, sent: Split, num_taps: int, factors: Any) -> None:
         frames, num_tx = sent.re.shape[:2]
         past = sent.map(lambda x: cyclic_extension(tf.reshape(x, [frames, num_tx, -1, grid.period]), num_taps - 1, 0))
         starts = range(num_taps - 1, -1, -1)
         delayed = past.map(lambda x: tf.stack([x[..., at : at + grid.period] for at in starts], axis=2))
         delayed = delayed.map(lambda x: tf.reshape(x, [frames, num_tx, num_taps, grid.num_units]))
-        if (phases := grid.delayed_phases(num_taps)) is not None:
-            delayed = delayed.times(Split.constant(phases.T, sent.re.dtype))
+        if factors is not None:
+            delayed = delayed.times(Split.constant(factors.T, sent.re.dtype))
         self._delayed = tf.reshape(tf.stack(delayed, axis=1), [frames, -1, grid.num_units])
         # XLA would fold a plain transpose into the product, which then takes several times as long.
         places = np.arange(2 * num_tx * num_taps * grid.num_units, dtype=np.int32).reshape(-1, grid.num_units).T
@@ -92,21 +88,23 @@ class _Design:
 class SampleFit:
     """For the `basis` of `band_limited_basis`."""
 
-    def __init__(self, grid: DelayDopplerGrid, basis: np.ndarray, num_taps: int) -> None:
+    def __init__(self, grid: DelayDopplerGrid, basis: np.ndarray, num_taps: int, prefix: ShortPrefix | None) -> None:
         self._grid, self._num_taps = grid, num_taps
+        self.factors = grid.delayed_phases(num_taps) if prefix is None else prefix.factors()
         _, strengths, rotation = np.linalg.svd(
             basis[grid.sample_times()] / np.sqrt(grid.num_units), full_matrices=False
         )
         kept = strengths**2 > NEGLIGIBLE
         self._basis = basis @ rotation[kept].T / strengths[kept]  # orthonormal over the samples that are received
-        self._shares = strengths[kept, None] ** 2
+        self.at_samples = self._basis[grid.sample_times() if prefix is None else prefix.sample_times()]
+        self.shares = strengths[kept, None] ** 2
         self._chunked = Chunked(self._refit, frames_per_chunk(1024, grid.num_units))
 
     def start(self, y: tf.Tensor, no: tf.Tensor, num_tx: int, energy: float) -> Fit:
         """What is known before the pilot is read: the power. `y` is ``[frame, rx, N, M]``, and a unit has `energy`."""
         received = tf.reduce_mean(Split.of(y).power(), axis=[2, 3], keepdims=True)
         gain = tf.maximum(received - no[:, None, None, None], received / 10) / energy
-        errors = gain * (self._shares / np.full(num_tx * self._num_taps, num_tx * self._num_taps))
+        errors = gain * (self.shares / np.full(num_tx * self._num_taps, num_tx * self._num_taps))
         return Fit(0 * _doubled(errors), errors, no, no, 0 * no)
 
     def refit(self, fit: Fit, y: tf.Tensor, no: tf.Tensor, mean: tf.Tensor, variance: tf.Tensor) -> Fit:
@@ -127,7 +125,7 @@ class SampleFit:
             tf.repeat(x, self._num_taps, axis=1)[:, None, None]
             for x in (tf.reduce_mean(sent.power(), axis=2) + 1e-12, frames["variance"])
         )
-        design = _Design(grid, self._basis[grid.sample_times()], sent, self._num_taps)
+        design = _Design(grid, self.at_samples, sent, self._num_taps, self.factors)
 
         def power_of(residual: tf.Tensor) -> tf.Tensor:
             return 2 * tf.reduce_mean(tf.square(residual), axis=[1, 3])[..., None, None]
@@ -136,7 +134,7 @@ class SampleFit:
         residual = received - design.apply(old)
         gradient, before = design.matched(residual), power_of(residual) + 1e-12
         unit = before / (count * energy)  # the variance of those estimates
-        prior = self._shares * unit * tap_powers(_power(old + gradient / _doubled(energy)) / unit, self._shares, 1)
+        prior = self.shares * unit * tap_powers(_power(old + gradient / _doubled(energy)) / unit, self.shares, 1)
 
         # The LMMSE estimate, with the part of the data that is unknown as noise
         leak = _total((_power(old) + frames["errors"] / level) * variance)
@@ -180,45 +178,3 @@ class SampleFit:
         """``[frame, rx, tx, tap]``: each one's mean over the frame."""
         shape = [-1, fit.errors.shape[1], fit.errors.shape[3] // self._num_taps, self._num_taps]
         return tf.reshape(tf.reduce_sum(fit.errors, axis=2), shape)
-
-
-class SuperimposedSteps(EstimatorSteps):
-    """Each fits the taps of all pairs of antennas to all samples, starting from the fit before."""
-
-    takes_streams = stops_early = True
-
-    def __init__(self, estimator: Estimator, sample_fit: SampleFit) -> None:
-        super().__init__(estimator)
-        self._scheme, self._fit = estimator.scheme, sample_fit
-
-    def _estimate(
-        self, fit: Fit, no: tf.Tensor, knows_noise: bool, has_settled: tf.Tensor, is_final: tf.Tensor
-    ) -> Estimate:
-        met = no + fit.excess if knows_noise else no  # an estimated noise includes the excess
-        effective_no = self._estimator.effective_noise(met, self._fit.tap_errors(fit)[..., None, :])
-        return Estimate(fit, no, effective_no, has_settled, is_final)
-
-    def first(self, y: tf.Tensor, no: tf.Tensor | None, num_tx: int) -> Estimate:
-        """The data counts as noise. It also fills the residual, which therefore cannot show the noise yet."""
-        scheme = self._scheme
-        no = _FIRST_NOISE * tf.reduce_mean(power(y), axis=[1, 2, 3]) if no is None else no
-        zeros, false = tf.zeros_like(no)[:, None] + np.zeros(num_tx), tf.zeros_like(no, tf.bool)
-        pilots = tf.cast(zeros[..., None, None], y.dtype) + scheme.pilot_frames(num_tx)
-        data_energy = zeros + scheme.mean_energy * scheme.num_data_units / scheme.grid.num_units
-        start = self._fit.start(y, no, num_tx, self._estimator._mean_energy)
-        return self._estimate(self._fit.refit(start, y, no, pilots, data_energy), no, False, false, false)
-
-    def next(self, old: Estimate, y: tf.Tensor, knows_noise: bool, **decisions: tf.Tensor) -> Estimate:
-        num_units, variance = self._scheme.grid.num_units, tf.reduce_mean(decisions["x_var"], axis=[2, 3])
-        fit = self._fit.refit(old.channel, y, old.no, decisions["x"], variance)
-        no = old.no if knows_noise else fit.residual
-        # Decisions that are sure, and leave a residual within four standard errors of the noise, would come out again.
-        # A residual far below an estimated noise means that this fit assumed too much, and shrank the taps.
-        excess, margin = fit.residual / old.no - 1, 4 / math.sqrt(y.shape[1] * num_units)
-        is_explained = (excess if knows_noise else tf.abs(excess)) < margin
-        is_sure = tf.reduce_sum(variance, axis=1) * num_units < _SURE
-        has_settled = self._scheme.mean_energy * fit.move <= _SETTLED * no
-        return self._estimate(fit, no, knows_noise, has_settled, is_sure & is_explained)
-
-    def taps(self, estimate: Estimate) -> tf.Tensor:
-        return self._fit.taps(estimate.channel)
