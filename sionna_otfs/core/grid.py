@@ -69,6 +69,10 @@ class Waveform(Value):
         """A warning for a channel whose largest delay, in seconds, or Doppler shift, in hertz, does not suit it."""
         return None
 
+    def _resolved(self, grid: Any) -> dict[str, Any]:
+        """The values that its parameters take on this grid, where they are computed."""
+        return {}
+
     def delay_filter(self) -> Any:
         """The pulse of `ODDM` and `ZakOTFS`. With None it is the root raised cosine of the link's `rolloff`."""
         return None

@@ -54,6 +54,7 @@ class Kind(Keys):
     def sentence(self, system: System) -> str:
         """Its sentence in ``methods.md``. ``{key}`` stands for a key's value, and ``[@name]`` for a citation.
 
+        The table of parameters lists its keys, so the sentence need only name the method.
         A kind that does not define it, even if its parent does, is described by its docstring's first sentence.
         """
         return ""

@@ -19,10 +19,12 @@ from .detector import Attempt, Detection
 from .kinds import (
     EP,
     LMMSE,
+    WIDE_WINDOW,
     Solving,
     check_solver,
-    fits_banded_solver,
     gains_from_banded,
+    sample_window,
+    solver_steps,
     solver_used,
     solver_warning,
     window_size,
@@ -44,8 +46,6 @@ from .solver.places import Posterior
 
 # OFDM's conjugate gradients have a weaker preconditioner, which understates their error and takes more steps.
 _WINDOWS_TOLERANCE, _WINDOWS_STEPS = 0.1, 4
-# Units, up to which a frame that needs wider windows gets whole symbols. At 240, those take ten times as long.
-_LONG_SYMBOL, _WIDE_WINDOW = 128, 32
 _BY_FRAME = Solved._fields[2:]
 _EP = EP.defaults()
 _LMMSE = LMMSE.defaults()
@@ -77,31 +77,25 @@ class SolvingDetector(ChunkedDetector):
         check_solver(self.solver, self.scheme, num_taps, antennas)
 
     def _solver(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> Solver:
-        scheme, plain = self.scheme, ConjugateGradients(self.tolerance, self.max_steps)
-        named: dict[str, Solver] = {"cg": plain, "banded": Banded(plain), "textbook": Textbook()}
-        stack, is_by_symbol = Stack(scheme, antennas[1]), self.solver == "auto" and scheme.grid.waveform.keeps_symbols
-        named["dense"] = Dense() if stack.lists_words else Textbook(stops_settled=is_by_symbol)
-        if (name := solver_used(self.solver, scheme, self._tunes_cg, antennas)) in named:
-            return named[name]
-        is_short = scheme.grid.waveform.keeps_symbols and scheme.grid.num_delay_bins * antennas[1] <= _LONG_SYMBOL
-        exact = Dense() if stack.lists_words else Textbook(stops_settled=True, by_unit=True)
-        tolerance = self.tolerance * (_WINDOWS_TOLERANCE if self.takes_priors else 1)
-        windows = Windows(window_size(scheme), tolerance, _WINDOWS_STEPS * self.max_steps)
-        if is_by_symbol and name != "windows" and self.takes_priors:  # a window of samples must outlast the taps
-            sizes = [x for x in (_WIDE_WINDOW // 2, _WIDE_WINDOW) if 4 * num_taps < 3 * x <= scheme.grid.shape[1]]
-            if sizes:
-                return replace(windows, size=sizes[0])
-        if name == "windows":
-            if is_coded:
-                return windows
-            return Auto(replace(windows, is_strict=True), exact if is_short else replace(windows, size=_WIDE_WINDOW))
-        if antennas[1] > antennas[0] and self.takes_priors:  # the banded solver's modes cannot hold a null space
-            return replace(plain, is_strict=True) if self._tunes_cg else Places(_WINDOWS_STEPS * self.max_steps)
-        if not gains_from_banded(stack, num_taps, is_coded):
-            return plain
-        if not fits_banded_solver(stack, num_taps, antennas):
-            return replace(plain, is_strict=True)
-        return Auto(replace(plain, is_strict=True, hands_over=True), Banded(plain))
+        scheme, is_ep, is_auto = self.scheme, self.takes_priors, self.solver == "auto"
+        first, *second = solver_steps(self.solver, scheme, self._tunes_cg, antennas, num_taps, is_coded, is_ep)
+        plain, steps = ConjugateGradients(self.tolerance, self.max_steps), _WINDOWS_STEPS * self.max_steps
+        if first == "windows":
+            size = window_size(scheme) if scheme.grid.waveform.has_subcarriers else sample_window(scheme, num_taps)
+            windows = Windows(size or 0, self.tolerance * (_WINDOWS_TOLERANCE if is_ep else 1), steps)
+            wider: dict[str, Solver] = {"windows": replace(windows, size=WIDE_WINDOW), "dense": Dense()}
+            exact = Textbook(stops_settled=True, by_unit=True)
+            return Auto(replace(windows, is_strict=True), wider.get(second[0], exact)) if second else windows
+        if second:
+            return Auto(replace(plain, is_strict=True, hands_over=True), Banded(plain))
+        # Conjugate gradients report the frames that would have gained from another solver.
+        would_gain = gains_from_banded(Stack(scheme, antennas[1]), num_taps, is_coded) or (
+            is_ep and antennas[1] > antennas[0]
+        )
+        named: dict[str, Solver] = {"cg": replace(plain, is_strict=is_auto and would_gain), "banded": Banded(plain)}
+        named |= {"textbook": Textbook(stops_settled=is_auto and scheme.grid.waveform.keeps_symbols)}
+        named |= {"dense": Dense(), "places": Places(steps)}
+        return named[first]
 
     @property
     def _is_built_in(self) -> bool:

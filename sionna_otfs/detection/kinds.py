@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import sionna_otfs as so
 
-from ..channel.antennas import Antennas, described
+from ..channel.antennas import Antennas, as_array, described
 from ..core.keys import Count, Keys, Range, Share, Whole, key, spelling
 from ..core.kind import Kind, Memory, System
 from ..mapping.index.scheme import IndexModulation
@@ -28,7 +28,10 @@ _MAX_SYMBOL_ENTRIES = 2**24  # of the complex matrices of all a frame's symbols.
 # On frames of up to this many units the dense solver makes a sixth fewer errors, and compiles in a third of the time.
 # On 64 units it gains 5%, and takes 5 to 20 times as long.
 _TINY_FRAME = 32
-_SHORT_SYMBOL = 128  # units of DFT-spread OFDM, up to which they fade too unevenly to share a variance
+# Up to this many units in a symbol, those of DFT-spread OFDM fade too unevenly to share a variance, and an OFDM frame
+# that
+# needs wider windows gets whole symbols. At 240, those take ten times as long.
+_SHORT_SYMBOL, WIDE_WINDOW = 128, 32
 WINDOW_VALUES = 1500  # that OFDM's windows hold for each unit and pair of antennas
 _FEW_TAPS = 16  # the banded solver then takes about ten times as long as conjugate gradients
 
@@ -60,6 +63,10 @@ class DetectorKind(Kind):
     is_bound: ClassVar[bool] = False
     dense_reference: ClassVar[str | None] = None
 
+    def algorithm(self, layout: Any) -> str:
+        """In words, if it depends on the link's frame. Its `sentence` finds that in ``system.resolved``."""
+        return ""
+
     def memory(self, system: System) -> Memory:
         return Memory(per_chunk=4 * system.scheme._posterior_terms)
 
@@ -89,10 +96,13 @@ class Solving(InChunks):
         True, "Scale the LLRs of later iterations down, so that their magnitudes match the actual error probabilities"
     )
 
+    @property
+    def _tunes_cg(self) -> bool:
+        return any(getattr(self, name, None) != getattr(self.defaults(), name, None) for name in _OF_CG)
+
     def used(self, system: System) -> str:
         """The solver, with "auto" resolved where the frame decides it."""
-        tunes_cg = any(getattr(self, name, None) != getattr(self.defaults(), name, None) for name in _OF_CG)
-        return solver_used(self.solver, system.scheme, tunes_cg, system.antenna_counts)
+        return solver_used(self.solver, system.scheme, self._tunes_cg, system.antenna_counts)
 
     @staticmethod
     def unused(name: str, solver: str) -> str | None:
@@ -140,11 +150,30 @@ class EP(Solving):
     layer, dense_reference = "EPDetector", "ep"
     takes_priors = True
 
-    def sentence(self, system: System) -> str:
-        return (
-            "The detector is expectation propagation [@cespedes2014] with the exact posterior of each subframe, for "
-            "at most {num_iter} iterations."
+    def algorithm(self, layout: Any) -> str:
+        scheme, array = layout.scheme, as_array(layout.antennas)
+        steps = solver_steps(self.solver, scheme, self._tunes_cg, array.shape, layout.num_taps, bool(layout.code), True)
+        if steps[0] == "textbook":
+            return "expectation propagation [@cespedes2014] on the full channel matrix, with each subframe's posterior"
+        each = "a variance for each unit" if array.num_tx == 1 else "a covariance across the antennas on each unit"
+        shared = "one variance" if array.num_tx == 1 else "one covariance across the antennas"
+        is_even = array.shape != (1, 1) or scheme.grid.waveform.spreads_evenly(scheme.grid)
+        pool = "the frame" if is_even else "each group of units that fade alike"
+        how = {
+            "cg": f"keeps {shared} for {pool} and solves its linear step by conjugate gradients",
+            "banded": "keeps a variance for each unit and solves its linear step by a banded factorisation",
+            "dense": f"keeps {each} and inverts the full channel matrix",
+            "places": f"keeps {each} and solves its linear step by conjugate gradients",
+            "windows": f"keeps {each} and takes its variances from overlapping windows of each symbol",
+        }[steps[0]]
+        again = {"banded": "with a variance for each unit", "windows": "in wider windows"}.get(
+            steps[-1], "on whole symbols"
         )
+        second = f", and that detects a frame again {again} if interference remains" if len(steps) > 1 else ""
+        return f"a variant of expectation propagation [@cespedes2014] that {how}{second}"
+
+    def sentence(self, system: System) -> str:
+        return f"The detector is {system.resolved['algorithm']}."
 
 
 class LMMSE(Solving):
@@ -224,7 +253,7 @@ class MLJSAPD(_InTableII):
         return "each block is a single unit" if is_idle else super().idle(name, system)
 
     def sentence(self, system: System) -> str:
-        return "The detector is MLJSAPD [@qian2023], with at most {num_iter} iterations and a damping of {damping}."
+        return "The detector is MLJSAPD [@qian2023]."
 
 
 class CMPD(_InTableII):
@@ -233,7 +262,7 @@ class CMPD(_InTableII):
     layer = "CMPD"
 
     def sentence(self, system: System) -> str:
-        return "The detector is CMPD [@qian2023], with at most {num_iter} iterations and a damping of {damping}."
+        return "The detector is CMPD [@qian2023]."
 
 
 class MP(Messages):
@@ -246,10 +275,7 @@ class MP(Messages):
         super().check(system)
 
     def sentence(self, system: System) -> str:
-        return (
-            "The detector is message passing [@raviteja2018], with at most {num_iter} iterations and a damping of "
-            "{damping}."
-        )
+        return "The detector is message passing [@raviteja2018]."
 
 
 def check_rake(scheme: Scheme, antennas: tuple[int, ...] = (1, 1), num_taps: int = 1) -> None:
@@ -290,7 +316,7 @@ class MRC(InChunks):
         return Memory(per_chunk=super().memory(system).per_chunk + system.grid.num_units * (2 * system.num_taps + 12))
 
     def sentence(self, system: System) -> str:
-        return "The detector is the iterative rake [@thaj2020], with at most {num_iter} iterations."
+        return "The detector is the iterative rake [@thaj2020]."
 
 
 class ML(InChunks):
@@ -353,6 +379,31 @@ def solver_used(solver: str, scheme: Scheme, tunes_cg: bool = False, antennas: t
             "dense" if grid.num_delay_bins * antennas[1] <= _SHORT_SYMBOL or grid.waveform.has_subcarriers else solver
         )
     return "dense" if grid.num_units <= _TINY_FRAME and not tunes_cg else solver
+
+
+def sample_window(scheme: Scheme, num_taps: int) -> int | None:
+    """The size of DFT-spread OFDM's windows, which must outlast the taps, if one does."""
+    sizes = (x for x in (WIDE_WINDOW // 2, WIDE_WINDOW) if 4 * num_taps < 3 * x <= scheme.grid.num_delay_bins)
+    return next(sizes, None)
+
+
+def solver_steps(
+    solver: str, scheme: Scheme, tunes_cg: bool, antennas: tuple[int, ...], num_taps: int, is_coded: bool, is_ep: bool
+) -> tuple[str, ...]:
+    """The solver that all frames get, and any second one for the frames that it leaves unsolved."""
+    frames, name = Stack(scheme, antennas[1]), solver_used(solver, scheme, tunes_cg, antennas)
+    exact = "dense" if frames.lists_words else "textbook"
+    if name == "windows":
+        is_short = scheme.grid.num_delay_bins * antennas[1] <= _SHORT_SYMBOL
+        return (name,) if is_coded else (name, exact if is_short else name)
+    if name != "auto":
+        return (exact if name == "dense" else name,)
+    if is_ep and scheme.grid.waveform.keeps_symbols and sample_window(scheme, num_taps):
+        return ("windows",)
+    if is_ep and antennas[1] > antennas[0]:  # the banded solver's modes cannot hold a null space
+        return ("cg",) if tunes_cg else ("places",)
+    is_used = gains_from_banded(frames, num_taps, is_coded) and fits_banded_solver(frames, num_taps, antennas)
+    return ("cg", "banded") if is_used else ("cg",)
 
 
 def solver_warning(solver: str, scheme: Scheme) -> str | None:

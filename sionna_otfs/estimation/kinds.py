@@ -114,8 +114,7 @@ class Bounded(EstimatorKind):
 
     def sentence(self, system: System) -> str:
         return (
-            "The receiver knows each path's gain, delay and Doppler shift up to a uniform relative error of at most "
-            "{epsilon} [@qian2023]."
+            "The receiver knows each path's gain, delay and Doppler shift up to a bounded relative error [@qian2023]."
         )
 
 
@@ -133,7 +132,7 @@ class Gaussian(EstimatorKind):
         return so.GaussianCSIError(self.nmse_db)
 
     def sentence(self, system: System) -> str:
-        return "The receiver knows the taps up to a Gaussian error, whose power is {nmse_db} dB of the channel's."
+        return "The receiver knows the channel's taps up to a Gaussian error."
 
 
 class Threshold(EstimatorKind):
@@ -146,10 +145,7 @@ class Threshold(EstimatorKind):
         return so.ThresholdEstimator(system.scheme, system.num_taps, self.threshold)
 
     def sentence(self, system: System) -> str:
-        return (
-            "The receiver takes each bin behind the pilot that exceeds {threshold} standard deviations of the noise "
-            "as a path [@raviteja2019]."
-        )
+        return "The receiver takes each bin behind the pilot that exceeds a threshold as a path [@raviteja2019]."
 
 
 class ModelFree(EstimatorKind):
@@ -246,10 +242,9 @@ class Smoothed(_BandLimited):
         )
 
     def sentence(self, system: System) -> str:
-        return (
-            "The receiver estimates the channel from the pilot by LMMSE, knowing only its largest delay and Doppler "
-            "shift."
-        )
+        refits = ", and fits it again to the detected data" if self.num_refinements else ""
+        known = "the pilot, knowing only its largest delay and Doppler shift"
+        return f"The receiver estimates the channel by LMMSE from {known}{refits}."
 
 
 class PathSearch(_BandLimited):
@@ -274,10 +269,7 @@ class PathSearch(_BandLimited):
         return so.PathEstimator(system.scheme, system.span.max_delay, self.known_doppler(system), **options)
 
     def sentence(self, system: System) -> str:
-        return (
-            "The receiver estimates the gains, delays and Doppler shifts of up to {max_paths} paths from the pilot, "
-            "off the grid."
-        )
+        return "The receiver estimates each path's gain, delay and Doppler shift from the pilot, off the grid."
 
 
 class LS(EstimatorKind):

@@ -458,7 +458,8 @@ class BaseLink(Layer, keras.Model):
     def _propagate(self, s: tf.Tensor, fading: Fading, no: tf.Tensor) -> tuple[tf.Tensor, Fading]:
         """The received samples, and the `fading` with the oscillator's rotation."""
         layers = [self._operating_point if layer is self.amplifier else layer for layer in self.before_channel]
-        s, apply_taps = _through("before_channel", layers, s), self.apply_taps
+        s = _through("before_channel", layers, s)
+        apply_taps: Any = self.apply_taps
         if self.synchronization and self.synchronizer:
             parts = self.synchronizer, self.apply_taps, self._oscillator, self.synchronization.max_timing_offset
             r, h, rotation = synchronized(*parts, s, fading.h, no)

@@ -101,15 +101,8 @@ class LDPC(Coded):
         return so.LDPCCode(self.rate, self.num_iter, self.codeword_length, self.bit_interleaver)
 
     def sentence(self, system: System) -> str:
-        size = system.code.size(system.num_bits)
-        spread = "The coded bits are spread over the frame at random."
-        if self.sorts_bits(system):
-            spread = "The standard's bit interleaver fills the symbols, which are spread over the frame at random."
-        return (
-            f"Each frame holds {size.num_codewords} codeword{'s' * (size.num_codewords > 1)} of the 5G LDPC code "
-            f"[@ts38212], with k = {size.k} and n = {size.n} for a rate of {{rate}}. {spread} The decoder runs belief "
-            "propagation for at most {num_iter} iterations."
-        )
+        order = "the standard's bit interleaver" if self.sorts_bits(system) else "a random interleaver"
+        return f"The code is 5G's LDPC code [@ts38212], with {order} and belief propagation."
 
 
 _KEYS = LDPC.defaults()

@@ -70,6 +70,24 @@ class Layout(NamedTuple):
         array, rate = as_array(self.antennas), self.num_info_bits / (self.num_streams * self.num_bits)
         return Stack(self.scheme, array.num_tx).overload_warning(array.num_rx, rate) if self.scheme else None
 
+    def resolved(self) -> dict[str, dict[str, Any]]:
+        """By table, the values that a link computes where its settings leave them open. None hides a key."""
+        grid, scheme = self.grid, self.scheme
+        found: dict[str, dict[str, Any]] = {
+            "waveform": grid.waveform._resolved(grid),
+            "channel": {"num_taps": self.num_taps},
+        }
+        found["grid"] = {"prefix_length": grid.prefix_length, "frame_format": grid.frame_format}
+        if grid.is_windowed:
+            found["grid"] = dict.fromkeys(found["grid"])
+        if scheme is not None and scheme.num_subframe_units > 1:
+            found["scheme"] = dict(zip(("subframe_doppler_bins", "subframe_delay_bins"), scheme.subframe_shape))
+        if scheme is not None and scheme.pilot is not None:
+            found["pilot"] = scheme.pilot._resolved(scheme)
+        if self.code:
+            found["code"] = {"codeword_length": self.code.n, "codewords": self.code.num_codewords}
+        return found
+
     def sizes(self) -> dict[str, Any]:
         """What a result records. The users are left out if they are one user at 0 dB."""
         array = as_array(self.antennas)

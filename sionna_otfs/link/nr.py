@@ -61,11 +61,7 @@ class NR(Coded):
         }
 
     def sentence(self, system: System) -> str:
-        return (
-            f"Each frame holds one 5G transport block [@ts38212] of {system.code.layout(system.num_bits).size} bits, "
-            f"for MCS {{mcs}} of table {{table}} [@ts38214], whose code rate is {1024 * system.code.rate:g}/1024. The "
-            "decoder runs belief propagation for at most {num_iter} iterations."
-        )
+        return "Each frame holds one 5G transport block [@ts38212][@ts38214], which is decoded by belief propagation."
 
 
 class TransportBlock(NamedTuple):

@@ -16,7 +16,7 @@ from ..core.values import choice, instance, integer
 from ..detection.kinds import WINDOW_VALUES
 from ..estimation.kinds import Smoothed
 from ..mapping.index.scheme import SCHEME
-from ..mapping.modulations import bits_per_symbol, in_words
+from ..mapping.modulations import bits_per_symbol
 from ..waveform.kinds import Tables, WaveformKind
 
 CSI_KINDS = ("perfect", "ls", "smoothed")  # a drawn error counts as the first, since it needs no pilot
@@ -152,6 +152,9 @@ class OFDM(WaveformKind):
         symbols = (system.grid.num_doppler_bins - len(self._pilots(system))) * system.grid.num_delay_bins
         return symbols * bits_per_symbol(system.settings["scheme"]["modulation"]), 0
 
+    def resolved(self, system: System) -> dict[str, Any]:
+        return {"pilot_symbols": self._pilots(system)}
+
     def traits(self, system: System) -> dict[str, bool]:
         return {"is_bound": False, "knows_channel": system.csi.is_perfect}
 
@@ -204,10 +207,7 @@ class OFDM(WaveformKind):
 
     def sentence(self, system: System) -> str:
         equalizer = {
-            "one_tap": "An LMMSE equaliser on each subcarrier takes the interference between them as noise.",
-            "lmmse": "An LMMSE equaliser over each whole symbol removes the interference between subcarriers.",
+            "one_tap": "on each subcarrier that takes the interference between them as noise",
+            "lmmse": "over each symbol that removes the interference between subcarriers",
         }[self.receiver]
-        pilots = self._pilots(system) if self.pilot_symbols is None else self.pilot_symbols
-        placed = f" The symbols {', '.join(map(str, pilots))}, counted from 0, hold pilots." * bool(pilots)
-        modulation = in_words(system.settings["scheme"]["modulation"])
-        return f"The waveform is Sionna's OFDM [@hoydis2022], with {modulation}.{placed} {equalizer}"
+        return f"The waveform is Sionna's OFDM, with an LMMSE equaliser {equalizer}."

@@ -69,25 +69,20 @@ class Indexed(_Indexed, IndexKeys):
     """Index modulation over delay bins (DeIM), Doppler bins (DoIM) or units. `dual` is dual-mode; `none` has no IM."""
 
     def sentence(self, system: System) -> str:
-        kind, count = system.kind("scheme"), system.scheme.num_index_bits_per_subframe
+        kind = system.kind("scheme")
         if kind == "none":
-            return "Each unit for data carries a symbol of {modulation}."
+            return ""
         name, blocks = {
             "delay": ("Delay index modulation (DeIM) [@qian2023]", "delay bins"),
             "doppler": ("Doppler index modulation (DoIM) [@qian2023]", "Doppler bins"),
             "unit": ("Index modulation", "units"),
             "dual": ("Dual-mode index modulation", "units"),
         }[kind]
-        axes = "delay by Doppler"
-        if system.scheme.grid.waveform.has_subcarriers:  # DeIM and DoIM are names for the delay-Doppler grid
-            axes, blocks = "subcarriers by symbols", {"delay": "subcarriers", "doppler": "symbols"}.get(kind, blocks)
-            name = name if kind == "dual" else "Index modulation"
-        return (
-            f"{name} cuts the frame into subframes of {{subframe_delay_bins}} x {{subframe_doppler_bins}} units, "
-            f"{axes}. In each, {count} index {'bit chooses' if count == 1 else 'bits choose'} "
-            f"{{num_active}} of the {system.scheme.num_blocks} {blocks} to carry {{modulation}}, and the others "
-            f"{'carry a second constellation' if kind == 'dual' else 'stay empty'}."
-        )
+        if system.kind("waveform") in ("cp-ofdm", "OFDM"):  # DeIM and DoIM are names for the delay-Doppler grid
+            blocks = {"delay": "subcarriers", "doppler": "symbols"}.get(kind, blocks)
+            name = name if kind == "dual" else "Index modulation [@basar2013]"
+        used = "carry the first of two constellations" if kind == "dual" else "are active"
+        return f"{name} sends bits in the choice of the {blocks} of each subframe that {used}."
 
 
 class Custom(_Indexed, SymbolKeys):
@@ -98,10 +93,7 @@ class Custom(_Indexed, SymbolKeys):
     )
 
     def sentence(self, system: System) -> str:
-        return (
-            f"Index modulation cuts each subframe into {system.scheme.num_blocks} given blocks. Index bits choose "
-            "{num_active} of them to carry {modulation}, and the others stay empty."
-        )
+        return "Index modulation sends bits in the choice of the blocks of each subframe that are active."
 
 
 class Spatial(SchemeKind, ModulationKeys):
@@ -116,10 +108,7 @@ class Spatial(SchemeKind, ModulationKeys):
 
     def sentence(self, system: System) -> str:
         name = "Spatial modulation" if self.num_active == 1 else "Generalised spatial modulation"
-        return (
-            f"{name} lets the index bits of each unit choose {{num_active}} of {system.scheme.num_tx} transmit "
-            "antennas to send {modulation}."
-        )
+        return f"{name} sends bits in the choice of the transmit antennas that are active on each unit."
 
 
 @lru_cache(maxsize=64)
@@ -153,11 +142,4 @@ class Codebook(SchemeKind):
         return schemes[0] if isinstance(self.file, str) else UserSchemes(schemes)
 
     def sentence(self, system: System) -> str:
-        scheme = system.scheme
-        (rows, columns), bits = scheme.subframe_shape, scheme.num_bits_per_subframe
-        antennas = f" on {scheme.num_tx} transmit antennas" if scheme.num_tx > 1 else ""
-        source = "{file}" if isinstance(self.file, str) else "its user's file, which is one of {file}"
-        return (
-            f"Each subframe of {columns} x {rows} units{antennas}, delay by Doppler, carries {bits} bits, as one of "
-            f"the {2**bits:,} codewords in {source}."
-        )
+        return "Each subframe carries one word of a given codebook."

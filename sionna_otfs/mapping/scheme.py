@@ -43,6 +43,10 @@ class Pilot(Value):
         """``[tx, N, M]``, each with an energy of 1."""
         raise NotImplementedError
 
+    def _resolved(self, scheme: "Scheme") -> dict[str, Any]:
+        """The values that its parameters take in this scheme, where they are computed."""
+        return {}
+
     def _is_one_impulse(self, grid: DelayDopplerGrid) -> bool:
         """Whether it is a single impulse in each symbol, behind which any estimator can read the taps."""
         return False

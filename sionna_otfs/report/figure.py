@@ -25,6 +25,8 @@ from .series import Marks, Points
 
 STYLE: Any = {"font.size": 9, "text.usetex": False}
 _HOLLOW: dict[str, Any] = {"markersize": 5, "markerfacecolor": "white", "linewidth": 1.1}
+# At a column's width a bar is often shorter than a marker is tall. So the marker is clear, and narrower than the caps.
+_SMALL: dict[str, Any] = {"markersize": 3.6, "markerfacecolor": "none", "linewidth": 0.9, "markeredgewidth": 0.7}
 _LEGEND_CHARACTERS = 14  # of small type in an inch
 # Newer versions of matplotlib ship it. It draws a box for any character.
 _LAST_RESORT = "Last Resort"
@@ -103,12 +105,13 @@ def prepare(axes: Any, x_label: str, y_label: str, is_logarithmic: bool) -> None
     axes.grid(which="minor", linewidth=0.3, color="0.92")
 
 
-def _draw(axes: Any, marks: Marks) -> None:
+def _draw(axes: Any, marks: Marks, is_small: bool) -> None:
     place = {"transform": axes.get_xaxis_transform()} if marks.is_at_foot else {}
-    axes.plot(marks.x, marks.y, **_HOLLOW | marks.style, **place)
+    axes.plot(marks.x, marks.y, **(_SMALL if is_small else _HOLLOW) | marks.style, **place)
     if marks.spans is not None and np.isfinite(marks.y).any():
         alpha = marks.style.get("alpha")
         bars = {"elinewidth": 0.5} if alpha else {"elinewidth": 0.7, "capsize": 2, "capthick": 0.7}
+        bars |= {"capsize": 3.2, "zorder": 3} if is_small and not alpha else {}
         axes.errorbar(marks.x, marks.y, marks.spans, fmt="none", ecolor=marks.style["color"], alpha=alpha, **bars)
 
 
@@ -118,8 +121,9 @@ class PaperFigure(Figure):
     It also keeps what was drawn, so that `savefig` can write a ``.tex`` file for pgfplots.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_small: bool = False) -> None:
         super().__init__(layout="constrained")
+        self._is_small = is_small
         self.panels: list[tuple[Any, list[Drawn]]] = []
 
     def add_panel(self, count: int, columns: int, curves: list[Drawn]) -> Any:
@@ -127,12 +131,13 @@ class PaperFigure(Figure):
         axes = self.add_subplot(math.ceil(count / columns), columns, len(self.panels) + 1)
         self.panels.append((axes, curves))
         for marks in (marks for _, points, style in curves for marks in points.marks(style)):
-            _draw(axes, marks)
+            _draw(axes, marks, self._is_small)
         return axes
 
     def add_legend(self, entries: list[tuple[str, Any]], width: float, height: float, is_tight: bool) -> Any:
         """Under axes of this size, in as many columns as fit. Measuring them is slow, so only a tight figure does."""
-        labels, handles = [label for label, _ in entries], [Line2D([], [], **_HOLLOW | style) for _, style in entries]
+        look = _SMALL if self._is_small else _HOLLOW
+        labels, handles = [label for label, _ in entries], [Line2D([], [], **look | style) for _, style in entries]
         most = 4 if is_tight else max(1, min(4, int(width * _LEGEND_CHARACTERS / (max(map(len, labels)) + 4))))
         gaps = {"handlelength": 2.8, "columnspacing": 1, "handletextpad": 0.5} if is_tight else {"handlelength": 3.5}
         for count in range(most, 0, -1):

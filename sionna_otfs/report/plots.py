@@ -19,6 +19,7 @@ from ..results.metrics import DERIVED, RATES, Sensing, quantities
 from ..results.record import Results
 from ..scenario.errors import ScenarioError
 from ..scenario.tables import axis_limits
+from .paper.latex import with_mathematics
 from .paper.published import read_published
 from .series import FAINT, WIDEST, Panels, Points, Series, panels_of, published_style, series_of, short_label, styles_of
 
@@ -193,7 +194,7 @@ def plot_results(
     limits = _rate_limits([*curves.values(), *(points for _, points, _ in others)]) if is_logarithmic else None
     (columns, width, height), points = _geometry(len(groups), size), 9 if size is None else 8
     with matplotlib.rc_context(STYLE | {"font.size": points}):
-        figure = PaperFigure()
+        figure = PaperFigure(is_small=size is not None)
         for number, (heading, group) in enumerate(groups):
             own = [(one.label, curves[one.label], styles[one.label]) for one in group]
             axes = figure.add_panel(len(groups), columns, own + others)
@@ -212,6 +213,8 @@ def plot_results(
         legend = figure.add_legend(entries, width, height, is_tight=size is not None)
         labels = [text for one in figure.axes for text in (one.title, one.xaxis.label, one.yaxis.label)]
         show_as_written([top, *legend.get_texts(), *labels])
+        for axes in figure.axes if size and not over else ():
+            axes.set_xlabel(with_mathematics(x_label), parse_math=True)
     return figure
 
 

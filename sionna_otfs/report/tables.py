@@ -88,7 +88,9 @@ class GainTable(NamedTuple):
         differ = any(abs(gain - in_ebno) >= _SHOWN_DB for gain, in_ebno in pairs)
         return {"gain_db": "Gain (dB)"} | ({"ebno_gain_db": _IN_EBNO} if differ else {})
 
-    def _cells(self, text: Callable[[str], str], number: Callable[[float], str]) -> list[list[str]]:
+    def _cells(
+        self, text: Callable[[str], str], number: Callable[[float], str], pairing: bool = True
+    ) -> list[list[str]]:
         """The heading and the rows, without the notes."""
         names, gains, lines = list(self.rows[0]), self._gains(), []
         is_mixed = len({row["snr_definition"] for row in self.rows}) > 1
@@ -107,7 +109,7 @@ class GainTable(NamedTuple):
             line += [("Definition", text(definition))] if is_mixed else []
             line += estimate(row, "snr_db", f"{'SNR' if is_mixed else definition} (dB)")
             line += [cell for name, title in gains.items() for cell in estimate(row, name, title)]
-            line += [("Paired", {True: "yes", False: "no", None: ""}[row["paired"]])] if gains else []
+            line += [("Paired", {True: "yes", False: "no", None: ""}[row["paired"]])] if gains and pairing else []
             lines.append([cell for _, cell in line])
         return [[text(title) for title, _ in line], *lines]
 
@@ -134,7 +136,7 @@ class GainTable(NamedTuple):
 
     def latex(self) -> str:
         """A float that needs only booktabs. Its notes stand under it."""
-        heading, *lines = self._cells(latex, lambda x: f"${x:z.2f}$".replace("inf", r"\infty"))
+        heading, *lines = self._cells(latex, lambda x: f"${x:z.2f}$".replace("inf", r"\infty"), pairing=False)
         notes = list(dict.fromkeys(row["note"] for row in self.rows if row["note"]))
         for line, row in zip(lines, self.rows):
             line[0] += f"\\textsuperscript{{{notes.index(row['note']) + 1}}}" if row["note"] else ""

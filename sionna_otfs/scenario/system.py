@@ -204,6 +204,14 @@ class System:
         code = None if self.code is None else self.code.size(self.num_bits)
         return Layout(self.grid, self.num_taps, self.channel.rolloff, *ends, scheme, self.num_bits, code)
 
+    @cached_property
+    def resolved(self) -> dict[str, Any]:
+        """By table, the values that follow from the settings, and under ``"algorithm"`` the detector's in words."""
+        found: dict[str, Any] = self.layout.resolved()
+        found["channel"]["max_doppler_hz"] = self.span.max_doppler
+        found["waveform"] |= self.waveform.resolved(self)
+        return found | {"algorithm": self.detector.algorithm(self.layout) if "detector" in self.settings else ""}
+
     @property
     def bits_a_unit(self) -> float:
         """Bits sent by all transmit antennas, over the units of the grid."""

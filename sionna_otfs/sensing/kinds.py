@@ -108,11 +108,7 @@ class Targets(ChannelKind):
         return so.Targets(self.ranges_m, self.speeds_mps, carrier, *self._window(system), **options)
 
     def sentence(self, system: System) -> str:
-        return (
-            "The receiver stands at the transmitter, and gets the echoes of point targets at {ranges_m} m that "
-            "approach at {speeds_mps} m/s, on a carrier of {carrier_frequency_ghz} GHz. Each echo has a random phase "
-            "in each frame, and their powers sum to 1."
-        )
+        return "The receiver stands at the transmitter, and gets the echoes of point targets, each with a random phase."
 
 
 _MOST_TARGETS = 6  # the metric tries every way to pair the estimates with the targets

@@ -117,6 +117,9 @@ class AFDM(Chirped):
         (c1, c2), squares = self.rates(grid), np.arange(grid.num_units, dtype=float) ** 2
         return c2 * squares, c1 * squares
 
+    def _resolved(self, grid: Any) -> dict[str, Any]:
+        return dict(zip(("c1", "c2"), self.rates(grid))) | {"guard": None, "max_doppler": None}
+
     def spreads_evenly(self, grid: Any) -> bool:
         """Only if no two paths can move a symbol alike. Without `max_doppler`, 1 bin in 8 is allowed for."""
         size, needed = grid.num_units, self._needed(grid)

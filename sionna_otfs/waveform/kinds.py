@@ -65,6 +65,10 @@ class WaveformKind(Kind):
         """The bits that a frame sends, and how many of them are index bits."""
         return system.scheme.num_bits, system.scheme.num_index_bits
 
+    def resolved(self, system: System) -> dict[str, Any]:
+        """The values of those of its keys that it computes."""
+        return {}
+
     def traits(self, system: System) -> dict[str, bool]:
         """What a result must know to read its counts."""
         return {"is_bound": system.detector.is_bound, "knows_channel": system.csi.is_perfect}
@@ -122,7 +126,7 @@ class Subcarriers(WaveformKind):
         return super().label(tables).replace("CP-OFDM", "OFDM" if tables["scheme"]["kind"] == "none" else "OFDM-IM")
 
     def sentence(self, system: System) -> str:
-        return "The waveform is OFDM, in which a delay bin is a subcarrier and a Doppler bin is a symbol."
+        return "The waveform is OFDM."
 
 
 class SpreadSubcarriers(Subcarriers):
@@ -161,17 +165,17 @@ class Zak(_Shaped, ZakKeys):
     def _made(self) -> Any:
         return so.ZakOTFS(**{name: getattr(self, name) for name in ZakKeys.model_fields})
 
+    def resolved(self, system: System) -> dict[str, Any]:
+        if self.pulse == "rrc":
+            return {}
+        return {"delay_alpha": self._made().delay_filter().alpha, "doppler_alpha": self._made().doppler_filter().alpha}
+
     def label(self, tables: Tables) -> str:
         return super().label(tables).replace("ZAK", "Zak-OTFS")
 
     def sentence(self, system: System) -> str:
-        if self.pulse == "rrc":
-            filters = "{pulse} filters of roll-off {delay_rolloff} along delay and {doppler_rolloff}"
-        else:
-            delay, doppler = (one.alpha for one in (self._made().delay_filter(), self._made().doppler_filter()))
-            filters = f"{{pulse}} filters of alpha {delay:g} along delay and {doppler:g}"
-        receiver = "The receiver has the matched filters" + ", and whitens their noise" * (self.pulse != "rrc")
-        return f"The waveform is Zak-OTFS [@das2025], with {filters} along Doppler. {receiver}."
+        whitens = "" if self.pulse == "rrc" else ", whose noise it whitens"
+        return f"The waveform is Zak-OTFS [@das2025], and the receiver has its matched filters{whitens}."
 
 
 class ODDM(_Shaped, ODDMKeys):
@@ -181,4 +185,4 @@ class ODDM(_Shaped, ODDMKeys):
         return so.ODDM(self.rolloff)
 
     def sentence(self, system: System) -> str:
-        return "The waveform is digital ODDM [@lin2025], with a root-raised-cosine sub-pulse of roll-off {rolloff}."
+        return "The waveform is digital ODDM [@lin2025], with a root-raised-cosine sub-pulse."

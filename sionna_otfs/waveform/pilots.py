@@ -104,12 +104,8 @@ class Embedded(PilotKind):
         return so.EmbeddedPilot(guard, self.power_db, self.num_tx)
 
     def sentence(self, system: System) -> str:
-        pilot, grid, energy = system.scheme.pilot, system.grid, 10 * math.log10(system.scheme.pilot_energy)
-        guard = f"{pilot.guard(grid)} empty delay bins on each side [@raviteja2019]"
-        if isinstance(grid.waveform, AFDM):
-            guard = f"{pilot._chirp_spans(grid)[0]} empty chirps on each side [@bemani2023]"
-        each = " for each transmit antenna" if pilot._count > 1 else ""
-        return f"One pilot{each} is embedded between {guard}, with an energy of {energy:.1f} dB over a data symbol's."
+        source = "bemani2023" if system.kind("waveform") == "afdm" else "raviteja2019"
+        return f"The pilot is embedded between guards [@{source}]."
 
 
 class Superimposed(PilotKind):
@@ -129,8 +125,7 @@ class Superimposed(PilotKind):
         return so.SuperimposedPilot(self.energy_share)
 
     def sentence(self, system: System) -> str:
-        share = system.scheme.pilot.share(system.scheme)
-        return f"A pilot sequence is superimposed on the data [@yuan2021], with {100 * share:.3g}% of the energy."
+        return "A pilot sequence is superimposed on the data [@yuan2021]."
 
 
 class Comb(PilotKind):
@@ -144,18 +139,12 @@ class Comb(PilotKind):
     def build(self, system: System) -> Any:
         return so.CombPilot(self.symbols, self.spacing)
 
-    def _symbols(self, system: System) -> str:
-        return ", ".join(map(str, system.scheme.pilot.placed(system.scheme)))
-
     def facts(self, system: System) -> dict[str, str]:
-        return {"pilot symbols": self._symbols(system)}
+        return {"pilot symbols": ", ".join(map(str, system.scheme.pilot.placed(system.scheme)))}
 
     def sentence(self, system: System) -> str:
         between = "data" if system.grid.waveform.has_subcarriers and self.spacing > 1 else "no data"
-        return (
-            f"The symbols {self._symbols(system)}, counted from 0, hold a pilot on one subcarrier in {{spacing}}, and "
-            f"{between} on the others."
-        )
+        return f"Some symbols hold a comb of pilot subcarriers, with {between} between them."
 
 
 @dataclass(frozen=True)
@@ -272,6 +261,16 @@ class EmbeddedPilot(Pilot):
         frames[range(num_tx), row * scheme.grid.num_delay_bins + np.resize(self._line(scheme)[1], num_tx)] = 1
         return frames.reshape(num_tx, *scheme.grid.shape)
 
+    def _resolved(self, scheme: Scheme) -> dict[str, Any]:
+        guard = {
+            "guard_chirps" if isinstance(scheme.grid.waveform, AFDM) else "guard_delay_bins": self._line(scheme)[2]
+        }
+        return {
+            "guard_delay_bins": None,
+            "num_tx": self.num_tx,
+            "power_db": 10 * math.log10(scheme.pilot_energy),
+        } | guard
+
     def _is_one_impulse(self, grid: DelayDopplerGrid) -> bool:
         return grid.waveform.keeps_delay_bins and self._count == 1
 
@@ -358,6 +357,9 @@ class SuperimposedPilot(Pilot):
     def _sent(self, scheme: Scheme, num_tx: int) -> np.ndarray:
         return self.frames(scheme.grid, num_tx)
 
+    def _resolved(self, scheme: Scheme) -> dict[str, Any]:
+        return {"energy_share": self.share(scheme)}
+
     def _suited(self, scheme: Scheme, link: Conditions) -> Pilot:
         if link.is_coded:  # a decoder rescues a rough first fit
             return self
@@ -441,6 +443,9 @@ class CombPilot(Pilot):
 
     def _energy(self, scheme: Scheme) -> float:
         return float(self._taken(scheme).sum() * scheme.mean_energy)
+
+    def _resolved(self, scheme: Scheme) -> dict[str, Any]:
+        return {"symbols": list(self.placed(scheme))}
 
     def _sent(self, scheme: Scheme, num_tx: int) -> np.ndarray:
         frames, teeth = (

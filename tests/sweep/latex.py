@@ -24,4 +24,4 @@ def typeset(path, package, ending=""):
     commands = [["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-no-shell-escape", "paper.tex"]]
     for command in [*commands, ["bibtex", "paper"], *commands] if ending else commands:
         done = subprocess.run(command, cwd=path.parent, capture_output=True, text=True, errors="replace", timeout=100)
-        assert done.returncode == 0 and "didn't find a database entry" not in done.stdout, done.stdout[-2000:]
+        assert done.returncode == 0 and "Warning--" not in done.stdout, done.stdout[-2000:]

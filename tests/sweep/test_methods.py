@@ -12,52 +12,99 @@ import pytest
 import sionna_otfs as so
 from sionna_otfs.scenario.registry import BUILT_IN
 from tests.sweep.fakes import faked
-from tests.sweep.latex import typeset
+from tests.sweep.latex import LABELS, typeset
 
 QUICK = {"snr_db": 0, "max_frames": 1}
 
 
 def written(tables, **plugins):
+    """methods.md, methods.bib, and the table of parameters in Markdown and LaTeX."""
     with faked(methods=True), tempfile.TemporaryDirectory() as out:
         so.run_scenario(tables | {"sweep": QUICK | tables.get("sweep", {})}, out, progress=False, **plugins)
-        return Path(out, "methods.md").read_text(), Path(out, "methods.bib").read_text()
+        return [
+            Path(out, name).read_text() for name in ("methods.md", "methods.bib", "parameters.md", "parameters.tex")
+        ]
 
 
-def test_it_states_the_settings_and_cites_just_what_is_used():
+def rows_of(table):
+    """The shared parameters, and by label each curve's own."""
+    shared, *own = (
+        [re.split(r" ?(?<!\\)\| ?", x)[1:-1] for x in part.splitlines()] for part in table.split("\n\n")[1:]
+    )
+    return dict(shared[2:]), {row[0]: dict(zip(lines[0], row)) for lines in own for row in lines[2:]}
+
+
+def test_one_paragraph_names_the_methods_and_the_table_holds_the_resolved_values():
     curves = [
-        {"label": "A|", "detector": {"kind": "ep", "num_iter": 7, "max_steps": 33}, "code": {"kind": "ldpc"}},
+        {"label": "A|", "detector": {"num_iter": 7, "max_steps": 33}, "code": {"kind": "ldpc"}},
         {"label": "B", "waveform": {"kind": "ofdm"}, "scheme": {"modulation": "16qam"}},
+        {"label": "C", "waveform": {"kind": "afdm"}, "pilot": {"kind": "embedded"}},
     ]
-    sweep = {
-        "snr": "ebno",
-        "over": "channel.speed_kmh",
-        "values": [30, 500],
-        "max_frames": 64,
-        "target_frame_errors": 9,
-    }
-    text, bib = written({"channel": {"kind": "eva"}, "sweep": sweep, "curve": curves})
-    for words in (
-        r"- **A\|**: The detector is expectation propagation \cite{cespedes2014}",
-        "at most 7 iterations",
-        "`max_steps = 33`",
-        "k = 320 and n = 640",
-        "- **B**: The waveform is Sionna's OFDM",
-        "with 16-QAM",
-        "for 30 or 500 km/h at 4 GHz",
-        "The SNR is Eb/N0",
-        "once 9 frames are in error, and otherwise at 64 frames",
-        f"numpy {np.__version__}",
-    ):
-        assert words in text
+    sweep = {"snr": "ebno", "over": "channel.speed_kmh", "values": [30, 500], "max_frames": 64}
+    text, bib, table, _ = written({"channel": {"kind": "eva"}, "sweep": sweep, "curve": curves})
+    _, paragraph = text.strip().split("\n\n")
+    assert 'For "B", the waveform is Sionna\'s OFDM' in paragraph and "The SNR is Eb/N0" in paragraph
+    assert r'For "A\|" and "C", the detector is a variant of expectation propagation \cite{cespedes2014}' in paragraph
+    assert "`" not in text + table and "=" not in text + table
     cited = set(re.findall(r"\\cite\{(\w+)\}", text))
-    assert set(re.findall(r"^@\w+\{(\w+),", bib, re.M)) == cited
-    assert cited == {"cespedes2014", "hadani2017", "hoydis2022", "qian2023", "ts36104", "ts38212"}
+    assert set(re.findall(r"^@\w+\{(\w+),", bib, re.M)) == cited and f"version {so.__version__}" in bib
+    assert cited == {
+        "bemani2023",
+        "cespedes2014",
+        "hadani2017",
+        "qian2023",
+        "sionna",
+        "sionnaotfs",
+        "ts36104",
+        "ts38212",
+    }
+    shared, own = rows_of(table)
+    assert (shared["Speed (km/h)"], shared["Prefix (samples)"], shared["Frames of a point, at most"]) == (
+        "30 or 500",
+        "7",
+        "64",
+    )
+    assert shared["Chirp rate, c1"] == f"{5 / 2048:.6g} or {7 / 2048:.6g}, where it applies"
+    assert shared["Chirp rate, c2"] == f"{1 / (2048 * np.pi):.6g}, where it applies"
+    assert (
+        shared["Pilot guard (chirps)"] == "39 or 55, where it applies" and "Pilot energy over a symbol's (dB)" in shared
+    )
+    assert [one["Constellation"] for one in own.values()] == ["QPSK", "16-QAM", "QPSK"]
+    assert [one["Detector: max steps"] for one in own.values()] == ["33", "", "50"]
 
 
-def test_index_modulation_on_ofdm_is_not_called_deim():
-    text, bib = written({"waveform": {"kind": "cp-ofdm"}, "detector": {"kind": "ep"}, "channel": {"kind": "eva"}})
-    assert "subcarriers by symbols" in text and "1 of the 4 subcarriers" in text
-    assert "DeIM" not in text and "qian2023" not in bib
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [
+        ({}, "keeps one variance for the frame .* again with a variance for each unit"),
+        ({"detector": {"solver": "textbook"}}, r"is expectation propagation \S+ on the full channel matrix"),
+        ({"grid": {"num_delay_bins": 8, "num_doppler_bins": 4}}, "is expectation propagation"),
+        ({"waveform": {"kind": "cp-ofdm"}}, r"\\cite\{basar2013\} .* of the subcarriers .* overlapping windows"),
+        ({"antennas": {"num_tx": 2, "num_rx": 2}}, "one covariance across the antennas for the frame"),
+    ],
+)
+def test_it_names_the_algorithm_that_ran(tables, words):
+    text = written(tables)[0]
+    assert re.search(words, text) and ("DeIM" in text) != ("waveform" in tables)
+
+
+def test_the_table_compiles_with_hostile_labels(tmp_path):
+    curves = [{"label": label, "detector": {"num_iter": number + 1}} for number, label in enumerate(LABELS)]
+    curves[0] |= {"waveform": {"kind": "afdm", "c2": 1e-7}, "pilot": {"kind": "superimposed"}, "code": {"kind": "ldpc"}}
+    curves[1] |= {"channel": {"kind": "tdl-c"}, "scheme": {"kind": "none"}, "amplifier": {"backoff_db": 6}}
+    (tmp_path / "parameters.tex").write_text(text := written({"curve": curves})[3])
+    assert text.count(r"\begin{table*}") > 1 and r"$1 \times 10^{-7}$" in text and "$c_1$" in text
+    typeset(tmp_path / "parameters.tex", "booktabs")
+
+
+def test_a_model_of_ones_own_gets_its_name(tmp_path):
+    def model(batch_size, ebno_db):
+        return np.zeros((2, batch_size, 4)).tolist()
+
+    with faked(methods=True):
+        so.run_sweep({"My link": model}, 0, tmp_path, max_frames=1, progress=False)
+    text = (tmp_path / "methods.md").read_text() + (tmp_path / "parameters.md").read_text()
+    assert "The link is the model My link" in text and "| Model | My link |" in text and "locals" not in text
 
 
 def test_each_built_in_kind_has_whole_sentences_and_known_citations(tmp_path):
@@ -71,6 +118,8 @@ def test_each_built_in_kind_has_whole_sentences_and_known_citations(tmp_path):
         "codebook": {"scheme": {"file": str(tmp_path / "words.npy")}},
         "custom": {"scheme": {"blocks": [[0, 1], [1, 0]]}},
         "spatial": {"antennas": {"num_tx": 2, "num_rx": 2}},
+        "comb": {"waveform": {"kind": "cp-ofdm"}},
+        "nr": {"code": {"mcs": 5}},
         "ls": {"waveform": {"kind": "ofdm"}},
         "mp": {"scheme": {"kind": "none"}},
         "mrc": {"grid": {"frame_format": "zero_padding"}},
@@ -81,7 +130,8 @@ def test_each_built_in_kind_has_whole_sentences_and_known_citations(tmp_path):
         for kind in kinds:
             own = needs.get(kind, {})
             curves.append({"label": f"{table} {kind}"} | own | {table: own.get(table, {}) | {"kind": kind}})
-    text, bib = written({"detector": {"kind": "ep"}, "curve": curves})
+    text, bib, table, _ = written({"curve": curves})
+    assert not re.search(r"None|True|False|[a-z]_[a-z]", table.replace("\\_otfs", "").split("| Curve")[0])
     cited = {key for keys in re.findall(r"\\cite\{([\w,]+)\}", text) for key in keys.split(",")}
     assert cited == set(re.findall(r"^@\w+\{(\w+),", bib, re.M)) and len(cited) >= 14
     assert not re.search(r"[{}]|None|\[@", re.sub(r"\\cite\{[\w,]+\}", "", text))
@@ -115,23 +165,23 @@ def test_a_plugin_is_described_by_its_sentence_or_its_docstring():
     detectors = {"faster": Faster, "worded": Worded, "child": Child, "bare": lambda scheme, gain=1: None}
     curves = [{"label": name, "detector": {"kind": name}} for name in detectors]
     curves[-1]["detector"]["gain"] = 2.5
-    text, bib = written({"curve": curves}, detectors=detectors)
-    assert "is faster (a shortcut that needs no matrix) after Smith (2031). Further settings: `steps = 3`." in text
-    assert "We take 3 steps \\cite{mine2031,thaj2020}.\n" in text and "thaj2020" in bib and "mine" not in bib
-    assert "is child. Further" in text and "is bare. Further settings: `gain = 2.5`." in text
+    text, bib, table, _ = written({"curve": curves}, detectors=detectors)
+    assert "is faster (a shortcut that needs no matrix) after Smith (2031)." in text
+    assert "we take 3 steps \\cite{mine2031,thaj2020}." in text and "thaj2020" in bib and "mine" not in bib
+    assert "is child." in text and "is bare." in text and "| Detector: gain | 2.5, where it applies |" in table
 
 
 def test_a_run_writes_it_and_keeps_what_an_author_has_adapted(tmp_path):
     def run(frames):
         with faked(methods=True):
             so.run_scenario({"sweep": {"snr_db": 90, "max_frames": frames}}, tmp_path, progress=False)
-        return (tmp_path / "methods.md").read_text()
+        return "".join((tmp_path / name).read_text() for name in ("methods.md", "parameters.md"))
 
-    assert "at 128 frames" in run(128) and "@misc{qian2023" in (tmp_path / "methods.bib").read_text()
+    assert "at most | 128 |" in run(128) and "@misc{qian2023" in (tmp_path / "methods.bib").read_text()
     assert "an earlier run with more frames" in run(64)
-    (tmp_path / "methods.md").write_text(mine := run(192).replace("A point stops", "We stop"))
+    (tmp_path / "methods.md").write_text(mine := run(192).replace("We simulated", "We ran"))
     with pytest.warns(UserWarning, match=r"methods\.md as methods-old\.md"):
-        assert "at 256 frames" in run(256) and (tmp_path / "methods-old.md").read_text() == mine
+        assert "at most | 256 |" in run(256) and (tmp_path / "methods-old.md").read_text() == mine
 
 
 def test_run_sweep_records_a_link_as_a_scenario_does_and_resumes_a_record_without_that(tmp_path):
@@ -151,8 +201,9 @@ def test_run_sweep_records_a_link_as_a_scenario_does_and_resumes_a_record_withou
     assert own["channel"]["speed"] == pytest.approx(300 / 3.6)
     assert other["scheme"] == {"modulation": "16qam"} and np.ravel(other["channel"]["gain"]).tolist() == [0, 1]
     text = (tmp_path / "methods.md").read_text()
-    assert "at most 4 iterations" in text and "RandomPaths (Rayleigh paths" in text and "raviteja2019" in text
-    assert "2 index bits choose 1 of the 4 delay bins" in text
+    assert rows_of((tmp_path / "parameters.md").read_text())[0]["Detector iterations, at most"] == "4, where it applies"
+    assert "one variance for the frame" in text and "RandomPaths (Rayleigh paths" in text and "raviteja2019" in text
+    assert "the choice of the delay bins" in text
     record = json.loads((tmp_path / "results.json").read_text())
     for stored in (curve["systems"][0] for curve in record["curves"]):
         stored["settings"] = {table: stored["settings"][table] for table in ("model", "link")}

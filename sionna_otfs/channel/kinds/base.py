@@ -237,13 +237,6 @@ class Moving(ChannelKind):
         shift = self._given_doppler(system)
         return doppler_shift(*self.motion_in(system)[::-1]) if shift is None else shift
 
-    def how_fast(self, system: System) -> str:
-        """For its sentence."""
-        shift = self._given_doppler(system)
-        return (
-            "{speed_kmh} km/h at {carrier_frequency_ghz} GHz" if shift is None else f"a largest shift of {shift:.4g} Hz"
-        )
-
     def check(self, system: System) -> None:
         if None not in (self.max_doppler_hz, self.max_doppler_bins):
             raise ValueError("channel.max_doppler_hz and channel.max_doppler_bins say the same thing. Remove one.")

@@ -139,4 +139,4 @@ class File(ChannelKind):
 
     def sentence(self, system: System) -> str:
         content = "new Rayleigh paths from a power-delay profile" if system.file.is_profile else "a channel"
-        return f"Each frame meets {content} of the file {{file}}."
+        return f"Each frame meets {content} of a given set."

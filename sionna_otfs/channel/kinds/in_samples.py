@@ -85,10 +85,7 @@ class Fixed(_InSamples):
         return so.FixedPaths(*self._paths(system))
 
     def sentence(self, system: System) -> str:
-        return (
-            "The channel has the same paths in every frame, with delays of {delays_samples} samples and Doppler "
-            "shifts of {doppler_hz} Hz."
-        )
+        return "The channel has the same paths in every frame."
 
 
 class Random(_InSamples, Rayleigh):
@@ -146,13 +143,7 @@ class Random(_InSamples, Rayleigh):
         )
 
     def sentence(self, system: System) -> str:
-        delays = "{delays_samples} samples" if self.delays_samples else "uniform from 0 to {max_delay_samples} samples"
-        delays += " plus a uniform offset of up to {delay_offset_samples} each" * bool(self.delay_offset_samples)
-        return (
-            f"Each frame meets {{num_paths}} new Rayleigh paths of {'unequal' if self.power_profile_db else 'equal'} "
-            f"mean power. Their delays are {delays}, and their Doppler shifts follow Jakes's model for "
-            f"{self.how_fast(system)}." + self.departures()
-        )
+        return "Each frame meets new Rayleigh paths, whose Doppler shifts follow Jakes's model."
 
 
 def delivered_power(system: System, paths: list[np.ndarray]) -> float:

@@ -40,14 +40,6 @@ class Rayleigh(Moving):
     def has_whole_delays(self) -> bool:
         return not self.fractional_delay
 
-    def departures(self) -> str:
-        """The sentences on its switches."""
-        whole = " The delays are whole samples." * (not self.fractional_delay)
-        whole += " The Doppler shifts are rounded to the bins." * (not self.fractional_doppler)
-        return whole + " A direct path is added, with a Rice factor of {k_factor_db} dB." * (
-            self.k_factor_db is not None
-        )
-
     def switches(self, system: System) -> dict[str, Any]:
         switches: dict[str, Any] = {
             "fractional_delay": self.fractional_delay,
@@ -76,10 +68,7 @@ class Profile(Rayleigh):
     def sentence(self, system: System) -> str:
         return (
             f"Each frame meets new Rayleigh paths with the delays and powers of {system.kind('channel').upper()} "
-            "[@ts36104]. Each has one Doppler shift from Jakes's model for "
-            + self.how_fast(system)
-            + "."
-            + self.departures()
+            "[@ts36104], and with one Doppler shift each from Jakes's model."
         )
 
 
@@ -115,10 +104,7 @@ class CDL(Moving):
         return self._built(so.StandardChannel, system)
 
     def sentence(self, system: System) -> str:
-        return (
-            f"The channel is {system.kind('channel').upper()} [@tr38901] with a delay spread of {{delay_spread_ns}} "
-            f"ns, for {self.how_fast(system)}."
-        )
+        return f"The channel is {system.kind('channel').upper()} [@tr38901]."
 
 
 class TDL(CDL):
@@ -150,7 +136,8 @@ class TDL(CDL):
         return self._built(so.GaussianTDL if self._is_gaussian(system) else so.StandardChannel, system)
 
     def sentence(self, system: System) -> str:
-        return f"{super().sentence(system)} Its fading is {self.facts(system)['fading']}."
+        fading = "a Gaussian process" if self._is_gaussian(system) else "a sum of sinusoids"
+        return f"{super().sentence(system)[:-1]}, whose taps each fade as {fading}."
 
 
 class SatelliteTDL(TDL):
@@ -188,10 +175,6 @@ class SatelliteTDL(TDL):
         return super().facts(system) | {"satellite": text}
 
     def sentence(self, system: System) -> str:
-        shift = (
-            "The satellite is at an altitude of {altitude_km} km and an elevation of {elevation_deg} degrees. "
-            "Pre-compensation leaves the share {residual_doppler} of its Doppler shift and of that shift's drift."
-            if self.residual_doppler
-            else "Pre-compensation removes the satellite's own Doppler shift."
-        )
-        return f"{super().sentence(system).replace('tr38901', 'tr38811')} {shift}"
+        left = "part of" if self.residual_doppler else "none of"
+        channel = super().sentence(system).replace("tr38901", "tr38811")
+        return f"{channel} Pre-compensation leaves {left} the satellite's own Doppler shift."

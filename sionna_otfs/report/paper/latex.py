@@ -54,8 +54,12 @@ def latex(text: str) -> str:
             f"pdfLaTeX may not set {foreign[:20]} in {text!r}. Use LuaLaTeX or XeLaTeX with a font that has them.",
             stacklevel=2,
         )
-    escaped = re.sub("-(?=-)", "-{}", escaped)
-    return re.sub(r"\b1/N0\b", "$1/N_0$", re.sub(r"\bEb/N0\b", "$E_b/N_0$", escaped))
+    return with_mathematics(re.sub("-(?=-)", "-{}", escaped))
+
+
+def with_mathematics(text: str) -> str:
+    """With the definitions of the SNR as formulas."""
+    return re.sub(r"\b1/N0\b", "$1/N_0$", re.sub(r"\bEb/N0\b", "$E_b/N_0$", text))
 
 
 def markdown(text: str) -> str:
@@ -92,6 +96,7 @@ def _plot(marks: Marks, axes: Any) -> Iterator[str]:
         yield f"\\addplot[{options}] table {{\nx y"
     else:
         bars = "error bars/.cd, y dir=both, y explicit, error bar style={solid, thin}"
+        bars += ", error mark options={rotate=90, mark size=3pt, solid, thin}"  # wider than the markers
         yield f"\\addplot[{options}, {bars}] table[x=x, y=y, y error minus=minus, y error plus=plus] {{\nx y minus plus"
     spans = [] if marks.spans is None else list(np.nan_to_num(marks.spans))
     yield from (" ".join(f"{value:.7g}" for value in row) for row in zip(marks.x, y, *spans))
@@ -108,15 +113,16 @@ def pgfplots(figure: Any) -> str:
     lines.append(r"\pgfplotsset{compat=1.14}")
     for number, (axes, curves) in enumerate(panels):
         (left, right), (low, high), is_log = axes.get_xlim(), axes.get_ylim(), axes.get_yscale() == "log"
+        x_label = axes.get_xlabel() if axes.xaxis.label.get_parse_math() else latex(axes.get_xlabel())
         options = [
             f"at={{({number % columns * width:.3f}in,{-(number // columns) * height:.3f}in)}}, scale only axis",
             f"width={width - _LEFT_INCHES - 0.12:.3f}in, height={height - _BELOW_INCHES:.3f}in",
             f"xmin={left:.7g}, xmax={right:.7g}, ymin={low:.7g}, ymax={high:.7g}",
             f"ymode={'log' if is_log else 'normal'}",
-            f"xlabel={{{latex(axes.get_xlabel())}}}, ylabel={{{latex(axes.get_ylabel())}}}",
+            f"xlabel={{{x_label}}}, ylabel={{{latex(axes.get_ylabel())}}}",
             f"title={{{latex(axes.get_title())}}}, title style={{yshift=-6pt}}",
             "grid=both, major grid style={black!20}, minor grid style={black!8}, unbounded coords=jump",
-            "every axis plot/.append style={semithick, mark size=1.8pt}",
+            "every axis plot/.append style={semithick, mark size=1.5pt}",
         ]
         has_legend = number == (rows - 1) * columns
         if has_legend:

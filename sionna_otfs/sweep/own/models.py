@@ -30,7 +30,7 @@ from ...scenario.registry import Registry, identity
 from ...scenario.resolve import Resolver, Settings
 from ...scenario.source import as_toml
 from ...sensing.targets import check_sensing
-from .settings import link_settings
+from .settings import link_settings, link_values
 from .system import ModelSystem
 
 Run = Callable[[float], tuple[np.ndarray, np.ndarray]]
@@ -204,9 +204,8 @@ def _system(label: str, given: Any, top: Settings, sweep: Settings) -> ModelSyst
     if not isinstance(model, BaseLink):
         return ModelSystem(settings, plugins=plugins, link_costs=(None, 0.0 if link["snr"] == "ebno" else None))
     tables, docstrings = link_settings(model)
-    return ModelSystem(
-        settings | tables, plugins=plugins, docstrings=docstrings, link_costs=model.layout.costs(model.snr)
-    )
+    costs, values = model.layout.costs(model.snr), link_values(model, tables)
+    return ModelSystem(settings | tables, plugins=plugins, docstrings=docstrings, link_costs=costs, link_values=values)
 
 
 def model_scenario(

@@ -116,3 +116,14 @@ def link_settings(link: BaseLink) -> tuple[Tables, dict[str, str]]:
         tables["csi"] |= {"num_refinements": link.num_refinements, "estimate_noise": link.estimate_noise}
     documented = {table: part if inspect.isroutine(part) else type(part) for table, part in parts.items()}
     return tables, {table: part.__doc__ or "" for table, part in documented.items()}
+
+
+def link_values(link: BaseLink, tables: Tables) -> dict[str, Any]:
+    """What `System.resolved` gives of a scenario's link."""
+    found: dict[str, Any] = link.layout.resolved()
+    found["channel"] |= {"max_doppler_hz": link._source.max_doppler, "max_doppler": None}
+    keys = dict(tables.get("detector", {}))
+    kind: Any = built_in_kinds("detector").get(keys.pop("kind", ""))
+    if kind is not None:
+        found["algorithm"] = kind.model_construct(**keys).algorithm(link.layout)
+    return found

@@ -19,6 +19,11 @@ class ModelSystem(System):
 
     docstrings: dict[str, str] = field(default_factory=dict)
     link_costs: tuple[float | None, float | None] = (None, None)
+    link_values: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def resolved(self) -> dict[str, Any]:
+        return self.link_values
 
     def costs(self) -> tuple[float | None, float | None]:
         return self.link_costs
