@@ -15,21 +15,24 @@ nav:
       - paper.md
       - layers.md
       - keras.md
+      - waveforms.md
+      - nr.md
       - channels.md
       - estimation.md
       - antennas.md
       - spatial.md
       - receiver.md
       - pulses.md
+      - synchronization.md
       - radio.md
+      - satellites.md
+      - sensing.md
       - matlab.md
   - Results:
       - reproduction.md
-      - waveforms.md
-      - costs.md
-      - satellites.md
-      - sensing.md
-      - synchronization.md
+      - comparisons.md
+      - studies.md
+      - accuracy.md
       - performance.md
   - Reference:
       - keys.md

@@ -42,13 +42,22 @@ GRIDS = [(16, 4), (12, 1), (4, 2), (4, 1)]  # a system gets the first that it ac
 # Keys for any kind that has them. They make the channel short, and fill in what has no default.
 KEYS: Tables = {
     "channel": {"precursor": 1, "max_delay_samples": 1, "delay_spread_ns": 100},
+    "nr": {"mcs": 3},
     "custom": {"blocks": [[0, 1, 1, 0]], "patterns": [[1], [0]]},
     "targets": {"ranges_m": [0, 400], "speeds_mps": [10, -20], "max_range_m": 400, "max_speed_mps": 20},
     "fixed": {"gain_real": [0.8, 0.6], "delays_samples": [0, 0.7], "doppler_hz": [300, -500]},
 }
 PATHS = "gain_db,phase_deg,delay_ns,doppler_hz\n-2,0,0,300\n-4.4,90,3000,-500\n"
 FILES = {"channel": "paths.csv", "scheme": "codebook.npy"}
-_MUST_MEET = "mljsapd 2to3", "smoothed 2to2", "mrc random", "ml ldpc", "afdm superimposed", "ofdm weighted"
+_MUST_MEET: tuple[str, ...] = (
+    "mljsapd 2to3",
+    "smoothed 2to2",
+    "mrc random",
+    "ml ldpc",
+    "afdm superimposed",
+    "ofdm weighted",
+)
+_MUST_MEET += ("comb smoothed", "afdm embedded", "nr short-prefix")
 # These keep the floor that their literature shows, or have an error in the CSI that the user asks for.
 BASELINES = {
     "waveform": ("ofdm",),  # with its one-tap equaliser
@@ -105,6 +114,7 @@ def factors(folder: Path) -> dict[str, list[list[Tables]]]:
             [{"antennas": {"num_tx": tx, "num_rx": rx}}] for tx, rx in ((1, 1), (1, 2), (2, 1), (2, 2), (2, 3))
         ],
         "impairments": [[{}], *([{"impairments": keys} for keys in level] for level in impairments)],
+        "prefix": [[{}], [{"grid": {"prefix_length": 2}}]],
         "amplifier": [[{}], [{"amplifier": {"backoff_db": backoff}} for backoff in (6, 12)]],
         "sync": [[{}], [{"sync": {"enabled": True}}]],
         "sampling": [[{"sweep": {"importance_sampling": value}}] for value in (False, True)],
@@ -256,6 +266,7 @@ def label(tables: Tables) -> str:
     elif impairments:
         words.append("phase-noise" if "linewidth_hz" in impairments else "offset")
     words += [table for table in ("amplifier", "sync") if table in tables]
+    words += ["short-prefix"] if "prefix_length" in grid else []
     words += ["interleaved"] * tables["scheme"].get("interleaved", False)
     return " ".join(filter(None, words + ["weighted"] * tables["sweep"]["importance_sampling"]))
 
@@ -322,8 +333,9 @@ def _run(systems: dict[str, Tables], out: Path, workers: int | None) -> dict[str
     return {name: [row | bits[name] for row in rows if row["curve"] == name] for name in systems}
 
 
-def _check(cover: Cover, folder: Path, workers: int | None) -> bool:
+def _check(cover: Cover, folder: Path, workers: int | None, words: list[str]) -> bool:
     systems = {label(tables): tables for tables in cover.systems}
+    systems = {name: tables for name, tables in systems.items() if not words or set(words) & set(name.split())}
     rows = _run(systems, folder / "run", workers)
     held = {name: tables for name, tables in systems.items() if not _may_have_floor(tables)}
     erring = {name: _reference(held[name]) for name in held if rows[name] and rows[name][-1]["bit_errors"]}
@@ -346,17 +358,17 @@ def _check(cover: Cover, folder: Path, workers: int | None) -> bool:
     return not faulty
 
 
-def main(seed: int, workers: int | None, only: str | None) -> int:
+def main(seed: int, workers: int | None, only: str | None, words: list[str]) -> int:
     os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
     warnings.simplefilter("ignore")
     folder, passed = Path(f"results/cover/{seed}").resolve(), []
     if only != "all":
-        passed.append(_check(Cover(folder, seed, recommended=True), folder / "recommended", workers))
+        passed.append(_check(Cover(folder, seed, recommended=True), folder / "recommended", workers, words))
     if only != "recommended":
         cover = Cover(folder, seed)
         for pair in _MUST_MEET:
             assert any(set(pair.split()) <= set(label(one).split()) for one in cover.systems), f"{pair} is refused"
-        passed.append(_check(cover, folder / "all", workers))
+        passed.append(_check(cover, folder / "all", workers, words))
     return not all(passed)
 
 
@@ -365,4 +377,5 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--only", choices=["recommended", "all"], help="one of the two covers")
+    parser.add_argument("words", nargs="*", help="run only the systems whose label has one of these, such as comb")
     sys.exit(main(**vars(parser.parse_args())))

@@ -4,6 +4,49 @@ Each is switched off alone, and the result is compared with the default's on the
 `benchmarks.dense`, then frames between arrays, and then importance-sampled frames of the paper's link, whose errors are
 too rare for the first to show. The constants become variables here, so that a system is compiled only once. Those that
 set the size of an array cannot, so they are tried on just a few systems that use them.
+
+Each entry below is the BER without a safeguard over that with it: the geometric mean over the cases, and the largest.
+One antenna is the 396 cases without OFDM, and a low BER is 6 cases of the paper's link at 20 to 30 dB.
+
+| Without | One antenna | Low BER | Time |
+|---|---|---|---|
+| Raising v to the variance that the residual implies | 1.45, 373 | 1.00, 1.0 | |
+| The banded solver | 1.37, 360 | 1.00, 1.0 | |
+| The cap of 0.7 w on Var[x] | 1.00, 11 | 1.00, 1.0 | |
+| Abandoning conjugate gradients as soon as v fails to halve | 1.02, 11 | 1.00, 1.0 | |
+| The lower interference threshold for small frames | 1.01, 3.3 | 1.00, 1.0 | |
+| The tighter tolerance at a high SNR | 1.00, 2.1 | 1.19, 2.8 | |
+| The banded solver's lower limit of 0.01 w on Var[x] | 1.00, 1.0 | 1.00, 1.0 | |
+| Its three steps of inverse iteration, in place of one | 1.00, 1.8 | 1.00, 1.0 | |
+| Its three updates for each LMMSE estimate, in place of one | 1.01, 1.6 | 1.00, 1.0 | |
+| Stopping once m converges | 1.00, 1.1 | 0.97, 1.0 | 2.4 at a low BER |
+| Skipping the damping when v is tiny | 1.00, 1.2 | 1.00, 1.0 | 1.6 |
+| Staying with conjugate gradients below 15 dB | 1.00, 1.2 | 1.00, 1.0 | |
+| Tightening the tolerance in each iteration | 1.00, 1.2 | 0.98, 1.0 | |
+
+The other safeguards change the mean ratio by at most 2%, and raise no case's BER by more than 30%:
+
+- The term 2e includes the solver's error in the LLRs, which the BER does not show.
+- The check on R guards against a growing oscillation of a few units, which is too rare to affect these cases.
+- A minimum variance for each antenna prevents a division by zero.
+- The higher noise floor with more streams than receive antennas protects the banded solver from rounding. These cases
+  do
+  not need it, but with `solver="banded"`, QPSK on 3 x 2 makes over ten times as many errors at 60 dB without it (`make
+  long`).
+- The banded solver's two stopping rules skip iterations that would change nothing.
+- In the tolerance, the lower limit of 1/3 avoids needless steps at a high SNR. That of 1/8 ensures that the tolerance
+  can still be met
+  when `num_iter` is large.
+
+The next changes alter array sizes and need recompiling, so each is measured on two systems that it affects, with 36
+  cases:
+
+| With | BER ratio: mean, largest |
+|---|---|
+| One weak mode, in place of 8 or more | 1.23, 9.2 |
+| One variance for a frame of OCDM, in place of pools | 1.06, 2.4 |
+| One segment for the whole frame, whose cost grows with the square of its length | 1.01, 1.3 |
+| Two probe vectors, in place of up to 32. They affect the LLRs' magnitudes more than their signs. | 1.00, 1.0 |
 """
 
 import importlib

@@ -84,8 +84,11 @@ def test_the_tutorial_shows_the_shipped_scenario_and_its_stored_gains():
     page = ROOT / "docs" / "index.md"
     assert blocks(page, "toml") == [(ROOT / "scenarios" / "diagonal-blocks.toml").read_text()]
     gain = so.load_results(ROOT / "docs" / "results" / "diagonal-blocks").gains("DoIM", ber=1e-3)[0]
-    for text in (page.read_text(), PAGES[0].read_text()):
-        assert "| {gain_db:.2f} | {gain_db_low:.2f} to {gain_db_high:.2f} |".format(**gain) in text
+    assert "| {gain_db:.2f} | {gain_db_low:.2f} to {gain_db_high:.2f} |".format(**gain) in page.read_text()
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in [PAGES[0], *(ROOT / "docs").rglob("*.md")]) <= 32_000
 
 
 def test_the_release_has_one_number():

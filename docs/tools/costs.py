@@ -1,4 +1,4 @@
-"""Draws the two figures of docs/costs.md that are no sweep's own, and prints that page's tables."""
+"""Draws the two figures of docs/comparisons.md that are no sweep's own, and prints that page's tables."""
 
 from pathlib import Path
 

@@ -1,6 +1,6 @@
 """Writes docs/keys.md from the keys' own descriptions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 from sionna_otfs.report.info import TOP, table_rows
@@ -13,16 +13,29 @@ Every key of a [scenario file](scenarios.md), with its default. `sionna-otfs kin
 of your plugins. In a table with kinds, `kind` chooses one, and the first is the default."""
 
 
-def _section(name: str, heading: Sequence[str], rows: list[list[str]]) -> str:
-    """All cells but the last are code."""
-    lines = [[*(f"`{cell}`" * bool(cell) for cell in row[:-1]), row[-1]] for row in rows]
-    table = "\n".join(f"| {' | '.join(line)} |" for line in [heading, ["---"] * len(heading), *lines])
-    return f"## {'Top of the file' if name == TOP else f'`[{name}]`'}\n\n{table}"
+def _blocks(rows: list[list[str]]) -> Iterator[str]:
+    """A paragraph for each kind, and a list of its keys. One that an earlier kind has is only named."""
+    groups: list[tuple[str, list[str], list[str]]] = [("", [], [])]
+    seen = set()
+    for *kind, key, default, meaning in rows:
+        if kind and kind[0] and not (key and groups[-1][0]):
+            groups.append(("Every kind has:" if key else f"**`{kind[0]}`**: {meaning}", [], []))
+        if (key, default, meaning) in seen:
+            groups[-1][1].append(f"`{key}`")
+        elif key:
+            seen.add((key, default, meaning))
+            groups[-1][2].append(f"- `{key}{f'={default}' if default else ''}`: {meaning}")
+    for head, known, items in groups:
+        yield f"{head} As above: {', '.join(known)}." if known else head
+        yield "\n".join(items)
 
 
 def page() -> str:
-    sections = (_section(name, *table_rows(name, Registry(), plugins=False)) for name in (TOP, *TABLE_NAMES))
-    return "\n\n".join([_INTRODUCTION, *sections]) + "\n"
+    blocks = [_INTRODUCTION]
+    for name in (TOP, *TABLE_NAMES):
+        blocks.append("## Top of the file" if name == TOP else f"## `[{name}]`")
+        blocks += filter(None, _blocks(table_rows(name, Registry(), plugins=False)[1]))
+    return "\n\n".join(blocks) + "\n"
 
 
 if __name__ == "__main__":

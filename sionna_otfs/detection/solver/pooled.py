@@ -1,6 +1,6 @@
 """Expectation propagation on conjugate gradients, with one variance for a frame or for each pool of its units.
 
-The steps have the numbers that they have in `EPDetector`. docs/detection.md says what each safeguard buys.
+The steps have the numbers that they have in `EPDetector`. benchmarks/safeguards.py says what each safeguard buys.
 """
 
 import math
