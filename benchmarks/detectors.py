@@ -51,6 +51,11 @@ def superimposed_link(kind: str) -> so.OTFSLink:
     return so.OTFSLink(scheme, channel, so.EPDetector(scheme, hard_out=True), "symbol", csi=estimator)
 
 
+def guarded_link(waveform: str, pilot: str) -> so.OTFSLink:
+    tables = {"waveform": {"kind": waveform}, "pilot": {"kind": pilot}, "csi": {"kind": "smoothed"}}
+    return so.load_scenario(tables | {"scheme": {"kind": "none"}}).curves[0].systems[None].build()
+
+
 def with_waveform(waveform: so.Waveform) -> so.OTFSLink:
     return link(so.EPDetector, so.IndexModulation(replace(PAPER, waveform=waveform)))
 
@@ -109,6 +114,8 @@ CASES: dict[str, tuple[Callable[[], Any], int, str | None]] = {
     "EP, superimposed pilot": (lambda: superimposed_link("delay"), 64, None),
     "EP, plain QPSK": (lambda: link(so.EPDetector, so.IndexModulation(PAPER, "none")), 64, None),
     "EP, plain QPSK, superimposed pilot": (lambda: superimposed_link("none"), 64, None),
+    "EP, plain QPSK, OFDM, comb pilot": (lambda: guarded_link("cp-ofdm", "comb"), 64, None),
+    "EP, plain QPSK, AFDM, embedded pilot": (lambda: guarded_link("afdm", "embedded"), 64, None),
     **dict.fromkeys(DENSE_SNRS, (dense_link, 64, None)),
     "EP, AFDM": (lambda: with_waveform(so.AFDM(max_doppler=paths().max_doppler)), 64, None),
     "EP, OCDM": (lambda: with_waveform(so.OCDM()), 64, None),

@@ -129,6 +129,17 @@ def _amplifier(system: System) -> dict[str, str]:
     return {"amplifier": f"Rapp's of smoothness {keys['smoothness']:g}, at a back-off of {keys['backoff_db']:g} dB"}
 
 
+def _short_prefix(system: System) -> dict[str, str]:
+    """It draws channels, as the link does, so only this line needs TensorFlow."""
+    if system.num_taps - 1 <= system.grid.prefix_length:
+        return {}
+    from ..channel.prefix import ShortPrefix, in_words
+    from ..channel.taps import PathsToTaps
+
+    to_taps = PathsToTaps(system.grid, system.num_taps, system.channel.rolloff, system.channel.precursor)
+    return {"short prefix": in_words(*ShortPrefix.placed(system.channel.build(system), to_taps))}
+
+
 def _facts(system: System) -> dict[str, str]:
     grid, sizes, (fixed, per_frame) = system.grid, system.sizes(), estimate(system)
     (bits, index_bits), streams = system.waveform.num_bits(system), system.layout.num_streams
@@ -138,6 +149,7 @@ def _facts(system: System) -> dict[str, str]:
         "kinds": _kinds(system),
         "frame": f"{grid.num_delay_bins} x {grid.num_doppler_bins}, {protection}, "
         f"{round(grid.occupied_samples)} samples, {1e3 * grid.occupied_samples / grid.bandwidth:.4g} ms",
+        **_short_prefix(system),
         **_antennas(system),
         **_amplifier(system),
         "bits": f"{bits} per frame{f' in each of {streams} streams' if streams > 1 else ''}"

@@ -87,9 +87,9 @@ def test_noise_has_each_frames_variance():
         assert_mean(np.abs(samples) ** 2, no)
 
 
-def test_a_short_prefix_is_refused():
-    with pytest.raises(ValueError, match=r"prefix of 8 samples is too short for 12 taps.*at least 11"):
-        so.PathsToTaps(PAPER, 12)
+def test_a_detector_by_itself_refuses_a_short_prefix():
+    with pytest.raises(ValueError, match=r"one of 8 samples is too short for 12 taps.*at least 11"):
+        so.EPDetector(so.IndexModulation(PAPER))(np.ones((1, 16, 64)), np.ones((1, 1032, 12)), no=1.0)
 
 
 def test_a_delay_beyond_the_taps_never_passes():

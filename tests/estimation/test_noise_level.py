@@ -94,7 +94,7 @@ def test_the_default_pilot_passes_the_amplifier_as_the_data_does(backoff_db):
     scheme, channel = piloted(so.EmbeddedPilot(8)), random_paths(GRID)
     estimator = so.SmoothedEstimator(scheme, channel.max_delay, channel.max_doppler)
     options = {"before_channel": [so.PowerAmplifier(backoff_db)]}
-    with pytest.warns(UserWarning, match="whose power suits it"):
+    with pytest.warns(UserWarning, match="which suits it"):
         link = so.Link(scheme, channel, so.GenieDetector(scheme), "symbol", csi=estimator, **options)
     assert link.scheme == link.csi.scheme == link.detector.scheme == system.scheme != scheme
     clipped, suited = frames_of(scheme, channel, 60.0, 8, **options), link.frames(8, 60.0)

@@ -104,7 +104,7 @@ def test_a_scenario_counts_each_users_errors(tmp_path):
         ({"detector": {"kind": "mrc"}}, "MRCDetector is for one antenna"),
         ({"detector": {"kind": "union_bound"}, "channel": {"k_factor_db": 3}}, "no direct path"),
         ({"channel": {"kind": "awgn"}}, "one antenna at each end"),
-        ({"pilot": {"kind": "embedded"}, "csi": {"kind": "smoothed"}}, "2 transmit antennas apart"),
+        ({"pilot": {"kind": "embedded", "num_tx": 1}, "csi": {"kind": "smoothed"}}, "2 transmit antennas apart"),
     ],
 )
 def test_a_scenario_is_refused_before_it_runs(tables, message):

@@ -103,8 +103,8 @@ SCHEME = so.IndexModulation(SMALL)
     ("options", "message"),
     [
         (
-            lambda: {"channel": random_paths(SMALL, max_delay=6)},
-            "prefix of 8 samples is too short for 11 taps",
+            lambda: {"channel": random_paths(SMALL, max_delay=6), "synchronization": so.Synchronization()},
+            "one of 8 samples is too short for 11 taps",
         ),
         (lambda: {"num_taps": 5}, "beyond the 5 taps"),
         (lambda: {"channel": random_paths(SMALL, max_delay=4.2), "num_taps": 7}, "Raise num_taps to 8 "),

@@ -9,6 +9,7 @@ from sionna.phy import config, ofdm
 from sionna.phy.channel import ApplyTimeChannel
 
 import sionna_otfs as so
+from sionna_otfs.report.info import describe
 from tests import reference
 from tests.support import DOUBLE, complex_normal, error_rates, standard_error
 
@@ -97,7 +98,7 @@ def test_the_window_covers_the_strong_paths_and_info_gives_the_share():
     with pytest.warns(UserWarning, match="window_offset=5. If not, set prefix_length=7"):
         assert system.build().window_offset == 5
     share = 0.36 * (1 - (1 - 4 / 64) ** 2)
-    assert f"taps 5 to 7 of 8, and {100 * share:.2g}% of the power" in system.channel.facts(system)["short prefix"]
+    assert f"taps 5 to 7 of 8, and {100 * share:.2g}% of the power" in describe(so.load_scenario(tables))
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ def test_files_as_people_save_them(content, tmp_path):
         ("= 300", "= 300 km/h", "number alone"),
         ("num_active = 1", "num_active = true", "num_active is True"),
         ("subframe_delay_bins = 4", "subframe_delay_bins = 5", "curve 'DeIM, MLJSAPD'.*does not divide"),
-        ("_khz = 15", "_khz = 15\nprefix_length = 4", "too short for 9 taps"),
+        ("_khz = 15", "_khz = 15\nprefix_length = -4", "prefix_length is -4"),
         ("= 64", "= 99840", "1597440 grid units are over the limit"),
         ("num_paths = 4", "num_paths = 300", "less than or equal to 256"),
         ("_samples = 4", "_samples = 1e6", "taps are over the limit"),

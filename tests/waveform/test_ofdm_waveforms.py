@@ -129,7 +129,7 @@ def test_a_scenario_needs_no_frame_format_and_is_told_what_does_not_fit():
         with pytest.warns(UserWarning, match=words):
             load("dft-s-ofdm", **tables)
     for kind, words, tables in (
-        ("cp-ofdm", "Use a superimposed pilot", {"pilot": {"kind": "embedded"}}),
+        ("cp-ofdm", "Use a comb pilot", {"pilot": {"kind": "embedded"}}),
         ("dft-s-ofdm", "only one symbol", {"pilot": {"kind": "embedded"}, "csi": {"kind": "smoothed"}}),
         ("cp-ofdm", "not 67,108,864", {"grid": {"num_delay_bins": 2048}, "detector": {"solver": "dense"}}),
     ):

@@ -14,6 +14,7 @@ from sionna.phy import config
 import sionna_otfs as so
 from sionna_otfs.cli import main
 from sionna_otfs.report.paper.methods import methods
+from sionna_otfs.report.paper.parameters import ParameterTable
 from tests import continuous
 from tests.continuous import error_db
 from tests.support import DOUBLE, assert_mean, complex_normal, random_paths
@@ -195,7 +196,8 @@ def test_a_scenario_has_an_amplifier_only_with_a_back_off(tmp_path):
         amplifier = curve.systems[9].build().amplifier
         assert (amplifier.backoff_db, amplifier.max_phase) == (9, pytest.approx(np.pi / 2))
     text = methods(scenario, fake_run(scenario, tmp_path / "run"))[0]
-    assert "saturates 3 or 9 dB above" in text and "rectangular OFDM symbols" in text
+    assert "(dB) | 3 or 9 |" in ParameterTable.of(scenario, so.load_results(tmp_path / "run")).markdown()
+    assert "rectangular OFDM symbols" in text
 
 
 def test_the_command_writes_the_plots_and_the_table(tmp_path, capsys):

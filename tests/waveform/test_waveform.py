@@ -74,7 +74,7 @@ def test_data_keeps_clear_of_the_pilot_which_takes_its_energy(frame_format, kind
 def test_a_guard_that_does_not_fit():
     with pytest.raises(ValueError, match=r"guard of 8 on each side needs 17 delay bins, but the grid has 16"):
         so.IndexModulation(SMALL, pilot=so.EmbeddedPilot())
-    with pytest.raises(ValueError, match=r"No subframe of 4 delay bins fits.*63"):
+    with pytest.raises(ValueError, match=r"No subframe of 4 delay bins fits.*1008 of 1024"):
         so.IndexModulation(PAPER, pilot=so.EmbeddedPilot(31))
 
 

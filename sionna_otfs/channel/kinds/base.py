@@ -152,22 +152,12 @@ class ChannelKind(Kind):
                 "sweep.importance_sampling = false."
             )
 
-    def _uncovered(self, system: System) -> str:
-        """It draws channels, as the link does, so only this line of ``info`` needs TensorFlow."""
-        from ..prefix import ShortPrefix, in_words
-        from ..taps import PathsToTaps
-
-        to_taps = PathsToTaps(system.grid, system.num_taps, self.rolloff, self.precursor)
-        return in_words(*ShortPrefix.placed(self.build(system), to_taps))
-
     def facts(self, system: System) -> dict[str, str]:
         grid, (delay, doppler, *_) = system.grid, system.span
         text = f"{system.num_taps} taps, delays to {delay * grid.bandwidth:.3g} samples"
         if doppler is not None:
             text += f", Doppler to {doppler:.0f} Hz ({doppler / grid.doppler_resolution:.2f} bins)"
         facts = {"channel": text}
-        if system.num_taps - 1 > grid.prefix_length:
-            facts["short prefix"] = self._uncovered(system)
         if sync := system.synchronization:
             facts["synchronisation"] = (
                 f"a preamble of {preamble_length(grid, system.num_taps, sync.preamble_length)} samples, "

@@ -16,6 +16,7 @@ from ...scenario.plain import Plain
 from ...scenario.registry import built_in_kinds
 from ...scenario.system import System
 from ...sweep.own.system import ModelSystem
+from ...waveform.shaped import pulse_of
 from .latex import markdown
 from .parameters import ParameterTable, listed, shown
 
@@ -126,8 +127,17 @@ def _oscillator(system: System) -> str:
     )
 
 
-def _if_set(table: str, sentence: str) -> Callable[[System], str]:
-    return lambda system: sentence if table in system.settings else ""
+def _amplifier(system: System) -> str:
+    if not (keys := system.settings.get("amplifier")):
+        return ""
+    is_filtered = pulse_of(system.grid, keys["pulse"], system.channel.rolloff, keys["oversampling"])
+    signal = "filtered signal" if is_filtered else "rectangular OFDM symbols"
+    return f"A Rapp amplifier acts on the oversampled {signal}, and the receiver takes its distortion as noise."
+
+
+def _synchronisation(system: System) -> str:
+    is_on = "sync" in system.settings
+    return "The receiver finds each frame's start and frequency offset from a preamble." if is_on else ""
 
 
 def _snr(system: System) -> str:
@@ -146,13 +156,11 @@ def _sampling(system: System) -> str:
 _TOPICS: list[Callable[[System], str]] = [
     _model,
     *(partial(_part, table=table) for table in ("waveform", "scheme", "pilot", "code")),
-    _if_set(
-        "amplifier", "A Rapp amplifier acts on the oversampled signal, and the receiver takes its distortion as noise."
-    ),
+    _amplifier,
     partial(_part, table="channel"),
     _short_prefix,
     _oscillator,
-    _if_set("sync", "The receiver finds each frame's start and frequency offset from a preamble."),
+    _synchronisation,
     *(partial(_part, table=table) for table in ("csi", "detector")),
     _snr,
     _sampling,
