@@ -20,6 +20,7 @@ from ..core.chunks import Chunked, Tensors, frames_per_chunk
 from ..core.grid import DelayDopplerGrid
 from ..core.split import Split, cyclic_extension
 from ..detection.solver.pooled import TINY, conjugate_gradients
+from ..mapping.scheme import Scheme
 from ..waveform.modem import modulated
 from .tap_powers import tap_powers
 
@@ -86,10 +87,11 @@ class _Design:
 
 
 class SampleFit:
-    """For the `basis` of `band_limited_basis`."""
+    """For the `basis` of `band_limited_basis`, and the frames of a scheme."""
 
-    def __init__(self, grid: DelayDopplerGrid, basis: np.ndarray, num_taps: int, prefix: ShortPrefix | None) -> None:
-        self._grid, self._num_taps = grid, num_taps
+    def __init__(self, scheme: Scheme, basis: np.ndarray, num_taps: int, prefix: ShortPrefix | None) -> None:
+        self._grid = grid = scheme.grid
+        self._num_taps, self._is_guarded = num_taps, not scheme.has_superimposed_pilot
         self.factors = grid.delayed_phases(num_taps) if prefix is None else prefix.factors()
         _, strengths, rotation = np.linalg.svd(
             basis[grid.sample_times()] / np.sqrt(grid.num_units), full_matrices=False
@@ -138,6 +140,8 @@ class SampleFit:
 
         # The LMMSE estimate, with the part of the data that is unknown as noise
         leak = _total((_power(old) + frames["errors"] / level) * variance)
+        if self._is_guarded:  # unsure units are mostly the faded ones, which leak far less. The residual shows how much
+            leak = tf.minimum(leak, before)
         noise = tf.maximum(frames["no"][:, None, None, None] / level + leak, 1e-8)
         loading = _doubled(noise / count / prior)
         diagonal = _doubled(energy) + loading

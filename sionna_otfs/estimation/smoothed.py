@@ -103,7 +103,7 @@ class SmoothedEstimator(Estimator):
         if not self._reads_impulse:
             self.soft_decisions = True
             self._sample_steps = functools.cache(
-                lambda prefix: SampleSteps(self, SampleFit(grid, self._basis, self.num_taps, prefix))
+                lambda prefix: SampleSteps(self, SampleFit(scheme, self._basis, self.num_taps, prefix))
             )
             return
         # For each tap, directions in which readings and coefficients pair up one to one.
