@@ -3,12 +3,14 @@
 import contextlib
 import io
 
+import keras
 import numpy as np
 import pytest
 from sionna.phy import config, nr
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 import sionna_otfs as so
+from sionna_otfs.sweep.plugins import Payload
 from tests.support import error_rates
 
 COUNTS = {1: 29, 2: 28, 3: 29, 4: 27}
@@ -92,3 +94,14 @@ def test_info_refuses_with_the_fix(tables, message):
 def test_a_link_refuses_another_modulation():
     with pytest.raises(ValueError, match="is for 64qam, and the modulation is qpsk"):
         so.OFDMLink(so.DelayDopplerGrid(64, 4), code=so.NRCode(20), **AWGN)
+
+
+def test_a_link_with_all_of_5gs_parts_is_saved_and_reaches_a_worker(tmp_path):
+    grid = so.DelayDopplerGrid(16, 4, prefix_length=1, waveform=so.OFDM())
+    scheme = so.IndexModulation(grid, "none", pilot=so.CombPilot([1, 2]))
+    channel = so.RandomPaths(speed=10.0, max_delay=1 / grid.bandwidth)
+    options = {"csi": so.SmoothedEstimator(scheme, channel.max_delay, channel.max_doppler), "code": so.NRCode(2)}
+    link = so.Link(scheme, channel, so.EPDetector(scheme), window_offset=2, **options)
+    link.save(tmp_path / "link.keras")
+    for copy in (keras.models.load_model(tmp_path / "link.keras"), Payload("model", "link", link).open()):
+        assert (copy.scheme, copy.code, copy.receiver.window_offset) == (scheme, so.NRCode(2), 2)

@@ -1,5 +1,6 @@
 """A prefix that is shorter than the channel."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -128,3 +129,10 @@ def test_estimates_are_in_the_receivers_time(waveform, pilot):
 def test_what_needs_a_whole_prefix_says_so(tables, who):
     with pytest.raises(so.ScenarioError, match=f"{who}.*Set prefix_length to at least"):
         so.load_scenario({"grid": {"prefix_length": 2}} | tables)
+
+
+def test_the_normal_prefix_on_tdl_c_is_accepted_and_loses_little():
+    grid = {"num_delay_bins": 624, "num_doppler_bins": 1, "subcarrier_spacing_khz": 30, "prefix_length": 44}
+    scenario = so.load_scenario({"grid": grid, "channel": {"kind": "tdl-c"}, "waveform": {"kind": "ofdm"}})
+    # The last path has 0.09% of the power, and is 7 samples late in a window at 0. That makes -47 dB.
+    assert -50 <= int(re.search(r"power \((-\d+) dB\) becomes interference", describe(scenario))[1]) <= -45
