@@ -243,7 +243,8 @@ class Smoothed(_BandLimited):
 
     def sentence(self, system: System) -> str:
         refits = ", and fits it again to the detected data" if self.num_refinements else ""
-        known = "the pilot, knowing only its largest delay and Doppler shift"
+        noise = "" if self.estimate_noise else "the noise variance and "
+        known = f"the pilot, knowing only {noise}the largest delay and Doppler shift"
         return f"The receiver estimates the channel by LMMSE from {known}{refits}."
 
 

@@ -82,10 +82,12 @@ class Layout(NamedTuple):
             found["grid"] = dict.fromkeys(found["grid"])
         if scheme is not None and scheme.num_subframe_units > 1:
             found["scheme"] = dict(zip(("subframe_doppler_bins", "subframe_delay_bins"), scheme.subframe_shape))
+            found["scheme"]["num_blocks"] = getattr(scheme, "num_blocks", None)
         if scheme is not None and scheme.pilot is not None:
             found["pilot"] = scheme.pilot._resolved(scheme)
         if self.code:
             found["code"] = {"codeword_length": self.code.n, "codewords": self.code.num_codewords}
+            found["code"]["rate"] = round(self.code.k / self.code.n, 4)
         return found
 
     def sizes(self) -> dict[str, Any]:

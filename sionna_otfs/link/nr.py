@@ -61,7 +61,7 @@ class NR(Coded):
         }
 
     def sentence(self, system: System) -> str:
-        return "Each frame holds one 5G transport block [@ts38212][@ts38214], which is decoded by belief propagation."
+        return "Each frame holds one 5G transport block [@ts38212][@ts38214], with LDPC coding and belief propagation."
 
 
 class TransportBlock(NamedTuple):

@@ -107,8 +107,8 @@ class Spatial(SchemeKind, ModulationKeys):
         return SpatialModulation(system.grid, count, self.num_active, self.modulation, **self.placement(system))
 
     def sentence(self, system: System) -> str:
-        name = "Spatial modulation" if self.num_active == 1 else "Generalised spatial modulation"
-        return f"{name} sends bits in the choice of the transmit antennas that are active on each unit."
+        name = "Spatial modulation" if self.num_active == 1 else "A generalised form of spatial modulation"
+        return f"{name} [@mesleh2008] sends bits in the choice of the transmit antennas that are active on each unit."
 
 
 @lru_cache(maxsize=64)

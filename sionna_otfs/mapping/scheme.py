@@ -151,7 +151,7 @@ class Scheme(Value):
                 divisors = ", ".join(str(d) for d in range(1, min(whole, 64) + 1) if whole % d == 0)
                 raise ValueError(
                     f"subframe_{axis}_bins={size} does not divide the grid's num_{axis}_bins={whole}. "
-                    f"Use a divisor, such as {divisors}."
+                    f"Use a divisor, such as {divisors}, or the kind 'none' if you want no index modulation."
                 )
         if not isinstance(self.pilot, Pilot | None):
             raise TypeError(

@@ -152,11 +152,12 @@ def _facts(system: System) -> dict[str, str]:
         **_short_prefix(system),
         **_antennas(system),
         **_amplifier(system),
-        "bits": f"{bits} per frame{f' in each of {streams} streams' if streams > 1 else ''}"
+        "bits": f"{bits}{'' if system.code is None else ' coded bits'} per frame"
+        + (f" in each of {streams} streams" if streams > 1 else "")
         + (f", of which {index_bits} index bits" if index_bits else ""),
         "spectral efficiency": f"{sizes['num_info_bits'] / grid.num_units:.4g} bit per grid unit, "
         f"{sizes['spectral_efficiency']:.4g} bit/s/Hz with the {'window' if grid.is_windowed else 'prefix'}",
-        "occupied band": f"{factor * grid.bandwidth / 1e3:.4g} kHz, or {factor:.3g} times the sample rate, in which "
+        "occupied band": f"{factor * grid.bandwidth / 1e6:.4g} MHz, or {factor:.3g} times the sample rate, in which "
         f"the link carries {system.occupied_spectral_efficiency:.4g} bit/s/Hz",
         "resolution": f"{1e6 * grid.delay_resolution:.4g} us in delay, {grid.doppler_resolution:.4g} Hz in Doppler",
         "memory": f"up to about {(fixed + per_frame * system.batch_size) / 2**30:.1f} GiB per worker, "

@@ -22,7 +22,7 @@ _SHOWN_DB = 0.005  # a smaller difference is lost in the table's two decimals
 _FLOAT = string.Template(r"""% The preamble needs \usepackage{booktabs}.
 \begin{table}
 \centering\footnotesize\setlength{\tabcolsep}{3pt}
-\caption{$caption}
+\caption{$caption}\label{tab:gains}
 \begin{tabular}{l$columns}
 \toprule
 $heading \\
@@ -137,9 +137,10 @@ class GainTable(NamedTuple):
     def latex(self) -> str:
         """A float that needs only booktabs. Its notes stand under it."""
         heading, *lines = self._cells(latex, lambda x: f"${x:z.2f}$".replace("inf", r"\infty"), pairing=False)
-        notes = list(dict.fromkeys(row["note"] for row in self.rows if row["note"]))
-        for line, row in zip(lines, self.rows):
-            line[0] += f"\\textsuperscript{{{notes.index(row['note']) + 1}}}" if row["note"] else ""
+        own = ["; ".join(x for x in row["note"].split("; ") if not x.startswith("unpaired")) for row in self.rows]
+        notes = list(dict.fromkeys(filter(None, own)))
+        for line, note in zip(lines, own):
+            line[0] += f"\\textsuperscript{{{notes.index(note) + 1}}}" if note else ""
         mantissa, exponent = f"{self.target[1]:e}".split("e")
         rate = ("" if float(mantissa) == 1 else f"{float(mantissa):g} \\times ") + f"10^{{{int(exponent)}}}"
         return _FLOAT.substitute(

@@ -18,7 +18,8 @@ Settings = dict[str, Any]
 
 
 def _nearest_key(key: str, options: Any) -> str:
-    guess = nearest(key, options)
+    shifts = [name for name in sorted(options) if name.startswith("max_doppler") and "doppler" in key.lower()]
+    guess = " or ".join(shifts) or nearest(key, options)
     return f"Did you mean {guess}?" if guess else f"The keys are {', '.join(sorted(options)) or 'none'}."
 
 

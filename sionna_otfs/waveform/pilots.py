@@ -103,6 +103,10 @@ class Embedded(PilotKind):
         guard = system.num_taps - 1 if self.guard_delay_bins is None else self.guard_delay_bins
         return so.EmbeddedPilot(guard, self.power_db, self.num_tx)
 
+    def facts(self, system: System) -> dict[str, str]:
+        lost = 1 - system.scheme.num_data_units / replace(system.scheme, pilot=None).num_data_units
+        return {"pilot": f"with its guards, it takes {lost:.1%} of the units from the data"}
+
     def sentence(self, system: System) -> str:
         source = "bemani2023" if system.kind("waveform") == "afdm" else "raviteja2019"
         return f"The pilot is embedded between guards [@{source}]."
@@ -207,7 +211,7 @@ class EmbeddedPilot(Pilot):
             who = f"One pilot for each of {self._count} antennas" if others else "A pilot"
             raise ValueError(
                 f"{who} with a guard of {guard} on each side needs {needed} delay bins, but the grid has "
-                f"{bins}. Use more delay bins, or a shorter guard."
+                f"{bins}, and the data need some too. Use more delay bins, or a shorter guard."
             )
         if grid.num_padded_bins:
             return grid.num_doppler_bins // 2, bins - needed + guard

@@ -55,6 +55,7 @@ def test_files_as_people_save_them(content, tmp_path):
     ("old", "new", "message"),
     [
         ("speed_kmh", "sped_kmh", r"line 21: channel.sped_kmh is not a known key. Did you mean speed_kmh\?"),
+        ("speed_kmh", "normalized_doppler", "Did you mean max_doppler_bins or max_doppler_hz"),
         ("speed_kmh", "speed", "Did you mean speed_kmh"),
         ("detector.kind", "detector.knid", "line 39, curve 2: detector.knid.*Did you mean kind"),
         ("[grid]", "[grdi]", "line 5: grdi.*Did you mean grid"),

@@ -44,7 +44,10 @@ def test_a_run_replaces_only_its_own_intact_plots(tmp_path):
         run(tmp_path, 128)
     second = contents(tmp_path)
     assert mine.items() <= second.items() and second.keys() - first.keys() == {"ber-old.pdf", "ber-old.svg"}
-    assert all(first[name] != second[name] for name in first.keys() - mine.keys() - {"methods.bib", "methods.md"})
+    assert all(
+        first[name] != second[name]
+        for name in first.keys() - mine.keys() - {"methods.bib", "methods.md", "methods.tex"}
+    )
     assert matplotlib.image.imread(tmp_path / "ber.png").shape[1] == 200
     with warnings.catch_warnings(action="error", category=UserWarning):
         run(tmp_path, 64, fresh=True)

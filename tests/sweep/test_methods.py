@@ -18,12 +18,12 @@ QUICK = {"snr_db": 0, "max_frames": 1}
 
 
 def written(tables, **plugins):
-    """methods.md, methods.bib, and the table of parameters in Markdown and LaTeX."""
+    """methods.md, methods.bib, the table of parameters in Markdown, and both texts in LaTeX."""
     with faked(methods=True), tempfile.TemporaryDirectory() as out:
         so.run_scenario(tables | {"sweep": QUICK | tables.get("sweep", {})}, out, progress=False, **plugins)
-        return [
-            Path(out, name).read_text() for name in ("methods.md", "methods.bib", "parameters.md", "parameters.tex")
-        ]
+        names = "methods.md", "methods.bib", "parameters.md", "methods.tex", "parameters.tex"
+        *texts, paragraph, table = (Path(out, name).read_text() for name in names)
+        return [*texts, paragraph + table]
 
 
 def rows_of(table):
@@ -43,8 +43,8 @@ def test_one_paragraph_names_the_methods_and_the_table_holds_the_resolved_values
     sweep = {"snr": "ebno", "over": "channel.speed_kmh", "values": [30, 500], "max_frames": 64}
     text, bib, table, _ = written({"channel": {"kind": "eva"}, "sweep": sweep, "curve": curves})
     _, paragraph = text.strip().split("\n\n")
-    assert 'For "B", the waveform is Sionna\'s OFDM' in paragraph and "The SNR is Eb/N0" in paragraph
-    assert r'For "A\|" and "C", the detector is a variant of expectation propagation \cite{cespedes2014}' in paragraph
+    assert "For “B”, the waveform is Sionna's OFDM" in paragraph and "The SNR is Eb/N0" in paragraph
+    assert r"For “A\|” and “C”, the detector is a variant of expectation propagation \cite{cespedes2014}" in paragraph
     assert "`" not in text + table and "=" not in text + table
     cited = set(re.findall(r"\\cite\{(\w+)\}", text))
     assert set(re.findall(r"^@\w+\{(\w+),", bib, re.M)) == cited and f"version {so.__version__}" in bib
@@ -64,11 +64,12 @@ def test_one_paragraph_names_the_methods_and_the_table_holds_the_resolved_values
         "7",
         "64",
     )
-    assert shared["Chirp rate, c1"] == f"{5 / 2048:.6g} or {7 / 2048:.6g}, where it applies"
-    assert shared["Chirp rate, c2"] == f"{1 / (2048 * np.pi):.6g}, where it applies"
-    assert (
-        shared["Pilot guard (chirps)"] == "39 or 55, where it applies" and "Pilot energy over a symbol's (dB)" in shared
-    )
+    assert [one["Chirp rate, c1"] for one in own.values()] == ["", "", f"{5 / 2048:.6g} or {7 / 2048:.6g}"]
+    assert own["C"]["Chirp rate, c2"] == f"{1 / (2048 * np.pi):.6g}"
+    assert own["C"]["Pilot guard (chirps)"] == "39 or 55" and own["C"]["Pilot energy over a symbol's (dB)"]
+    efficiency = float(own["B"]["Spectral efficiency (bit/s/Hz)"])
+    assert float(own["B"]["Spectral efficiency in the occupied band"]) == pytest.approx(efficiency / 1.4, 1e-3)
+    assert "damping" not in table and own["C"]["Blocks in a subframe"] == "4"
     assert [one["Constellation"] for one in own.values()] == ["QPSK", "16-QAM", "QPSK"]
     assert [one["Detector: max steps"] for one in own.values()] == ["33", "", "50"]
 
@@ -88,11 +89,14 @@ def test_it_names_the_algorithm_that_ran(tables, words):
     assert re.search(words, text) and ("DeIM" in text) != ("waveform" in tables)
 
 
-def test_the_table_compiles_with_hostile_labels(tmp_path):
+def test_the_paragraph_and_the_table_compile_with_hostile_labels(tmp_path):
     curves = [{"label": label, "detector": {"num_iter": number + 1}} for number, label in enumerate(LABELS)]
     curves[0] |= {"waveform": {"kind": "afdm", "c2": 1e-7}, "pilot": {"kind": "superimposed"}, "code": {"kind": "ldpc"}}
     curves[1] |= {"channel": {"kind": "tdl-c"}, "scheme": {"kind": "none"}, "amplifier": {"backoff_db": 6}}
+    curves[2]["label"] += " [@sionna]"
+    curves[2] |= {"waveform": {"kind": "otsm"}}
     (tmp_path / "parameters.tex").write_text(text := written({"curve": curves})[3])
+    assert text.count(r"\cite{sionna}") == 1 and r"are 95\% confidence" in text and r"50\% \& \$x\_1" in text
     assert text.count(r"\begin{table*}") > 1 and r"$1 \times 10^{-7}$" in text and "$c_1$" in text
     typeset(tmp_path / "parameters.tex", "booktabs")
 
@@ -168,7 +172,7 @@ def test_a_plugin_is_described_by_its_sentence_or_its_docstring():
     text, bib, table, _ = written({"curve": curves}, detectors=detectors)
     assert "is faster (a shortcut that needs no matrix) after Smith (2031)." in text
     assert "we take 3 steps \\cite{mine2031,thaj2020}." in text and "thaj2020" in bib and "mine" not in bib
-    assert "is child." in text and "is bare." in text and "| Detector: gain | 2.5, where it applies |" in table
+    assert "is child." in text and "is bare." in text and rows_of(table)[1]["bare"]["Detector: gain"] == "2.5"
 
 
 def test_a_run_writes_it_and_keeps_what_an_author_has_adapted(tmp_path):
@@ -201,7 +205,7 @@ def test_run_sweep_records_a_link_as_a_scenario_does_and_resumes_a_record_withou
     assert own["channel"]["speed"] == pytest.approx(300 / 3.6)
     assert other["scheme"] == {"modulation": "16qam"} and np.ravel(other["channel"]["gain"]).tolist() == [0, 1]
     text = (tmp_path / "methods.md").read_text()
-    assert rows_of((tmp_path / "parameters.md").read_text())[0]["Detector iterations, at most"] == "4, where it applies"
+    assert rows_of((tmp_path / "parameters.md").read_text())[1]["mine"]["Detector iterations, at most"] == "4"
     assert "one variance for the frame" in text and "RandomPaths (Rayleigh paths" in text and "raviteja2019" in text
     assert "the choice of the delay bins" in text
     record = json.loads((tmp_path / "results.json").read_text())

@@ -157,6 +157,7 @@ class ChannelKind(Kind):
         text = f"{system.num_taps} taps, delays to {delay * grid.bandwidth:.3g} samples"
         if doppler is not None:
             text += f", Doppler to {doppler:.0f} Hz ({doppler / grid.doppler_resolution:.2f} bins)"
+            text += f", or {doppler / grid.subcarrier_spacing:.3g} of the spacing"
         facts = {"channel": text}
         if sync := system.synchronization:
             facts["synchronisation"] = (

@@ -3,6 +3,7 @@
 import inspect
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -17,10 +18,10 @@ from ...scenario.registry import built_in_kinds
 from ...scenario.system import System
 from ...sweep.own.system import ModelSystem
 from ...waveform.shaped import pulse_of
-from .latex import markdown
+from .latex import latex, markdown
 from .parameters import ParameterTable, listed, shown
 
-METHODS_NAMES = "methods.md", "methods.bib", "parameters.md", "parameters.tex"
+METHODS_NAMES = "methods.md", "methods.tex", "methods.bib", "parameters.md", "parameters.tex"
 _WORKS = Path(__file__).with_name("works.bib")
 _NOUNS = {"csi": "receiver's CSI"}
 _MOST_NAMED = 3  # curves that a sentence names. The table tells any more apart
@@ -33,7 +34,8 @@ _DEFINITIONS = {
 }
 _METRICS = {
     "rate": "The achievable rate is the generalised mutual information between the sent bits and the detector's LLRs.",
-    "throughput": "The throughput is the spectral efficiency times 1 - BLER.",
+    "throughput": "The throughput counts the information bits of correct blocks, for each second and each hertz of "
+    "the band that the pulse occupies.",
     "sensing": "A radar that knows the sent frame and the number of targets finds them with a matched filter, and "
     "refines them together by least squares.",
     "time": "The time for a frame is that of the whole link on one worker, without compiling.",
@@ -178,7 +180,7 @@ def _sentences(curves: list[Curve], topic: Callable[[System], str]) -> Iterator[
             is_whole = not any(labels.keys() & others.keys() for others in owners.values() if others is not labels)
             others = [curve.label for curve in curves if curve.label not in labels]
             where, named = ("For", list(labels)) if len(labels) <= _MOST_NAMED else ("Except for", others)
-            names = listed([f'"{markdown(label)}"' for label in named or labels])
+            names = listed([f"\u201c{markdown(label)}\u201d" for label in named or labels])
             where = f"{where} {names}" if is_whole and len(named) <= _MOST_NAMED else "For some curves"
             text = f"{where}, {_in_sentence(text)}"
         yield text
@@ -200,8 +202,23 @@ def _cautions(scenario: Scenario, results: Results) -> list[str]:
     return ["## Before you publish", "\n".join(lines)] * bool(lines)
 
 
-def methods(scenario: Scenario, results: Results) -> tuple[str, str]:
-    """The texts of ``methods.md`` and ``methods.bib``, for the `results` of a run of `scenario`."""
+def _as_latex(text: str) -> str:
+    """Of text that is escaped for Markdown."""
+    with warnings.catch_warnings(action="ignore"):  # of other scripts, which `sionna-otfs table` warns of
+        escaped = latex(re.sub(r"\\([^\w\s]|_)", r"\1", text)).replace("variance N0", "variance $N_0$")
+    return " " * text.startswith(" ") + escaped + " " * text.endswith(" ")
+
+
+def _cited(text: str, convert: Callable[[str], str]) -> str:
+    """With one ``\\cite`` for each run of citations, and the text between them converted."""
+    pieces = re.split(r"((?:\[@[\w:-]+\])+)", text)
+    pieces[::2] = map(convert, pieces[::2])
+    pieces[1::2] = (f"\\cite{{{','.join(re.findall(_CITATION, run))}}}" for run in pieces[1::2])
+    return "".join(pieces)
+
+
+def methods(scenario: Scenario, results: Results) -> tuple[str, str, str]:
+    """The texts of ``methods.md``, ``methods.tex`` and ``methods.bib``, for the `results` of a run of `scenario`."""
     metrics = [text for name, text in _METRICS.items() if any(name in curve.metrics for curve in scenario.curves)]
     sentences = [
         "We simulated the link with sionna\\_otfs [@sionnaotfs], which is built on Sionna [@sionna].",
@@ -211,9 +228,13 @@ def methods(scenario: Scenario, results: Results) -> tuple[str, str]:
         "The table of simulation parameters gives all values.",
     ]
     title = f"# Methods: {markdown(scenario.title)}" if scenario.title else "# Methods"
-    text = "\n\n".join([title, " ".join(filter(None, sentences)), *_cautions(scenario, results)]) + "\n"
-    cited = re.sub(f"(?:{_CITATION})+", lambda found: f"\\cite{{{','.join(re.findall(_CITATION, found[0]))}}}", text)
-    return cited, "\n".join(entry for key, entry in _works().items() if key in re.findall(_CITATION, text))
+    paragraph, cautions = " ".join(filter(None, sentences)), _cautions(scenario, results)
+    comments = "".join(f"% {line}\n" for block in cautions for line in block.splitlines())
+    return (
+        "\n\n".join([title, _cited(paragraph, str), *cautions]) + "\n",
+        f"{comments}{_cited(paragraph, _as_latex)}\n",
+        "\n".join(entry for key, entry in _works().items() if key in re.findall(_CITATION, paragraph)),
+    )
 
 
 def save_methods(scenario: Scenario, results: Results, folder: Path) -> None:

@@ -33,17 +33,21 @@ _TITLES: dict[str, dict[str, str]] = {
     },
     "scheme": {"": "Index modulation", "modulation": "Constellation", "num_active": "Active blocks or antennas"}
     | {"subframe_delay_bins": "Delay bins of a subframe", "subframe_doppler_bins": "Doppler bins of a subframe"}
-    | {"blocks": "Blocks of a subframe", "patterns": "Active patterns", "interleaved": "Interleaved subframes"}
-    | {"file": "Codebook"},
+    | {"blocks": "Block of each unit", "patterns": "Active patterns", "interleaved": "Interleaved subframes"}
+    | {"file": "Codebook", "num_blocks": "Blocks in a subframe"},
     "pilot": {"": "Pilot", "power_db": "Pilot energy over a symbol's", "energy_share": "Pilot's share of the energy"}
-    | {"guard_delay_bins": "Pilot guard (delay bins)", "guard_chirps": "Pilot guard (chirps)", "num_tx": "Pilots"}
+    | {
+        "guard_delay_bins": "Pilot guard (delay bins)",
+        "guard_chirps": "Pilot guard (chirps)",
+        "num_tx": "Antennas with a pilot",
+    }
     | {"symbols": "Pilot symbols, from 0", "spacing": "Pilot spacing (subcarriers)"},
     "code": {"": "Code", "rate": "Code rate", "mcs": "MCS", "table": "MCS table", "codewords": "Codewords in a frame"}
     | {"num_iter": "Decoder iterations, at most", "codeword_length": "Coded bits of a codeword"}
     | {"num_outer_iter": "Passes of detector and decoder", "bit_interleaver": "Bit interleaver"},
     "amplifier": {"": "Amplifier", "backoff_db": "Amplifier's input back-off", "span": "Pulse length (samples)"},
     "channel": {"": "Channel", "num_paths": "Paths", "num_taps": "Channel taps", "rolloff": "Raised-cosine roll-off"}
-    | {"precursor": "Bulk delay (samples)", "max_delay_samples": "Largest delay", "delays_samples": "Path delays"}
+    | {"precursor": "Taps before the first path", "max_delay_samples": "Largest delay", "delays_samples": "Path delays"}
     | {"carrier_frequency_ghz": "Carrier frequency", "speed_kmh": "Speed", "max_doppler_hz": "Largest Doppler shift"}
     | {"delay_spread_ns": "RMS delay spread", "power_profile_db": "Path powers", "k_factor_db": "Rice factor"}
     | {"carrier_frequency": "Carrier frequency (Hz)", "speed": "Speed (m/s)", "max_delay": "Largest delay (s)"}
@@ -95,6 +99,7 @@ _IF_CHANGED: tuple[str, ...] = (
     "pulse",
 )
 _IF_CHANGED += ("num_users", "correlation", "frequency_offset_hz", "linewidth_hz", "delay_offset_samples")
+_IF_CHANGED += ("damping",)  # each of EP's solvers has its own
 _LONGEST = 160  # characters of a value, such as a list of patterns
 _COLUMNS, _ROWS = 7, 24  # of a float that fits an IEEE page
 
@@ -151,13 +156,16 @@ def _settings(system: System, table: str) -> Iterator[tuple[str, str]]:
     )
     for key, value in (given | computed).items():
         field = None if model is None else model.model_fields.get(key)
-        is_plain = field and (key in _IF_CHANGED or isinstance(value, bool)) and value == (field.default or 0)
+        is_plain = bool(field and (key in _IF_CHANGED or isinstance(value, bool)) and value == (field.default or 0))
         is_idle = (
             key != "kind"
             and key not in computed
             and not isinstance(system, ModelSystem)
             and why_idle(f"{table}.{key}", [system])
         )
+        is_plain &= key != "damping" or given["kind"] == "ep"
+        if (table, key) == ("scheme", "kind") and system.kind("waveform") in ("cp-ofdm", "OFDM"):
+            value = {"delay": "over subcarriers", "doppler": "over symbols"}.get(value, value)
         if value not in (None, []) and key not in _UNSAID and not is_idle:
             yield _title(table, key), (_Default if is_plain else str)(_value(table, key, value, model is not None))
 
@@ -179,11 +187,13 @@ def _stopping(curve: Curve) -> Iterator[tuple[str, Any]]:
 def _parameters(curve: Curve, system: System) -> dict[tuple[str, str], str]:
     """By table and title."""
     sizes, link = system.sizes(), system.settings["link"]
+    efficiency, band = sizes["spectral_efficiency"], system.costs()[0]
     found = {(table, title): text for table in _TITLES for title, text in _settings(system, table)}
     others = {
         "Model": None if "grid" in system.settings else system.kind("model"),
         "Information bits in a frame": sizes["num_info_bits"],
-        "Spectral efficiency (bit/s/Hz)": sizes["spectral_efficiency"] and float(f"{sizes['spectral_efficiency']:.4g}"),
+        "Spectral efficiency (bit/s/Hz)": efficiency and f"{efficiency:.4g}",
+        "Spectral efficiency in the occupied band": efficiency and band and f"{efficiency / band:.4g}",
         "SNR": SNR_DEFINITIONS[link["snr"]],
         "Sampling": "importance sampling" if link["importance_sampling"] else "Monte Carlo",
         "Same random numbers at each SNR": link.get("same_frames") or None,
@@ -210,13 +220,10 @@ class ParameterTable(NamedTuple):
             curves.append({x: listed(list(dict.fromkeys(one.get(x, "none") for one in each)), "or") for x in names})
         tables, shared, columns = [*_TITLES, ""], [], []
         for name in sorted(dict.fromkeys(name for one in curves for name in one), key=lambda x: tables.index(x[0])):
-            values, kind = {one[name] for one in curves if name in one}, (name[0], _TITLES.get(name[0], {}).get("", ""))
-            has, lacks = ({one.get(kind) for one in curves if (name in one) is flag} for flag in (True, False))
             if all(isinstance(one[name], _Default) for one in curves if name in one):
                 continue
-            # A key of one kind needs no column if that kind has one, and all its curves agree.
-            if len(values) == 1 and not (lacks and (name == kind or has & lacks)):
-                shared.append([name[1], values.pop() + (", where it applies" if lacks else "")])
+            if len({one.get(name) for one in curves}) == 1:
+                shared.append([name[1], curves[0][name]])
             else:
                 columns.append(name)
         for package in ("sionna_otfs", "sionna", "sionna-no-rt", "tensorflow", "tensorflow-cpu"):
