@@ -17,7 +17,7 @@ from sionna.phy import config
 
 import sionna_otfs as so
 from sionna_otfs.cli import main
-from sionna_otfs.report.tables import show_results
+from sionna_otfs.report.tables import GainTable, show_results
 from sionna_otfs.results.gains import Point, crossing, gain
 from sionna_otfs.results.statistics import Sums, Tally, fitted, groups_of, unpacked
 from tests.support import DATA, RUNS, longer
@@ -174,6 +174,8 @@ def test_the_table_in_each_format(tmp_path, capsys):
     assert {line.replace(r"\|", "").count("|") for line in lines} == {8} and r"50% \& \$x\_1" in lines[2]
     text = (tmp_path / "gains.tex").read_text()
     assert r"50\% \& \$x\_1" in text and f"${expected[1]['snr_db']:.2f}$" in text
+    noted = GainTable([expected[1] | {"note": "unpaired: no groups; add a point"}], LABELS[0], ("ber", 1e-3)).latex()
+    assert "add a point" in noted and "paired" not in noted.lower()
     typeset(tmp_path / "gains.tex", "booktabs")
 
 

@@ -36,12 +36,8 @@ _TITLES: dict[str, dict[str, str]] = {
     | {"blocks": "Block of each unit", "patterns": "Active patterns", "interleaved": "Interleaved subframes"}
     | {"file": "Codebook", "num_blocks": "Blocks in a subframe"},
     "pilot": {"": "Pilot", "power_db": "Pilot energy over a symbol's", "energy_share": "Pilot's share of the energy"}
-    | {
-        "guard_delay_bins": "Pilot guard (delay bins)",
-        "guard_chirps": "Pilot guard (chirps)",
-        "num_tx": "Antennas with a pilot",
-    }
-    | {"symbols": "Pilot symbols, from 0", "spacing": "Pilot spacing (subcarriers)"},
+    | {"guard_delay_bins": "Pilot guard (delay bins)", "guard_chirps": "Pilot guard (chirps)"}
+    | {"num_tx": "Antennas with a pilot", "symbols": "Pilot symbols, from 0", "spacing": "Pilot spacing (subcarriers)"},
     "code": {"": "Code", "rate": "Code rate", "mcs": "MCS", "table": "MCS table", "codewords": "Codewords in a frame"}
     | {"num_iter": "Decoder iterations, at most", "codeword_length": "Coded bits of a codeword"}
     | {"num_outer_iter": "Passes of detector and decoder", "bit_interleaver": "Bit interleaver"},
