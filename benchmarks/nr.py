@@ -19,7 +19,7 @@ import sionna_otfs as so
 
 from .common import table
 
-WATERFALLS = {4: -0.7, 14: 7.9, 24: 17.0}  # 1/N0 in dB at which a block of 600 symbols sometimes fails
+WATERFALLS = {4: -1.0, 14: 7.1, 24: 15.5}  # 1/N0 in dB at which a block of 600 symbols sometimes fails
 BLOCKS, FRAMES = 1000, 192
 PILOTS = {
     "OFDM, comb": ("cp-ofdm", "comb", 1),

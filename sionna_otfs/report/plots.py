@@ -24,6 +24,7 @@ from .paper.published import read_published
 from .series import FAINT, WIDEST, Panels, Points, Series, panels_of, published_style, series_of, short_label, styles_of
 
 SUFFIXES = (".png", ".pdf", ".svg")
+_SHORT_LABEL = 24  # characters of a y label beside which more words still fit a panel's height
 AXIS_NAMES = {
     "channel.speed_kmh": "Speed (km/h)",
     "channel.max_doppler_hz": "Largest Doppler shift (Hz)",
@@ -189,7 +190,9 @@ def plot_results(
     series = [one for _, group in groups for one in group]
     curves = {one.label: Points.of(one, over or "snr_db", metric, metric in RATES) for one in series}
     x_label = _x_label(series, over)
-    y_label = quantity["label"] + (", with 95% intervals" if quantity["has_interval"] and size is None else "")
+    y_label = quantity["label"]
+    if quantity["has_interval"] and size is None:
+        y_label += (", " if len(y_label) <= _SHORT_LABEL else ",\n") + "with 95% intervals"
     others = _published(published, metric, over, is_logarithmic, x_label)
     limits = _rate_limits([*curves.values(), *(points for _, points, _ in others)]) if is_logarithmic else None
     (columns, width, height), points = _geometry(len(groups), size), 9 if size is None else 8
