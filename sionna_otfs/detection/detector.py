@@ -31,7 +31,6 @@ class Attempt(NamedTuple):
 
     solver: Any = None  # in place of the detector's own
     num_frames: int = 1  # that a later attempt takes at once
-    is_coded: bool = False  # a decoder follows, which the detector's own choice of a solver depends on
 
 
 def has_argument(function: Callable[..., Any], name: str) -> bool:
@@ -131,9 +130,13 @@ class Detector(BitsLayer):
     def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         """Refuse an (rx, tx) or a number of taps that the detector cannot take."""
 
-    def _attempts(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> list[Attempt]:
+    def _attempts(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
         """Together they give the result of one call."""
         return [Attempt()]
+
+    def _attempts_with_decoder(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
+        """If it has a costly solver: a quick one, and then that one for the frames that fail to decode."""
+        return []
 
     def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, attempt: Attempt, **more: Any) -> Detection:
         """A receiver's call."""
@@ -185,8 +188,11 @@ class CallableDetector:
     def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         """It finds out when it is called."""
 
-    def _attempts(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> list[Attempt]:
+    def _attempts(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
         return [Attempt()]
+
+    def _attempts_with_decoder(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
+        return []
 
     def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, attempt: Attempt, **more: Any) -> Detection:
         if self.reports_unsolved:

@@ -12,7 +12,7 @@ from ..core.layer import register
 from ..core.split import Split
 from ..mapping.codewords import Codewords, subframes_of
 from ..mapping.mapper import Wanted
-from ..mapping.scheme import Scheme, Stack
+from ..mapping.scheme import Scheme
 from .calibration import calibrated, own_share
 from .chunked import ChunkedDetector, IterativeDetector, Received
 from .detector import Attempt, Detection
@@ -22,7 +22,6 @@ from .kinds import (
     WIDE_WINDOW,
     Solving,
     check_solver,
-    gains_from_banded,
     sample_window,
     solver_steps,
     solver_used,
@@ -46,6 +45,7 @@ from .solver.places import Posterior
 
 # OFDM's conjugate gradients have a weaker preconditioner, which understates their error and takes more steps.
 _WINDOWS_TOLERANCE, _WINDOWS_STEPS = 0.1, 4
+_FEW_TAPS = 16  # the banded solver then takes about ten times as long as conjugate gradients
 _BY_FRAME = Solved._fields[2:]
 _EP = EP.defaults()
 _LMMSE = LMMSE.defaults()
@@ -76,9 +76,9 @@ class SolvingDetector(ChunkedDetector):
     def _check_channel(self, antennas: tuple[int, ...], num_taps: int) -> None:
         check_solver(self.solver, self.scheme, num_taps, antennas)
 
-    def _solver(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> Solver:
+    def _solver(self, antennas: tuple[int, ...], num_taps: int) -> Solver:
         scheme, is_ep, is_auto = self.scheme, self.takes_priors, self.solver == "auto"
-        first, *second = solver_steps(self.solver, scheme, self._tunes_cg, antennas, num_taps, is_coded, is_ep)
+        first, *second = solver_steps(self.solver, scheme, self._tunes_cg, antennas, num_taps, is_ep)
         plain, steps = ConjugateGradients(self.tolerance, self.max_steps), _WINDOWS_STEPS * self.max_steps
         if first == "windows":
             size = window_size(scheme) if scheme.grid.waveform.has_subcarriers else sample_window(scheme, num_taps)
@@ -89,9 +89,7 @@ class SolvingDetector(ChunkedDetector):
         if second:
             return Auto(replace(plain, is_strict=True, hands_over=True), Banded(plain))
         # Conjugate gradients report the frames that would have gained from another solver.
-        would_gain = gains_from_banded(Stack(scheme, antennas[1]), num_taps, is_coded) or (
-            is_ep and antennas[1] > antennas[0]
-        )
+        would_gain = scheme.num_tx == 1 or (is_ep and antennas[1] > antennas[0])
         named: dict[str, Solver] = {"cg": replace(plain, is_strict=is_auto and would_gain), "banded": Banded(plain)}
         named |= {"textbook": Textbook(stops_settled=is_auto and scheme.grid.waveform.keeps_symbols)}
         named |= {"dense": Dense(), "places": Places(steps)}
@@ -102,15 +100,25 @@ class SolvingDetector(ChunkedDetector):
         """A user's subclass may do more with the result, so it must be called as a whole."""
         return type(self).__module__.startswith("sionna_otfs.")
 
-    def _attempts(self, antennas: tuple[int, ...], num_taps: int, is_coded: bool = False) -> list[Attempt]:
-        solver = self._solver(antennas, num_taps, is_coded) if self._is_built_in else None
+    def _attempts(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
+        solver = self._solver(antennas, num_taps) if self._is_built_in else None
         steps = [solver.first, solver.second] if isinstance(solver, Auto) else [solver]
         return [Attempt(step, self._frames_per_chunk) for step in steps]
+
+    def _attempts_with_decoder(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
+        solver = self._solver(antennas, num_taps) if self._is_built_in else None
+        quick = solver.first if isinstance(solver, Auto) else solver
+        if isinstance(quick, ConjugateGradients) and quick.is_strict and num_taps > _FEW_TAPS:
+            quick = replace(quick, hands_over=False)
+        elif not (isinstance(quick, Windows) and quick.is_strict):
+            return []
+        later = [Attempt(solver.second, self._frames_per_chunk)] if isinstance(solver, Auto) else []
+        return [Attempt(quick), *later]
 
     def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, attempt: Attempt, **more: Any) -> Detection:
         if not self._is_built_in:
             return super()._detection(y, h, wanted, attempt, **more)
-        solver = attempt.solver or self._solver(tuple(h.shape[1:-2]) or (1, 1), h.shape[-1], attempt.is_coded)
+        solver = attempt.solver or self._solver(tuple(h.shape[1:-2]) or (1, 1), h.shape[-1])
         with self._giving(wanted):
             return self._detected(y, h, solver=solver, **more)
 

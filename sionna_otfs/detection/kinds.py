@@ -29,11 +29,9 @@ _MAX_SYMBOL_ENTRIES = 2**24  # of the complex matrices of all a frame's symbols.
 # On 64 units it gains 5%, and takes 5 to 20 times as long.
 _TINY_FRAME = 32
 # Up to this many units in a symbol, those of DFT-spread OFDM fade too unevenly to share a variance, and an OFDM frame
-# that
-# needs wider windows gets whole symbols. At 240, those take ten times as long.
+# that needs wider windows gets whole symbols. At 240, those take ten times as long.
 _SHORT_SYMBOL, WIDE_WINDOW = 128, 32
 WINDOW_VALUES = 1500  # that OFDM's windows hold for each unit and pair of antennas
-_FEW_TAPS = 16  # the banded solver then takes about ten times as long as conjugate gradients
 
 
 class DetectorKind(Kind):
@@ -152,7 +150,7 @@ class EP(Solving):
 
     def algorithm(self, layout: Any) -> str:
         scheme, array = layout.scheme, as_array(layout.antennas)
-        steps = solver_steps(self.solver, scheme, self._tunes_cg, array.shape, layout.num_taps, bool(layout.code), True)
+        steps = solver_steps(self.solver, scheme, self._tunes_cg, array.shape, layout.num_taps, True)
         if steps[0] == "textbook":
             return "expectation propagation [@cespedes2014] on the full channel matrix, with each subframe's posterior"
         each = "a variance for each unit" if array.num_tx == 1 else "a covariance across the antennas on each unit"
@@ -354,14 +352,6 @@ def fits_banded_solver(frames: Stack, num_taps: int, antennas: tuple[int, ...]) 
     return frames.num_data_units > 1 and frames.num_units * num_taps * max(antennas) <= _MAX_BANDED_ENTRIES
 
 
-def gains_from_banded(frames: Stack, num_taps: int, is_coded: bool) -> bool:
-    """Its cost grows with the square of the taps. It removes a floor of rare errors, which a decoder corrects anyway.
-
-    It also keeps no covariance across the antennas, which a subframe that spans them needs.
-    """
-    return frames.scheme.num_tx == 1 and not (is_coded and num_taps > _FEW_TAPS)
-
-
 def window_size(scheme: Scheme) -> int:
     """Of OFDM's windows. At a Doppler shift of a quarter of the spacing, half of it makes several times the errors."""
     return 8 if scheme.num_bits_per_symbol <= 4 else 16
@@ -388,21 +378,22 @@ def sample_window(scheme: Scheme, num_taps: int) -> int | None:
 
 
 def solver_steps(
-    solver: str, scheme: Scheme, tunes_cg: bool, antennas: tuple[int, ...], num_taps: int, is_coded: bool, is_ep: bool
+    solver: str, scheme: Scheme, tunes_cg: bool, antennas: tuple[int, ...], num_taps: int, is_ep: bool
 ) -> tuple[str, ...]:
     """The solver that all frames get, and any second one for the frames that it leaves unsolved."""
     frames, name = Stack(scheme, antennas[1]), solver_used(solver, scheme, tunes_cg, antennas)
     exact = "dense" if frames.lists_words else "textbook"
     if name == "windows":
         is_short = scheme.grid.num_delay_bins * antennas[1] <= _SHORT_SYMBOL
-        return (name,) if is_coded else (name, exact if is_short else name)
+        return name, exact if is_short else name
     if name != "auto":
         return (exact if name == "dense" else name,)
     if is_ep and scheme.grid.waveform.keeps_symbols and sample_window(scheme, num_taps):
         return ("windows",)
     if is_ep and antennas[1] > antennas[0]:  # the banded solver's modes cannot hold a null space
         return ("cg",) if tunes_cg else ("places",)
-    is_used = gains_from_banded(frames, num_taps, is_coded) and fits_banded_solver(frames, num_taps, antennas)
+    # The banded solver keeps no covariance across the antennas, which a subframe that spans them needs.
+    is_used = scheme.num_tx == 1 and fits_banded_solver(frames, num_taps, antennas)
     return ("cg", "banded") if is_used else ("cg",)
 
 

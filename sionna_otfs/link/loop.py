@@ -126,6 +126,24 @@ class Loop(NamedTuple):
         )[2]
 
 
+def fails_checks(state: Pass) -> tf.Tensor:
+    """``[batch]``, from what a `StoppingDecoder` has decoded."""
+    return tf.reduce_min(tf.abs(state.decoded[..., 0]), axis=list(range(1, state.decoded.shape.rank - 1))) <= 1
+
+
+def redone(function: Callable[[Any], Any], inputs: Any, live: tf.Tensor, old: Any) -> Any:
+    """`old`, with ``function(inputs)`` for the frames that are `live`. At least one must be. Both have `llrs`."""
+    if tf.executing_eagerly():
+        order = tf.where(live)[:, 0]
+        new = function(tf.nest.map_structure(lambda x: tf.gather(x, order), inputs))
+    else:
+        order, count = tf.argsort(tf.cast(~live, tf.int32), stable=True), tf.reduce_sum(tf.cast(live, tf.int32))
+        size = frames_per_chunk(_CHUNK_BITS, math.prod(old.llrs.shape[1:]), 8)
+        new = in_chunks(function, tf.nest.map_structure(lambda x: tf.gather(x, order), inputs), size, count)
+    places = tf.maximum(tf.cumsum(tf.cast(live, tf.int32)) - 1, 0)
+    return _like(select(live, tf.nest.map_structure(lambda x: tf.gather(x, places), new), old), old)
+
+
 def run_until_decoded(
     loop_of: Callable[[Any], Loop], given: Any, estimate: Estimate, decode: Callable[..., Any]
 ) -> Pass:
@@ -137,28 +155,16 @@ def run_until_decoded(
     def checked(state: Pass) -> Pass:
         return state._replace(decoded=decode(state.llrs))
 
-    def is_open(state: Pass) -> tf.Tensor:
-        return tf.reduce_min(tf.abs(state.decoded[..., 0]), axis=list(range(1, state.decoded.shape.rank - 1))) <= 1
-
     def next_pass(number: tf.Tensor, old: Pass) -> tuple[tf.Tensor, Pass]:
         def of_chunk(chunk: tuple[Any, Pass]) -> Pass:
             loop = loop_of(chunk[0])
             return _like(checked(loop.detected(loop.fed_back(number, chunk[1]))), chunk[1])
 
-        live = is_open(old)
-        if tf.executing_eagerly():
-            order = tf.where(live)[:, 0]
-            new = of_chunk(tf.nest.map_structure(lambda x: tf.gather(x, order), (given, old)))
-        else:
-            order, count = tf.argsort(tf.cast(~live, tf.int32), stable=True), tf.reduce_sum(tf.cast(live, tf.int32))
-            size = frames_per_chunk(_CHUNK_BITS, math.prod(old.llrs.shape[1:]), 8)
-            new = in_chunks(of_chunk, tf.nest.map_structure(lambda x: tf.gather(x, order), (given, old)), size, count)
-        places = tf.maximum(tf.cumsum(tf.cast(live, tf.int32)) - 1, 0)
-        return number + 1, _like(select(live, tf.nest.map_structure(lambda x: tf.gather(x, places), new), old), old)
+        return number + 1, redone(of_chunk, (given, old), fails_checks(old), old)
 
     loop = loop_of(given)
     first = checked(loop.detected(Pass(estimate)))
     start = tf.constant(1), first._replace(prior=tf.zeros_like(first.llrs))
     return tf.while_loop(
-        lambda number, state: (number < loop.num_passes) & tf.reduce_any(is_open(state)), next_pass, start
+        lambda number, state: (number < loop.num_passes) & tf.reduce_any(fails_checks(state)), next_pass, start
     )[1]

@@ -12,7 +12,7 @@ from ..channel.prefix import ShortPrefix, whitened
 from ..channel.taps import ApplyTaps
 from ..core.chunks import Tensors, frames_per_chunk, in_chunks
 from ..core.layer import Layer, has_antennas, register, with_antennas, without_antennas
-from ..core.split import power
+from ..core.split import power, select
 from ..core.values import instance, integer
 from ..detection.detector import LLR_LIMIT, Attempt, CallableDetector, Detection, Detector, as_detector
 from ..detection.solver.choice import warn_of_unsolved
@@ -22,7 +22,7 @@ from ..mapping.mapper import IMMapper, Wanted
 from ..mapping.scheme import Scheme
 from ..waveform.modem import Demodulator, Modulator
 from .codes import Coded
-from .loop import Loop, Pass, run_until_decoded
+from .loop import Loop, Pass, fails_checks, has_nan, redone, run_until_decoded
 from .payload import Code, payload_of, symbols_of
 
 _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
@@ -30,6 +30,8 @@ _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
 _UNITS_A_CHUNK, _CODED_CHUNK = 1024, 8  # Sionna's decoder vectorises over codewords
 FAR_ABOVE = 3.0  # the ratio at which a receiver warns. On sound frames of 32 x 8 it stayed under 2.4 at any SNR
 _LEAST_NOISE = 1e-4  # of the received power. A residual below that harms no constellation
+# The SNR of a frame below which a costly solver decodes no more codewords: up to 64-QAM, and with more points
+_STRONG, _STRONG_IF_DENSE = 300, 100
 _CHANCE = 1e-6  # that noise alone makes some delay bin of a frame look far above it
 
 
@@ -207,7 +209,7 @@ class Receiver(Layer):
             form = "soft" if wanted == "output" and loop.num_passes > 1 else wanted
             with whitened(self._prefix(h.shape[-1]), y, h, no, self.scheme._frame_power) as (white, taps):
                 llrs, unsolved = self._adapted._detection(
-                    outside(white), outside(taps, 2), form, Attempt(solver, is_coded=bool(self.code)), no=no, **more
+                    outside(white), outside(taps, 2), form, Attempt(solver), no=no, **more
                 )
             shape = [None, *self._llr_shape(h.shape[2])[not is_array :]]
             llrs = with_antennas(tf.ensure_shape(tf.cast(llrs, self.rdtype), shape), 3)
@@ -228,10 +230,10 @@ class Receiver(Layer):
             return Estimate.known(given["h"], given["no"])
         return self._steps.first(given["y"], given.get("no"), self.num_tx)
 
-    def _until_settled(self, given: Tensors, is_array: bool) -> Pass:
+    def _until_settled(self, given: Tensors, is_array: bool, solver: Any) -> Pass:
         def run(chunk: Tensors) -> Pass:
             shape = self._llr_shape(self.num_tx)
-            return self._loop(chunk, is_array).run_until_settled(self._first_estimate(chunk), shape)
+            return self._loop(chunk, is_array, solver=solver).run_until_settled(self._first_estimate(chunk), shape)
 
         frames = tf.nest.map_structure(tf.stop_gradient, given)
         size = max(frames_per_chunk(_UNITS_A_CHUNK, self.scheme.grid.num_units), _CODED_CHUNK * bool(self.code))
@@ -268,6 +270,11 @@ class Receiver(Layer):
             )
         return reception
 
+    def _attempts(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
+        """The ways to run all passes, if the decoder's checks can tell which frames need a costly solver."""
+        has_checks = self._payload.has_checks and not self.trainable_weights
+        return self._adapted._attempts_with_decoder(antennas, num_taps) if has_checks else []
+
     def _reception(
         self,
         y: Any,
@@ -283,19 +290,45 @@ class Receiver(Layer):
         """A link knows which bits are wrong, so it needs no residual. Its `distortion` is noise on the data alone."""
         is_array = has_antennas(y, 3) or self.num_tx > 1
         given = self._given(y, h, no, x, is_array) | ({} if distortion is None else {"distortion": distortion})
+        if self.csi is None:
+            attempts = self._attempts(tuple(given["h"].shape[1:3]), given["h"].shape[-1])
+        else:
+            attempts = self._attempts((given["y"].shape[1], self.num_tx), self.csi.num_taps)
+        solvers = [] if needs_llrs else [attempt.solver for attempt in attempts]  # LLRs matter in every frame
+        run = functools.partial(self._attempted, is_array, needs_llrs, with_residual, solvers)
+        first, *later = solvers if solvers and solver is None else [solver]
+        quick = run(first, given)
+
+        def again() -> Reception:
+            exact = redone(functools.partial(run, later[0]), given, quick.unsolved, quick)
+            return select(has_nan(exact.bits), quick, exact)
+
+        reception = tf.cond(tf.reduce_any(quick.unsolved), again, lambda: quick) if later else quick
+        warn_of_unsolved(reception.unsolved)
+        return reception
+
+    def _attempted(
+        self, is_array: bool, needs_llrs: bool, with_residual: bool, solvers: list[Any], solver: Any, given: Tensors
+    ) -> Reception:
+        """Of the `solvers` of `_attempts`, each but the last leaves all strong frames unsolved that fail to decode."""
         if self.stops_early and self.num_refinements:
-            last = self._until_settled(given, is_array)
+            last = self._until_settled(given, is_array, solver)
         elif self.num_outer_iter > 1 and self._payload.has_checks and not self.trainable_weights:
-            loop_of = functools.partial(self._loop, is_array=is_array)
+            loop_of = functools.partial(self._loop, is_array=is_array, solver=solver)
             last = run_until_decoded(loop_of, given, self._first_estimate(given), self._payload.decode)
         else:
             shape = self._llr_shape(given["h"].shape[2] if "h" in given else self.num_tx)
             is_trained = not self.hard_out or bool(self.trainable_weights)
             loop = self._loop(given, is_array, "soft" if needs_llrs else "output", solver)
             last = loop.run(self._first_estimate(given), shape, is_trained)
-        warn_of_unsolved(last.unsolved)
-        h = given["h"] if self._steps is None else self._steps.taps(last.estimate)
-        ratio = residual_ratio(self.mapper, given["y"], h, last, self._prefix(h.shape[-1])) if with_residual else None
+        h, ratio = given["h"] if self._steps is None else self._steps.taps(last.estimate), 0 * last.estimate.no
+        if solvers:
+            last = last._replace(decoded=self._payload.decode(last.llrs)) if isinstance(last.decoded, tuple) else last
+            least = _STRONG if self.scheme.num_bits_per_symbol <= 6 else _STRONG_IF_DENSE
+            is_strong = self.scheme.mean_energy * mean_power(h) > least * last.estimate.effective_no
+            last = last._replace(unsolved=(last.unsolved | (solver in solvers[:-1])) & is_strong & fails_checks(last))
+        if with_residual:
+            ratio = residual_ratio(self.mapper, given["y"], h, last, self._prefix(h.shape[-1]))
         outside = functools.partial(without_antennas, count=not is_array)
         llrs, h = outside(last.llrs), outside(outside(h))
         bits = self._payload.output(last._replace(llrs=llrs, decoded=tf.nest.map_structure(outside, last.decoded)))

@@ -219,9 +219,11 @@ class Link(BaseLink):
         return self.demodulator(r)
 
     def attempts(self) -> list[Attempt]:
+        if attempts := self.receiver._attempts(self._array.shape, self.num_taps):
+            return attempts
         if self.receiver.num_refinements or self.receiver.num_outer_iter > 1:
             return super().attempts()  # each pass may need another solver
-        return self.receiver._adapted._attempts(self._array.shape, self.num_taps, bool(self.code))
+        return self.receiver._adapted._attempts(self._array.shape, self.num_taps)
 
     def decide(self, frames: Frames, known: Known, needs_llrs: bool = False, solver: Any = None) -> Decided:
         h, no = known.h if self.receiver.csi is None else None, None if self.estimate_noise else known.no

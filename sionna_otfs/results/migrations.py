@@ -201,7 +201,7 @@ def _solved_whole_symbols(one: _Stored) -> bool:
 
 
 def _took_the_banded_solver(one: _Stored) -> bool:
-    """The default solver took it for any number of taps, even if a decoder followed."""
+    """The default solver took it for any number of taps, even for frames that the decoder would have corrected."""
     is_auto = one.uses("detector", "ep", "lmmse", "mmse_ml") and one.get("detector.solver", "auto") == "auto"
     return is_auto and one.sizes["num_codewords"] > 0 and one.sizes["num_taps"] > 16
 

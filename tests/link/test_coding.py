@@ -116,3 +116,18 @@ def test_with_index_bits_the_information_bits_still_get_the_most_reliable_places
     levels[~scheme.index_bit_mask()] = np.arange(scheme.num_bits - scheme.num_index_bits) % 4
     assert sorted(places) == list(range(scheme.num_bits))
     assert np.all(np.diff(levels[places][levels[places] >= 0]) >= 0)
+
+
+@pytest.mark.filterwarnings("ignore:Curve .cg.")
+def test_a_frame_that_conjugate_gradients_leave_undecodable_gets_the_banded_solver():
+    tables = {
+        "grid": {"num_delay_bins": 64, "num_doppler_bins": 4},
+        "channel": {"num_paths": 8, "max_delay_samples": 12},
+    }
+    tables |= {"scheme": {"kind": "none", "modulation": "256qam"}, "code": {"kind": "ldpc", "rate": 0.85}}
+    sweep = {"snr": "symbol", "snr_db": 60, "max_frames": 16, "batch_size": 16}
+    curves = [{"label": solver, "detector": {"solver": solver}} for solver in ("auto", "cg")]
+    auto, cg = so.run_scenario(tables | {"sweep": sweep, "curve": curves}, workers=0, progress=False).rows()
+    assert auto["bit_errors"] == 0 and cg["frame_errors"] >= 3
+    link = so.load_scenario(tables).curves[0].systems[None].build()
+    np.testing.assert_array_equal(*link(16, 60.0))
