@@ -31,6 +31,7 @@ class Attempt(NamedTuple):
 
     solver: Any = None  # in place of the detector's own
     num_frames: int = 1  # that a later attempt takes at once
+    least_snr: float = 0.0  # of a frame that fails to decode, below which no other solver would do better
 
 
 def has_argument(function: Callable[..., Any], name: str) -> bool:

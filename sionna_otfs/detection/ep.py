@@ -12,7 +12,7 @@ from ..core.layer import register
 from ..core.split import Split
 from ..mapping.codewords import Codewords, subframes_of
 from ..mapping.mapper import Wanted
-from ..mapping.scheme import Scheme
+from ..mapping.scheme import Scheme, Stack
 from .calibration import calibrated, own_share
 from .chunked import ChunkedDetector, IterativeDetector, Received
 from .detector import Attempt, Detection
@@ -46,6 +46,11 @@ from .solver.places import Posterior
 # OFDM's conjugate gradients have a weaker preconditioner, which understates their error and takes more steps.
 _WINDOWS_TOLERANCE, _WINDOWS_STEPS = 0.1, 4
 _FEW_TAPS = 16  # the banded solver then takes about ten times as long as conjugate gradients
+# Units over all transmit antennas. So few are too uneven for one inverse covariance, and cheap to solve exactly.
+_FEW_PLACES = 512
+# The SNR of a frame below which a costly solver decodes no more codewords: up to 64-QAM, with more points, and with
+# more transmit than receive antennas
+_STRONG, _STRONG_IF_DENSE, _STRONG_IF_OVERLOADED = 300, 100, 3
 _BY_FRAME = Solved._fields[2:]
 _EP = EP.defaults()
 _LMMSE = LMMSE.defaults()
@@ -107,13 +112,17 @@ class SolvingDetector(ChunkedDetector):
 
     def _attempts_with_decoder(self, antennas: tuple[int, ...], num_taps: int) -> list[Attempt]:
         solver = self._solver(antennas, num_taps) if self._is_built_in else None
+        if isinstance(solver, Places) and (frames := Stack(self.scheme, antennas[1])).num_units <= _FEW_PLACES:
+            exact = Dense() if frames.lists_words else Textbook()
+            return [Attempt(solver, least_snr=_STRONG_IF_OVERLOADED), Attempt(exact)]
         quick = solver.first if isinstance(solver, Auto) else solver
         if isinstance(quick, ConjugateGradients) and quick.is_strict and num_taps > _FEW_TAPS:
             quick = replace(quick, hands_over=False)
         elif not (isinstance(quick, Windows) and quick.is_strict):
             return []
         later = [Attempt(solver.second, self._frames_per_chunk)] if isinstance(solver, Auto) else []
-        return [Attempt(quick), *later]
+        least = _STRONG if self.scheme.num_bits_per_symbol <= 6 else _STRONG_IF_DENSE
+        return [Attempt(quick, least_snr=least), *later]
 
     def _detection(self, y: tf.Tensor, h: tf.Tensor, wanted: Wanted, attempt: Attempt, **more: Any) -> Detection:
         if not self._is_built_in:

@@ -30,8 +30,6 @@ _CSI, _CODE = Smoothed.defaults(), Coded.defaults()
 _UNITS_A_CHUNK, _CODED_CHUNK = 1024, 8  # Sionna's decoder vectorises over codewords
 FAR_ABOVE = 3.0  # the ratio at which a receiver warns. On sound frames of 32 x 8 it stayed under 2.4 at any SNR
 _LEAST_NOISE = 1e-4  # of the received power. A residual below that harms no constellation
-# The SNR of a frame below which a costly solver decodes no more codewords: up to 64-QAM, and with more points
-_STRONG, _STRONG_IF_DENSE = 300, 100
 _CHANCE = 1e-6  # that noise alone makes some delay bin of a frame look far above it
 
 
@@ -294,9 +292,9 @@ class Receiver(Layer):
             attempts = self._attempts(tuple(given["h"].shape[1:3]), given["h"].shape[-1])
         else:
             attempts = self._attempts((given["y"].shape[1], self.num_tx), self.csi.num_taps)
-        solvers = [] if needs_llrs else [attempt.solver for attempt in attempts]  # LLRs matter in every frame
-        run = functools.partial(self._attempted, is_array, needs_llrs, with_residual, solvers)
-        first, *later = solvers if solvers and solver is None else [solver]
+        attempts = [] if needs_llrs else attempts  # LLRs matter in every frame
+        run = functools.partial(self._attempted, is_array, needs_llrs, with_residual, attempts)
+        first, *later = [one.solver for one in attempts] if attempts and solver is None else [solver]
         quick = run(first, given)
 
         def again() -> Reception:
@@ -308,9 +306,15 @@ class Receiver(Layer):
         return reception
 
     def _attempted(
-        self, is_array: bool, needs_llrs: bool, with_residual: bool, solvers: list[Any], solver: Any, given: Tensors
+        self,
+        is_array: bool,
+        needs_llrs: bool,
+        with_residual: bool,
+        attempts: list[Attempt],
+        solver: Any,
+        given: Tensors,
     ) -> Reception:
-        """Of the `solvers` of `_attempts`, each but the last leaves all strong frames unsolved that fail to decode."""
+        """Of the `attempts`, each but the last leaves all strong frames unsolved that fail to decode."""
         if self.stops_early and self.num_refinements:
             last = self._until_settled(given, is_array, solver)
         elif self.num_outer_iter > 1 and self._payload.has_checks and not self.trainable_weights:
@@ -322,11 +326,11 @@ class Receiver(Layer):
             loop = self._loop(given, is_array, "soft" if needs_llrs else "output", solver)
             last = loop.run(self._first_estimate(given), shape, is_trained)
         h, ratio = given["h"] if self._steps is None else self._steps.taps(last.estimate), 0 * last.estimate.no
-        if solvers:
+        if attempts:
             last = last._replace(decoded=self._payload.decode(last.llrs)) if isinstance(last.decoded, tuple) else last
-            least = _STRONG if self.scheme.num_bits_per_symbol <= 6 else _STRONG_IF_DENSE
-            is_strong = self.scheme.mean_energy * mean_power(h) > least * last.estimate.effective_no
-            last = last._replace(unsolved=(last.unsolved | (solver in solvers[:-1])) & is_strong & fails_checks(last))
+            is_strong = self.scheme.mean_energy * mean_power(h) > attempts[0].least_snr * last.estimate.effective_no
+            has_next = any(solver == attempt.solver for attempt in attempts[:-1])
+            last = last._replace(unsolved=(last.unsolved | has_next) & is_strong & fails_checks(last))
         if with_residual:
             ratio = residual_ratio(self.mapper, given["y"], h, last, self._prefix(h.shape[-1]))
         outside = functools.partial(without_antennas, count=not is_array)

@@ -131,3 +131,11 @@ def test_a_frame_that_conjugate_gradients_leave_undecodable_gets_the_banded_solv
     assert auto["bit_errors"] == 0 and cg["frame_errors"] >= 3
     link = so.load_scenario(tables).curves[0].systems[None].build()
     np.testing.assert_array_equal(*link(16, 60.0))
+
+
+def test_two_coded_streams_to_one_antenna_have_no_floor_on_a_small_frame():
+    tables = {"grid": {"num_delay_bins": 16, "num_doppler_bins": 4}, "antennas": {"num_tx": 2, "num_rx": 1}}
+    tables |= {"channel": {"kind": "tdl-a", "precursor": 1, "delay_spread_ns": 100}, "scheme": {"kind": "none"}}
+    link = so.load_scenario(tables | {"code": {"kind": "nr", "mcs": 3}}).curves[0].systems[None].build()
+    bits, decided = link(96, 60.0)
+    assert np.any(bits != decided, axis=(1, 2, 3)).sum() <= 1
