@@ -24,8 +24,12 @@ QUICK := tests/scenario tests/mapping/test_mapper.py tests/mapping/test_demapper
 check: lint
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(QUICK)
 
+# A process never frees what XLA has compiled. In one round, the tests would need over 20 GB.
+FIRST := tests/link tests/detection tests/estimation tests/waveform
+
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(FIRST)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(addprefix --ignore=,$(FIRST))
 
 long: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal benchmarks/long
